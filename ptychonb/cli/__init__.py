@@ -1,0 +1,65 @@
+"""The `ptychonb` command. Each subcommand is a module with `add_arguments(parser)` and `run(args)`."""
+
+import argparse
+import importlib
+import logging
+import re
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ..errors import InputError, printable
+
+COMMANDS = {
+    "reconstruct": "reconstruct a scan, and draw a summary beside the result",
+    "demo": "simulate a small scan, reconstruct it and compare with the truth",
+    "info": "describe a scan and warn of anything suspicious",
+    "convert": "write a scan of any format as CXI",
+    "export": "write a result's phase and amplitude as TIFF",
+    "view": "draw a result's summary again",
+    "simulate": "write a simulated scan, with its truth, as CXI",
+    "watch": "reconstruct a scan while it is being written",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + printable(record.getMessage())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 2 for bad input, and 1 when the system fails us."""
+    log, handler = logging.getLogger("ptychonb"), logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        args = _parse(sys.argv[1:] if argv is None else argv)
+        return args.run(args) or 0
+    except (InputError, OSError, MemoryError) as error:
+        print(f"ptychonb: error: {printable(error)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="ptychonb", description="Fast ptychography on a CPU.", allow_abbrev=False)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command._negative_number_matcher = re.compile(r"-\.?\d")  # "-13um" is a value, not a flag
+        if argv and argv[0] == name:  # only the chosen command pays for its imports
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)

@@ -1,0 +1,40 @@
+"""Writing files so that nothing is ever lost."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` in one step, if the block succeeds."""
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
+    target = Path(path)
+    if target.exists():
+        if not target.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file")
+        if any(Path(source).exists() and target.samefile(source) for source in inputs):
+            raise InputError(f"cannot write {path}: it is an input")
+    try:
+        tempfile.TemporaryFile(dir=target.resolve().parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error

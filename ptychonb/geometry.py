@@ -1,0 +1,97 @@
+"""How the wave travels from the object to the detector, and the sampling that follows from it."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from .errors import InputError
+
+Propagation = Literal["far", "near", "fourier"]
+
+
+@dataclass(frozen=True, init=False)
+class Geometry:
+    """The optics of a scan, in SI units.
+
+    Fourier ptychography is scanned in the pupil plane of a lens. With `distance_m` = 1 as its focal
+    length, positions in metres equal direction sines: see `Scan.fourier`.
+    """
+
+    wavelength_m: float
+    distance_m: float
+    """From the object to the detector."""
+    detector_pixel_m: tuple[float, float]
+    """Row and column pitch. One number stands for both."""
+    propagation: Propagation
+    focus_distance_m: float | None
+    """From the focus to the object, for a cone beam in the near field; positive downstream of the focus."""
+    numerical_aperture: float | None
+    """Of the objective, in Fourier ptychography."""
+
+    def __init__(
+        self,
+        wavelength_m: float,
+        distance_m: float,
+        detector_pixel_m: float | tuple[float, float],
+        propagation: Propagation = "far",
+        focus_distance_m: float | None = None,
+        numerical_aperture: float | None = None,
+    ) -> None:
+        if propagation not in get_args(Propagation):
+            raise InputError(f"propagation must be far, near or fourier, not {propagation!r}")
+        if focus_distance_m is not None and propagation != "near":
+            raise InputError("a focus distance applies to the near field only: add --near-field")
+        if propagation == "fourier" and numerical_aperture is None:
+            raise InputError("Fourier ptychography needs the objective's numerical aperture")
+        pitches = np.ravel(np.array(detector_pixel_m, object))
+        if len(pitches) not in (1, 2):
+            raise InputError(f"detector pixel size must be one or two numbers, not {detector_pixel_m!r}")
+        if focus_distance_m is not None:
+            focus_distance_m = _positive(focus_distance_m, "focus distance")
+        if numerical_aperture is not None:
+            numerical_aperture = _positive(numerical_aperture, "numerical aperture")
+        vars(self).update(
+            wavelength_m=_positive(wavelength_m, "wavelength"),
+            distance_m=_positive(distance_m, "detector distance"),
+            detector_pixel_m=tuple(_positive(pitches[k], "detector pixel size") for k in (0, -1)),
+            propagation=propagation,
+            focus_distance_m=focus_distance_m,
+            numerical_aperture=numerical_aperture,
+        )
+
+    @property
+    def magnification(self) -> float:
+        """Of a cone beam, by the Fresnel scaling theorem; otherwise 1."""
+        return 1 + self.distance_m / self.focus_distance_m if self.focus_distance_m else 1.0
+
+    def pixel_size_m(self, frame_shape: tuple[int, ...]) -> np.ndarray:
+        """Row and column pitch in the plane that is scanned."""
+        pitch_m = np.array(self.detector_pixel_m)
+        if self.propagation == "near":
+            return pitch_m / self.magnification
+        return self.wavelength_m * self.distance_m / (np.array(frame_shape) * pitch_m)
+
+    def transfer(self, frame_shape: tuple[int, ...]) -> np.ndarray:
+        """The near-field transfer function from the object to the detector."""
+        distance_m = self.distance_m / self.magnification
+        return angular_spectrum(frame_shape, self.pixel_size_m(frame_shape), self.wavelength_m, distance_m)
+
+
+def angular_spectrum(
+    shape: tuple[int, ...], pixel_size_m: np.ndarray, wavelength_m: float, distance_m: float
+) -> np.ndarray:
+    """exp(i z (kz - k)) in FFT order, and zero for evanescent waves."""
+    rows, cols = (wavelength_m * np.fft.fftfreq(n, d) for n, d in zip(shape, pixel_size_m, strict=True))
+    sine2 = rows[:, None] ** 2 + cols**2
+    sag = sine2 / (1 + np.sqrt(np.maximum(1 - sine2, 0)))  # 1 - cos, without cancelling for X-rays
+    return np.exp(-2j * np.pi * distance_m / wavelength_m * sag) * (sine2 < 1)
+
+
+def _positive(value: float, name: str) -> float:
+    try:
+        if 0 < float(value) < np.inf:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a positive number, not {value}")

@@ -1,0 +1,83 @@
+"""What a reconstruction gives, and the file that stores it."""
+
+import json
+import os
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from .errors import InputError
+from .files import replacing
+from .geometry import Geometry
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A reconstruction. A frame's model is gain * frame_scale * intensity + background."""
+
+    object: np.ndarray
+    """(rows, cols) complex transmission, in real space also for Fourier ptychography."""
+    probe: np.ndarray
+    """(modes, H, W), scaled so that a unitary propagator gives counts. In Fourier ptychography, the pupil."""
+    positions_px: np.ndarray
+    """(N, 2) row and column of each window's first pixel in `object` (or in its centred spectrum)."""
+    initial_positions_px: np.ndarray
+    """The same before refinement."""
+    pixel_size_m: np.ndarray
+    """Row and column pitch of `object`."""
+    misfit: np.ndarray
+    """After each pass: sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
+    geometry: Geometry
+    background: np.ndarray | None = None
+    frame_scale: np.ndarray | None = None
+    gain: np.ndarray | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The options of the run."""
+    progress: dict[str, Any] = field(default_factory=dict)
+    """Where the run stood, so that it can be resumed. Its keys are not part of the interface."""
+
+    @property
+    def mode_powers(self) -> np.ndarray:
+        """Each probe mode's share of the intensity."""
+        powers = (np.abs(self.probe) ** 2).sum(axis=(1, 2), dtype=float)
+        return powers / powers.sum()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an HDF5 file. An existing one is replaced only once the new one is whole."""
+        with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            for name, value in vars(self).items():
+                if isinstance(value, np.ndarray):
+                    file[name] = value
+                elif isinstance(value, dict):
+                    file[name] = json.dumps(value)
+            for name, value in asdict(self.geometry).items():
+                if value is not None:
+                    file[f"geometry/{name}"] = value
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that `save` or the command line wrote."""
+        if not Path(path).is_file():
+            raise InputError(f"{path}: no such file")
+        try:
+            with h5py.File(path) as file:
+                if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                    raise InputError(f"{path} has result format {version}: it needs a newer ptychonb")
+                geometry = Geometry(**{name: _value(item) for name, item in file["geometry"].items()})
+                names = [f.name for f in fields(cls) if f.name in file and f.name != "geometry"]
+                values = {name: _value(file[name]) for name in names}
+            values |= {name: json.loads(values[name]) for name in ("settings", "progress")}
+            return cls(geometry=geometry, **values)
+        except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
+            raise InputError(f"{path} is not a whole ptychonb result ({error})") from error
+
+
+def _value(dataset: h5py.Dataset) -> Any:
+    value = dataset[()]
+    return value.decode() if isinstance(value, bytes) else value
