@@ -1,0 +1,84 @@
+"""Frames for the sweep, within a memory budget."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from .errors import InputError
+from .frames import ArrayFrames, FrameSource
+
+log = logging.getLogger(__name__)
+
+
+class FrameCache:
+    """Holds frames in their stored type: all of them if they fit, and otherwise a few blocks at a time."""
+
+    def __init__(self, source: FrameSource, budget_bytes: float) -> None:
+        self._source = source
+        self._copy: IO[bytes] | None = None
+        self._copied: set[int] = set()
+        self._may_copy = source.costly
+        if isinstance(source, ArrayFrames) and source.array.dtype == source.dtype and source.array.flags.c_contiguous:
+            self._block, self.pool, self._held = len(source), source.array, [0]
+            return
+        if budget_bytes < source.frame_bytes:
+            raise InputError(f"memory must hold at least one frame of {source.frame_bytes} bytes, not {budget_bytes:g}")
+        self._block, room = source.block_frames(budget_bytes), int(budget_bytes) // source.frame_bytes
+        slots = len(source) if room >= len(source) else room - room % self._block
+        self.pool = np.empty((slots, *source.shape[1:]), source.dtype)
+        self._held = [-1] * -(-slots // self._block)
+
+    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Split frame indices into groups that fit, and load each in turn. Gives frames and their slots in `pool`.
+
+        A group keeps the order it was given in, and blocks come in the order of their first mention.
+        """
+        if len(self.pool) == len(self._source):
+            if -1 in self._held:
+                self._hold(list(range(len(self._held))))
+            yield order, order
+            return
+        block_of = order // self._block
+        blocks, first, counts = np.unique(block_of, return_index=True, return_counts=True)
+        visits = np.split(np.argsort(block_of, kind="stable"), np.cumsum(counts)[:-1])
+        place = np.zeros(blocks[-1] + 1, int)
+        for group in np.array_split(np.argsort(first), -(-len(blocks) // len(self._held))):
+            self._hold(blocks[group].tolist())
+            place[blocks[group]] = np.arange(len(group))
+            frames = order[np.sort(np.concatenate([visits[k] for k in group]))]
+            yield frames, place[frames // self._block] * self._block + frames % self._block
+
+    def close(self) -> None:
+        if self._copy:
+            self._copy.close()
+        self._copy, self._copied = None, set()
+
+    def _hold(self, blocks: list[int]) -> None:
+        for place, block in enumerate(blocks):
+            if self._held[place] != block:
+                self._held[place] = -1
+                count = min(self._block, len(self._source) - block * self._block)
+                self._read(block, self.pool[place * self._block :][:count])
+                self._held[place] = block
+
+    def _read(self, block: int, out: np.ndarray) -> None:
+        """Compressed frames are decoded once, and then come from a plain temporary copy."""
+        offset = block * self._block * self._source.frame_bytes
+        if self._copy and block in self._copied:
+            self._copy.seek(offset)
+            self._copy.readinto(out.data.cast("B"))  # type: ignore[attr-defined]
+            return
+        self._source.read_into(block * self._block, out)
+        if self._may_copy and len(self.pool) < len(self._source):
+            try:
+                self._copy = self._copy or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+                self._copy.seek(offset)
+                if self._copy.write(out.data) == out.nbytes:
+                    self._copied.add(block)
+            except OSError as error:
+                log.warning("no room for a decoded copy of the frames (%s): passes will be slower", error.strerror)
+                self._may_copy = False
+                self.close()

@@ -1,0 +1,1 @@
+"""Compiled loops on plain arrays. They check no bounds: the operator validates before it calls."""

@@ -1,0 +1,68 @@
+"""How kernels are compiled, and cached between runs."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+log = logging.getLogger(__name__)
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "afn", "nsz", "reassoc"}}
+
+# Parts of kernels allocate nothing, so they do without reference counts and Python wrappers.
+part = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+@cache
+def _fingerprint() -> str:
+    """Numba watches only a kernel's own file, and would reuse stale code after a change to its parts."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(sources + str(numba.config.BOUNDSCHECK).encode()).hexdigest()[:8]
+
+
+class _Cache(FunctionCache):
+    """A damaged cache or a full disk costs a compilation, never the run."""
+
+    announced = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            compiled = super().load_overload(sig, target_context)
+        except Exception as error:
+            log.debug("discarding a damaged kernel cache: %r", error)
+            compiled = None
+        if compiled is None and not _Cache.announced:
+            _Cache.announced = True
+            log.info("compiling kernels for this machine; later runs will reuse them")
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            if self._index_is_damaged():
+                self.flush()
+            super().save_overload(sig, data)
+        except OSError as error:
+            log.debug("cannot cache a kernel: %r", error)
+
+    def _index_is_damaged(self) -> bool:
+        try:
+            self._cache_file._load_index()
+        except Exception:
+            return True
+        return False
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, which runs without the GIL."""
+    function.__qualname__ += f"_{_fingerprint()}"  # the cache's file name
+    dispatcher = numba.njit(nogil=True, _nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    try:
+        dispatcher._cache = _Cache(function)
+    except RuntimeError:  # no writable folder
+        log.debug("nowhere to cache %s: set NUMBA_CACHE_DIR", function.__name__)
+    return dispatcher

@@ -1,0 +1,113 @@
+"""What kernels need from the processor and Numba does not offer: atomics, prefetch, calls by address."""
+
+import ctypes
+import platform
+import sys
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import part
+from .simd import Typed
+
+CACHE_LINE_BYTES = 64
+_I32 = ir.IntType(32)
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+
+def yield_address() -> int:
+    """The system call that hands the core to another thread."""
+    function = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    array, index = context.make_array(kind)(context, builder, array), cgutils.unpack_tuple(builder, index)
+    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=context.enable_boundscheck)
+
+
+def _call(builder: Any, name: str, args: list[Any]) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
+    builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+@intrinsic
+def address(_: Any, array: Any, index: Any) -> Typed:
+    """Where `array[index]` is."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(_pointer(context, builder, array, *args), cgutils.intp_t)
+
+    return types.intp(array, types.UniTuple(types.intp, array.ndim)), emit
+
+
+@intrinsic
+def call(_: Any, function: Any, pointers: Any) -> Typed:
+    """Call the C function at an address. Cached code may hold no address, so it comes as an argument."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        values = [builder.inttoptr(p, cgutils.voidptr_t) for p in cgutils.unpack_tuple(builder, args[1])]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.void(types.intp, pointers), emit
+
+
+@intrinsic
+def prefetch(_: Any, location: Any) -> Typed:
+    """Start to bring the cache line at an address into the second-level cache. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _call(builder, "llvm.prefetch.p0", [builder.inttoptr(args[0], cgutils.voidptr_t), *map(_I32, (0, 2, 1))])
+
+    return types.void(types.intp), emit
+
+
+@intrinsic
+def swap_float_mode(_: Any, mode: Any) -> Typed:
+    """Set this thread's floating-point control word on x86, and return the old one."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        old, new = cgutils.alloca_once_value(builder, args[0]), cgutils.alloca_once_value(builder, args[0])
+        if _IS_X86:
+            _call(builder, "llvm.x86.sse.stmxcsr", [builder.bitcast(old, cgutils.voidptr_t)])
+            _call(builder, "llvm.x86.sse.ldmxcsr", [builder.bitcast(new, cgutils.voidptr_t)])
+        return builder.load(old)
+
+    return types.int32(types.int32), emit
+
+
+NO_DENORMALS = 0x9FC0
+"""The default control word, with denormals read and written as zero: they can be a hundred times slower."""
+
+
+def _atomic(operation: str) -> Any:
+    @intrinsic
+    def atomic(_: Any, array: Any, index: Any, value: Any) -> Typed:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.atomic_rmw(operation, _pointer(context, builder, array, *args[:2]), args[2], "acq_rel")
+
+        return array.dtype(array, types.UniTuple(types.intp, array.ndim), array.dtype), emit
+
+    return atomic
+
+
+fetch_add, _exchange = _atomic("add"), _atomic("xchg")
+
+
+@part
+def acquire(locks: Any, k: int, yield_to_others: int) -> None:
+    """Take lock k. Locks are held for microseconds, so spin; but a holder without a core needs ours."""
+    spins = 0
+    while _exchange(locks, (k, 0), 1):
+        spins += 1
+        if spins > 256:
+            call(yield_to_others, ())
+
+
+@part
+def release(locks: Any, k: int) -> None:
+    _exchange(locks, (k, 0), 0)

@@ -1,0 +1,112 @@
+"""What happens at the sample: the wave leaves as probe times object, and returns to each of the two."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import part
+from .simd import LANES, conj_times, dot, largest, load, maximum, store, total, zeros
+
+# Columns of the per-frame tally, each followed by the same along columns.
+POSITION_SLOPE = 3
+POSITION_CURVATURE = 5
+TALLY_COLUMNS = 7
+
+
+class Weight(NamedTuple):
+    """A returning wave chi adds step * conj(a) chi / ((1 - alpha) |a|^2 + alpha peak), as in rPIE.
+
+    `a` is the other factor of the exit wave. With all three numbers at 1, this is the plain adjoint.
+    """
+
+    step: float = 1.0
+    alpha: float = 1.0
+    peak: float = 1.0
+
+
+Strip = tuple[int, int, int]
+"""First row, row after the last, and width."""
+
+
+@part
+def illuminate(obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray) -> None:
+    first, last, width = strip
+    for mode in range(len(waves)):
+        for row in range(first, last):
+            for col in range(0, width, LANES):
+                window = load(obj, (corner[0] + row, corner[1] + col))
+                store(waves, (mode, row, col), load(probe, (mode, row, col)) * window)
+
+
+@part
+def window_peak(obj: np.ndarray, corner: tuple[int, int], strip: Strip) -> float:
+    """max |object|^2, over up to a pack more than the window's width."""
+    first, last, width = strip
+    peak = zeros(obj)
+    for row in range(first, last):
+        for col in range(0, width, LANES):
+            window = load(obj, (corner[0] + row, corner[1] + col))
+            peak = maximum(dot(window, window), peak)
+    return largest(peak)
+
+
+@part
+def return_to_object(
+    target: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray, weight: Weight
+) -> None:
+    first, last, width = strip
+    step, alpha, peak = weight
+    plain = alpha == 1
+    for row in range(first, last):
+        for col in range(0, width, LANES):
+            a = load(probe, (0, row, col))
+            back = conj_times(a, load(waves, (0, row, col)))
+            light = zeros(probe) if plain else dot(a, a)
+            for mode in range(1, len(waves)):
+                a = load(probe, (mode, row, col))
+                back += conj_times(a, load(waves, (mode, row, col)))
+                light += dot(a, a)
+            back = back * (step / peak) if plain else back * (step / ((1 - alpha) * light + alpha * peak))
+            pixel = (corner[0] + row, corner[1] + col)
+            store(target, pixel, load(target, pixel) + back)
+
+
+@part
+def return_to_probe(
+    obj: np.ndarray, corner: tuple[int, int], strip: Strip, waves: np.ndarray, weight: Weight, target: np.ndarray, add: bool
+) -> None:
+    first, last, width = strip
+    step, alpha, peak = weight
+    plain = alpha == 1
+    for mode in range(len(waves)):
+        for row in range(first, last):
+            for col in range(0, width, LANES):
+                pixel = (mode, row, col)
+                a = load(obj, (corner[0] + row, corner[1] + col))
+                back = conj_times(a, load(waves, pixel))
+                back = back * (step / peak) if plain else back * (step / ((1 - alpha) * dot(a, a) + alpha * peak))
+                store(target, pixel, load(target, pixel) + back if add else back)
+
+
+@part
+def return_to_position(
+    obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray, tally: np.ndarray
+) -> None:
+    """Slope and Gauss-Newton curvature of the loss: moving the window changes the wave by probe * grad(object)."""
+    first, last, width = strip
+    slope_row = slope_col = curvature_row = curvature_col = zeros(obj)
+    for mode in range(len(waves)):
+        for row in range(first, last):
+            for col in range(0, width, LANES):
+                y, x = corner[0] + row, corner[1] + col
+                a, chi = load(probe, (mode, row, col)), load(waves, (mode, row, col))
+                down = a * (load(obj, (y + 1, x)) - load(obj, (y - 1, x)))
+                across = a * (load(obj, (y, x + 1)) - load(obj, (y, x - 1)))
+                slope_row += dot(down, chi)
+                slope_col += dot(across, chi)
+                curvature_row += dot(down, down)
+                curvature_col += dot(across, across)
+    tally[POSITION_SLOPE] += total(slope_row) / 2
+    tally[POSITION_SLOPE + 1] += total(slope_col) / 2
+    tally[POSITION_CURVATURE] += total(curvature_row) / 4
+    tally[POSITION_CURVATURE + 1] += total(curvature_col) / 4

@@ -1,0 +1,237 @@
+"""The forward model S and its adjoint, as a sweep over frames. Owns the threads, plans and scratch."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from .cache import FrameCache
+from .errors import InputError
+from .frames import KERNEL_DTYPES, ceiling
+from .kernels import detector, fftw
+from .kernels.arrays import add_windows
+from .kernels.machine import yield_address
+from .kernels.sample import TALLY_COLUMNS, Weight
+from .kernels.sweep import LOCK_ROWS, Model, Optics, Scratch, Updates, Work, sweep
+from .scan import Scan
+from .survey import survey
+
+DEFAULT_MEMORY_BYTES = 128e6
+_NONE = Weight(step=0.0)
+_PIXELS_PER_CALL = 2**26  # a fraction of a second per thread, so that Ctrl-C is heard
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Estimate:
+    """The unknowns. Solvers change them in place."""
+
+    object: np.ndarray
+    probe: np.ndarray
+    positions_px: np.ndarray
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How the model met the frames during one sweep."""
+
+    misfit: float
+    best_factor: float
+    """The factor on the model's amplitude that would fit best."""
+    best_misfit: float
+    """The misfit with that factor."""
+    tally: np.ndarray
+    """Sums per frame: the kernels name the columns."""
+
+
+class Operator:
+    """S cuts each window from the object, multiplies by the probe and propagates. No matrix is built."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        modes: int = 1,
+        threads: int = 1,
+        memory_bytes: float = DEFAULT_MEMORY_BYTES,
+        dtype: type = np.complex64,
+    ) -> None:
+        self.scan, self.dtype, self.threads = scan, np.dtype(dtype), min(threads, len(scan))
+        self.cache = FrameCache(scan.frames, memory_bytes)
+        try:
+            self.survey = survey(scan, self.cache)
+        except BaseException:
+            self.close()
+            raise
+        shape, self._real = scan.frame_shape, np.finfo(self.dtype).dtype
+        self._probe_shape = (modes, *shape)
+        self._transforms = fftw.transforms(shape, self.dtype)
+        self._scratch = [self._new_scratch() for _ in range(self.threads)]
+        self._response = np.zeros((0, 0), self._real)
+        if scan.mask is not None and scan.mask.any():
+            self._response = self._aligned(~scan.mask, self._real)
+
+        frequencies = [np.fft.fftfreq(n) for n in shape]
+        if scan.geometry.propagation == "near":
+            self._transfer = self._aligned(scan.geometry.transfer(shape) / np.prod(shape), self.dtype)
+            self._carrier, self._wave_scale = np.ones(shape), 1.0
+        else:  # a tilt of the probe centres the pattern, in place of a shift of every frame
+            rows, cols = (np.exp(2j * np.pi * (n // 2) * np.arange(n) / n) for n in shape)
+            self._transfer = np.zeros((0, 0), self.dtype)
+            self._carrier, self._wave_scale = np.outer(rows, cols), float(1 / np.prod(shape))
+            frequencies = [np.fft.fftshift(f) for f in frequencies]
+        self._frequencies = np.array([np.resize(f, max(shape)) for f in frequencies])
+        self._open_cols = np.array(
+            [self._transfer[:, left : left + fftw.STRIP_COLS].any() for left in range(0, shape[1], fftw.STRIP_COLS)]
+        )
+
+    def close(self) -> None:
+        self.cache.close()
+
+    def forward(self, estimate: Estimate) -> np.ndarray:
+        """S object: the (N, modes, H, W) waves at the detector."""
+        waves = np.empty((len(self.scan), *self._probe_shape), self.dtype)
+        self.sweep(estimate, detector.EMIT, waves=waves)
+        return waves
+
+    def adjoint(self, estimate: Estimate, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoints of `forward` as a function of the object, and as a function of the probe."""
+        obj, probe = np.zeros_like(estimate.object), np.zeros_like(estimate.probe)
+        waves = np.ascontiguousarray(waves, self.dtype)
+        self.sweep(estimate, detector.INJECT, waves=waves, into_object=obj, into_probe=probe)
+        return obj, probe
+
+    def illumination(self, estimate: Estimate) -> np.ndarray:
+        """D, the sum of |probe|^2 over positions: the diagonal of S^H S, to the nearest pixel."""
+        self._check(estimate, margin_px=0)
+        light = np.zeros(estimate.object.shape, self._real)
+        window = (np.abs(estimate.probe) ** 2).sum(axis=0)
+        add_windows(window, np.rint(estimate.positions_px).astype(np.intp), light)
+        return light
+
+    def sweep(
+        self,
+        estimate: Estimate,
+        rule: int = detector.AMPLITUDE,
+        *,
+        beta: float = 0.0,
+        order: np.ndarray | None = None,
+        waves: np.ndarray | None = None,
+        into_object: np.ndarray | None = None,
+        into_probe: np.ndarray | None = None,
+        object_weight: Weight = Weight(),  # noqa: B008
+        probe_weight: Weight = Weight(),  # noqa: B008
+        probe_batch: int = 1,
+        position_slopes: bool = False,
+    ) -> Fit:
+        """For each frame: propagate, apply the detector rule, propagate back, and add to the given arrays.
+
+        Given the estimate's own object or probe, the next frame sees the change, as in PIE; the probe then
+        changes after every `probe_batch` frames of a thread. With no array, only the fit is measured.
+        """
+        obj, count = estimate.object, len(self.scan)
+        order = np.arange(count) if order is None else np.ascontiguousarray(order, np.intp)
+        self._check(estimate, margin_px=int(position_slopes))
+        self._check_array("object update", into_object, obj.shape)
+        self._check_array("probe update", into_probe, self._probe_shape)
+        self._check_array("waves", waves, (count, *self._probe_shape))
+        if (waves is None) == (rule in (detector.EMIT, detector.INJECT)) or not 0 <= order.min() <= order.max() < count:
+            raise ValueError("the waves do not suit the rule, or the order names a frame that is not there")
+
+        fractional = bool((estimate.positions_px % 1).any())
+        in_place = into_probe is estimate.probe
+        probe = self._encode(estimate.probe, fractional)
+        height, width = self.scan.frame_shape
+        optics = Optics(
+            height, width, *self._transforms, self._transfer, self._open_cols, fractional, self._frequencies
+        )
+        updates = Updates(
+            obj if into_object is None else into_object,
+            _NONE if into_object is None else Weight(*map(float, object_weight)),
+            _NONE if into_probe is None else Weight(*map(float, probe_weight)),
+            probe_batch if in_place else 0,
+            position_slopes,
+        )
+        frames, means = self.cache.pool.view(np.uint8), self.survey.frame_means
+        frames.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+        readout = detector.Detector(
+            rule,
+            KERNEL_DTYPES.index(self.cache.pool.dtype),
+            ceiling(self.cache.pool.dtype),
+            float(1 / means.mean()),
+            self._wave_scale,
+            float(beta),
+            means,
+            self._response,
+        )
+        if into_probe is not None:
+            for scratch in self._scratch:
+                scratch.probe_sum[...] = 0
+
+        tally = np.zeros((count, TALLY_COLUMNS))
+        locks = fftw.aligned_zeros((len(obj) // LOCK_ROWS + 2, 8), np.dtype(np.int64))
+        groups = self.cache.groups(order) if waves is None else [(order, order)]
+        waves = np.zeros((0, 0, 0, 0), self.dtype) if waves is None else waves
+        model, step = Model(obj, probe, estimate.positions_px), self.threads * max(4, _PIXELS_PER_CALL // probe.size)
+        for indices, slots in groups:
+            for part in (slice(start, start + step) for start in range(0, len(indices), step)):
+                cursors = fftw.aligned_zeros((self.threads, 8), np.dtype(np.int64))
+                work = Work(indices[part], slots[part], frames, waves, tally, cursors, locks, yield_address())
+                self._run(optics, model, readout, updates, work)
+
+        if in_place:
+            estimate.probe[...] = self._decode(probe, fractional)
+        elif into_probe is not None:
+            into_probe += self._decode(sum(scratch.probe_sum for scratch in self._scratch), fractional)
+        error, signal, overlap = tally[:, [detector.ERROR, detector.SIGNAL, detector.OVERLAP]].sum(axis=0).tolist()
+        factor, total = overlap / signal if signal else 1.0, self.survey.total
+        return Fit(error / total, factor, (error - signal * (1 - factor) * (1 - factor)) / total, tally)
+
+    def _run(self, *arguments: object) -> None:
+        """Threads last for one call, so none is left to close, and none is missing after a fork."""
+        with ThreadPoolExecutor(self.threads, "ptychonb") as pool:
+            others = [pool.submit(sweep, k, *arguments, self._scratch[k]) for k in range(1, self.threads)]
+            sweep(0, *arguments, self._scratch[0])
+            for other in others:
+                other.result()
+
+    def _encode(self, probe: np.ndarray, fractional: bool) -> np.ndarray:
+        """The probe as the kernels take it."""
+        tilted = probe * self._carrier
+        return self._aligned(np.fft.fft2(tilted, norm="forward") if fractional else tilted, self.dtype)
+
+    def _decode(self, probe: np.ndarray, fractional: bool) -> np.ndarray:
+        return (np.fft.ifft2(probe, norm="forward") if fractional else probe) * self._carrier.conj()
+
+    def _new_scratch(self) -> Scratch:
+        modes, shape = self._probe_shape[0], self.scan.frame_shape
+        return Scratch(
+            waves=fftw.wave_buffer(modes, shape, self.dtype),
+            shifted=fftw.wave_buffer(modes, shape, self.dtype),
+            ramps=fftw.aligned_zeros((2, max(shape)), self.dtype),
+            probe_sum=fftw.aligned_zeros(self._probe_shape, self.dtype),
+        )
+
+    @staticmethod
+    def _aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        array = fftw.aligned_zeros(values.shape, dtype)
+        array[...] = values
+        return array
+
+    def _check(self, estimate: Estimate, margin_px: int) -> None:
+        """The kernels check no bounds, so everything that they index by is checked here."""
+        self._check_array("object", estimate.object, estimate.object.shape[-2:])
+        self._check_array("probe", estimate.probe, self._probe_shape)
+        if estimate.positions_px.shape != (len(self.scan), 2):
+            raise InputError(f"positions must have shape ({len(self.scan)}, 2), not {estimate.positions_px.shape}")
+        corners = np.rint(estimate.positions_px)
+        room = np.subtract(estimate.object.shape, self.scan.frame_shape) - margin_px
+        if not (inside := ((corners >= margin_px) & (corners <= room)).all(axis=1)).all():
+            raise InputError(f"the window of frame {np.argmin(inside)} lies outside the object")
+
+    def _check_array(self, name: str, array: np.ndarray | None, shape: tuple[int, ...]) -> None:
+        if array is not None and (array.shape, array.dtype, array.flags.c_contiguous) != (shape, self.dtype, True):
+            raise InputError(f"the {name} must be contiguous {self.dtype} of shape {shape}, not {array.dtype} {array.shape}")
