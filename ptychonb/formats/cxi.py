@@ -26,7 +26,12 @@ _HAS_SIGNAL = 0x1000  # the one mask flag that is no defect
 
 
 def read_cxi(
-    path: Path, wavelength_m: float | None = None, distance_m: float | None = None, detector_pixel_m: float | None = None
+    path: Path,
+    near_field: bool | None,
+    focus_distance_m: float | None = None,
+    wavelength_m: float | None = None,
+    distance_m: float | None = None,
+    detector_pixel_m: float | None = None,
 ) -> Scan:
     with h5py.File(path) as file:
         data = find(file, f"{DATA}/data", f"{DETECTOR}/data")
@@ -41,6 +46,8 @@ def read_cxi(
             _wavelength_m(file) if wavelength_m is None else wavelength_m,
             _distance_m(file) if distance_m is None else distance_m,
             _pixel_m(file, basis_m) if detector_pixel_m is None else detector_pixel_m,
+            "near" if near_field or "entry_1/ptychonb/near_field" in file else "far",
+            focus_distance_m or _number(file, "entry_1/ptychonb/focus_distance"),
         )
         # The file records how the sample moved; the probe moves over it the other way.
         positions_m = -_vectors(translation) @ _detector_axes(basis_m).T
@@ -48,11 +55,13 @@ def read_cxi(
         for name in ("data_dark", "dark", "qe_mask"):
             if f"{DETECTOR}/{name}" in file:
                 log.warning("%s: %s/%s is not applied to the frames", path.name, DETECTOR, name)
-        return Scan(frames, positions_m, geometry, None if mask is None else ~np.isin(mask[()], (0, _HAS_SIGNAL)))
+        return Scan(
+            frames, positions_m, geometry, None if mask is None else ~np.isin(mask[()], (0, _HAS_SIGNAL))
+        )
 
 
-def write_cxi(path: PathLike, scan: Scan) -> None:
-    """Write a scan a few frames at a time. CXI has no place for the propagation or a focus distance."""
+def write_cxi(path: PathLike, scan: Scan, extras: dict[str, np.ndarray] | None = None) -> None:
+    """Write a scan a few frames at a time."""
     geometry = scan.geometry
     with replacing(path) as scratch, h5py.File(scratch, "w") as file:
         file["cxi_version"], file["number_of_entries"] = 160, 1
@@ -62,6 +71,11 @@ def write_cxi(path: PathLike, scan: Scan) -> None:
         file[f"{DETECTOR}/y_pixel_size"], file[f"{DETECTOR}/x_pixel_size"] = geometry.detector_pixel_m
         file[f"{DETECTOR}/basis_vectors"] = _DEFAULT_BASIS * np.array(geometry.detector_pixel_m)[:, None]
         file[f"{SAMPLE}/translation"] = -scan.positions_m @ _DEFAULT_BASIS
+        if geometry.propagation == "near":
+            file["entry_1/ptychonb/near_field"] = 1
+        if geometry.focus_distance_m:
+            file["entry_1/ptychonb/focus_distance"] = geometry.focus_distance_m
+        file.update(extras or {})
         if scan.mask is not None:
             file[f"{DETECTOR}/mask"] = scan.mask.astype(np.uint32)
         data = file.create_dataset(f"{DETECTOR}/data", scan.frames.shape, scan.frames.dtype)
@@ -116,7 +130,9 @@ def _wavelength_m(file: h5py.File) -> float:
     if (energy_j := _number(file, f"{SOURCE}/energy", "energy")) is None:
         raise InputError(f"no wavelength or energy in {SOURCE}: give --wavelength")
     if not 0 < energy_j < 1e-12:
-        raise InputError(f"{SOURCE}/energy is {energy_j:g}, which is no photon's energy in joules: give --wavelength")
+        raise InputError(
+            f"{SOURCE}/energy is {energy_j:g}, which is no photon's energy in joules: give --wavelength"
+        )
     return _PLANCK_TIMES_LIGHT_SPEED_J_M / energy_j
 
 
