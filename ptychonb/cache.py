@@ -21,11 +21,17 @@ class FrameCache:
         self._copy: IO[bytes] | None = None
         self._copied: set[int] = set()
         self._may_copy = source.costly
-        if isinstance(source, ArrayFrames) and source.array.dtype == source.dtype and source.array.flags.c_contiguous:
+        if (
+            isinstance(source, ArrayFrames)
+            and source.array.dtype == source.dtype
+            and source.array.flags.c_contiguous
+        ):
             self._block, self.pool, self._held = len(source), source.array, [0]
             return
         if budget_bytes < source.frame_bytes:
-            raise InputError(f"memory must hold at least one frame of {source.frame_bytes} bytes, not {budget_bytes:g}")
+            raise InputError(
+                f"memory must hold at least one frame of {source.frame_bytes} bytes, not {budget_bytes:g}"
+            )
         self._block, room = source.block_frames(budget_bytes), int(budget_bytes) // source.frame_bytes
         slots = len(source) if room >= len(source) else room - room % self._block
         self.pool = np.empty((slots, *source.shape[1:]), source.dtype)
@@ -79,6 +85,8 @@ class FrameCache:
                 if self._copy.write(out.data) == out.nbytes:
                     self._copied.add(block)
             except OSError as error:
-                log.warning("no room for a decoded copy of the frames (%s): passes will be slower", error.strerror)
+                log.warning(
+                    "no room for a decoded copy of the frames (%s): passes will be slower", error.strerror
+                )
                 self._may_copy = False
                 self.close()

@@ -40,12 +40,20 @@ class Fit:
     """How the model met the frames during one sweep."""
 
     misfit: float
-    best_factor: float
-    """The factor on the model's amplitude that would fit best."""
-    best_misfit: float
-    """The misfit with that factor."""
+    signal: float
+    """The model's total over the data's."""
     tally: np.ndarray
     """Sums per frame: the kernels name the columns."""
+
+    @property
+    def best_factor(self) -> float:
+        """The factor on the model's amplitude that would fit best: sum sqrt(model data) / sum model."""
+        return (self.signal + 1 - self.misfit) / (2 * self.signal)
+
+    @property
+    def best_misfit(self) -> float:
+        """The misfit with that factor."""
+        return self.misfit - self.signal * (1 - self.best_factor) * (1 - self.best_factor)
 
 
 class Operator:
@@ -84,9 +92,6 @@ class Operator:
             self._carrier, self._wave_scale = np.outer(rows, cols), float(1 / np.prod(shape))
             frequencies = [np.fft.fftshift(f) for f in frequencies]
         self._frequencies = np.array([np.resize(f, max(shape)) for f in frequencies])
-        self._open_cols = np.array(
-            [self._transfer[:, left : left + fftw.STRIP_COLS].any() for left in range(0, shape[1], fftw.STRIP_COLS)]
-        )
 
     def close(self) -> None:
         self.cache.close()
@@ -138,16 +143,16 @@ class Operator:
         self._check_array("object update", into_object, obj.shape)
         self._check_array("probe update", into_probe, self._probe_shape)
         self._check_array("waves", waves, (count, *self._probe_shape))
-        if (waves is None) == (rule in (detector.EMIT, detector.INJECT)) or not 0 <= order.min() <= order.max() < count:
+        if (waves is None) == (
+            rule in (detector.EMIT, detector.INJECT)
+        ) or not 0 <= order.min() <= order.max() < count:
             raise ValueError("the waves do not suit the rule, or the order names a frame that is not there")
 
         fractional = bool((estimate.positions_px % 1).any())
         in_place = into_probe is estimate.probe
         probe = self._encode(estimate.probe, fractional)
         height, width = self.scan.frame_shape
-        optics = Optics(
-            height, width, *self._transforms, self._transfer, self._open_cols, fractional, self._frequencies
-        )
+        optics = Optics(height, width, *self._transforms, self._transfer, fractional, self._frequencies)
         updates = Updates(
             obj if into_object is None else into_object,
             _NONE if into_object is None else Weight(*map(float, object_weight)),
@@ -159,9 +164,10 @@ class Operator:
         frames.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
         readout = detector.Detector(
             rule,
+            tuple(range(len(probe))),
             KERNEL_DTYPES.index(self.cache.pool.dtype),
             ceiling(self.cache.pool.dtype),
-            float(1 / means.mean()),
+            float(1e-12 * means.mean()),
             self._wave_scale,
             float(beta),
             means,
@@ -175,7 +181,10 @@ class Operator:
         locks = fftw.aligned_zeros((len(obj) // LOCK_ROWS + 2, 8), np.dtype(np.int64))
         groups = self.cache.groups(order) if waves is None else [(order, order)]
         waves = np.zeros((0, 0, 0, 0), self.dtype) if waves is None else waves
-        model, step = Model(obj, probe, estimate.positions_px), self.threads * max(4, _PIXELS_PER_CALL // probe.size)
+        model, step = (
+            Model(obj, probe, estimate.positions_px),
+            self.threads * max(4, _PIXELS_PER_CALL // probe.size),
+        )
         for indices, slots in groups:
             for part in (slice(start, start + step) for start in range(0, len(indices), step)):
                 cursors = fftw.aligned_zeros((self.threads, 8), np.dtype(np.int64))
@@ -186,9 +195,8 @@ class Operator:
             estimate.probe[...] = self._decode(probe, fractional)
         elif into_probe is not None:
             into_probe += self._decode(sum(scratch.probe_sum for scratch in self._scratch), fractional)
-        error, signal, overlap = tally[:, [detector.ERROR, detector.SIGNAL, detector.OVERLAP]].sum(axis=0).tolist()
-        factor, total = overlap / signal if signal else 1.0, self.survey.total
-        return Fit(error / total, factor, (error - signal * (1 - factor) * (1 - factor)) / total, tally)
+        error, signal = tally[:, [detector.ERROR, detector.SIGNAL]].sum(axis=0).tolist()
+        return Fit(error / self.survey.total, signal / self.survey.total, tally)
 
     def _run(self, *arguments: object) -> None:
         """Threads last for one call, so none is left to close, and none is missing after a fork."""
@@ -226,12 +234,20 @@ class Operator:
         self._check_array("object", estimate.object, estimate.object.shape[-2:])
         self._check_array("probe", estimate.probe, self._probe_shape)
         if estimate.positions_px.shape != (len(self.scan), 2):
-            raise InputError(f"positions must have shape ({len(self.scan)}, 2), not {estimate.positions_px.shape}")
+            raise InputError(
+                f"positions must have shape ({len(self.scan)}, 2), not {estimate.positions_px.shape}"
+            )
         corners = np.rint(estimate.positions_px)
         room = np.subtract(estimate.object.shape, self.scan.frame_shape) - margin_px
         if not (inside := ((corners >= margin_px) & (corners <= room)).all(axis=1)).all():
             raise InputError(f"the window of frame {np.argmin(inside)} lies outside the object")
 
     def _check_array(self, name: str, array: np.ndarray | None, shape: tuple[int, ...]) -> None:
-        if array is not None and (array.shape, array.dtype, array.flags.c_contiguous) != (shape, self.dtype, True):
-            raise InputError(f"the {name} must be contiguous {self.dtype} of shape {shape}, not {array.dtype} {array.shape}")
+        if array is not None and (array.shape, array.dtype, array.flags.c_contiguous) != (
+            shape,
+            self.dtype,
+            True,
+        ):
+            raise InputError(
+                f"the {name} must be contiguous {self.dtype} of shape {shape}, not {array.dtype} {array.shape}"
+            )

@@ -24,7 +24,11 @@ class Survey:
 
 def survey(scan: Scan, cache: FrameCache) -> Survey:
     clear = np.ones(scan.frame_shape, bool) if scan.mask is None else ~scan.mask
-    frame_means, pixel_sums, pixel_counts = np.zeros(len(scan)), np.zeros(clear.shape), np.zeros(clear.shape, int)
+    frame_means, pixel_sums, pixel_counts = (
+        np.zeros(len(scan)),
+        np.zeros(clear.shape),
+        np.zeros(clear.shape, int),
+    )
     step = max(1, BLOCK_BYTES // (4 * clear.size))
     for frames, slots in cache.groups(np.arange(len(scan))):
         for start in range(0, len(frames), step):

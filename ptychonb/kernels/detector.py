@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import part
-from .simd import LANES, dot, load, load_as, maximum, rsqrt, store, total, where, zeros
+from .simd import LANES, dot, load, load_as, maximum, sqrt, store, total, where, zeros
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
@@ -17,18 +17,19 @@ INJECT = 3
 # Columns of the per-frame tally.
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
 SIGNAL = 1  # sum m
-OVERLAP = 2  # sum sqrt(m y)
 
-_TINY = 1e-12
+Modes = tuple[int, ...]
+"""The probe modes' indices. A tuple's length is known at compile time, so loops over modes cost nothing."""
 
 
 class Detector(NamedTuple):
     rule: int
+    modes: Modes
     dtype_index: int
     """Of the frames, in `KERNEL_DTYPES`."""
     ceiling: float
-    unit: float
-    """One over a typical reading. Intensities are taken in this unit, so no product leaves float32."""
+    floor: float
+    """Added to the model, so that nothing is divided by zero."""
     wave_scale: float
     """The factor on intensity that makes the unnormalised FFTs unitary."""
     beta: float
@@ -38,63 +39,75 @@ class Detector(NamedTuple):
     """(H, W): one, and zero for a masked pixel. Empty if there is no mask."""
 
 
-Tile = tuple[int, int, int, int]
-"""Top, bottom, left and right."""
+Strip = tuple[int, int, int]
+"""Some rows of a frame: the first, the one after the last, and their width."""
 
 
 @part
-def detect(detector: Detector, frames: np.ndarray, slot: int, frame: int, tile: Tile, waves: np.ndarray, tally: np.ndarray) -> None:
+def detect(
+    detector: Detector,
+    frames: np.ndarray,
+    slot: int,
+    frame: int,
+    strip: Strip,
+    waves: np.ndarray,
+    tally: np.ndarray,
+) -> None:
     """Frames come as bytes and their type as a number, so that one compilation serves them all."""
     kind, index = detector.dtype_index, (slot, frame)
     if kind == 0:
-        _detect(detector, frames, np.uint8, index, tile, waves, tally)
+        _detect(detector, frames, np.uint8, index, strip, waves, tally)
     elif kind == 1:
-        _detect(detector, frames, np.uint16, index, tile, waves, tally)
+        _detect(detector, frames, np.uint16, index, strip, waves, tally)
     elif kind == 2:
-        _detect(detector, frames, np.int16, index, tile, waves, tally)
+        _detect(detector, frames, np.int16, index, strip, waves, tally)
     elif kind == 3:
-        _detect(detector, frames, np.uint32, index, tile, waves, tally)
+        _detect(detector, frames, np.uint32, index, strip, waves, tally)
     elif kind == 4:
-        _detect(detector, frames, np.int32, index, tile, waves, tally)
+        _detect(detector, frames, np.int32, index, strip, waves, tally)
     else:
-        _detect(detector, frames, np.float32, index, tile, waves, tally)
+        _detect(detector, frames, np.float32, index, strip, waves, tally)
 
 
 @part
-def _detect(detector: Detector, frames: np.ndarray, stored: Any, index: tuple[int, int], tile: Tile, waves: np.ndarray, tally: np.ndarray) -> None:
-    """Compare a tile of the waves with its frame, and apply the rule to it."""
-    (slot, frame), (top, bottom, left, right) = index, tile
-    unit, modes = detector.unit, len(waves)
-    level = max(detector.levels[frame] * unit, _TINY)
-    zero = error = signal = overlap = zeros(waves)
-    for col in range(left, right, LANES):
-        for row in range(top, bottom):
-            reading = load_as(frames, (slot, row, col), stored) + zero
-            valid = (reading >= 0) & (reading < detector.ceiling)
+def _detect(
+    detector: Detector,
+    frames: np.ndarray,
+    stored: Any,
+    index: tuple[int, int],
+    strip: Strip,
+    waves: np.ndarray,
+    tally: np.ndarray,
+) -> None:
+    """Compare a strip of the waves with its frame, and apply the rule to it."""
+    (slot, frame), (first, last, width) = index, strip
+    level = detector.levels[frame]
+    zero = error = signal = zeros(waves)
+    for row in range(first, last):
+        for col in range(0, width, LANES):
+            reading = load_as(frames, (slot, row, col), stored, zero)
+            weight = zero + detector.wave_scale
             if detector.response.size:
-                valid &= load(detector.response, (row, col)) > 0
-            y = where(valid, reading * unit)
+                weight *= load(detector.response, (row, col))
+            weight = where((reading >= 0) & (reading < detector.ceiling), weight)
+            y = where(weight > 0, reading)
 
             wave = load(waves, (0, row, col))
             intensity = dot(wave, wave)
-            for mode in range(1, modes):
+            for mode in range(1, len(detector.modes)):
                 other = load(waves, (mode, row, col))
                 intensity += dot(other, other)
-            m = where(valid, intensity) * (detector.wave_scale * unit) + _TINY
+            m = weight * intensity + detector.floor
 
-            inverse_root = rsqrt(m * y + _TINY**3)
-            ratio = y * inverse_root  # sqrt(y / m)
-            factor = 1 - ratio
+            factor = 1 - sqrt(y / m)
             error += m * factor * factor
             signal += m
-            overlap += m * ratio
             if detector.rule == OPTIMAL:
-                factor = maximum(1 - inverse_root * m * inverse_root * level, -detector.beta)
+                factor = maximum(1 - level / y, -detector.beta)
 
-            factor = where(valid, factor * detector.wave_scale)
+            factor *= weight
             store(waves, (0, row, col), wave * factor)
-            for mode in range(1, modes):
+            for mode in range(1, len(detector.modes)):
                 store(waves, (mode, row, col), load(waves, (mode, row, col)) * factor)
-    tally[frame, ERROR] += total(error) / unit
-    tally[frame, SIGNAL] += total(signal) / unit
-    tally[frame, OVERLAP] += total(overlap) / unit
+    tally[frame, ERROR] += total(error)
+    tally[frame, SIGNAL] += total(signal)

@@ -1,8 +1,8 @@
 """Measured pyFFTW plans that kernels call without the GIL, and the wisdom that makes planning instant.
 
-A 2-D FFT is run as strips of rows and strips of columns, so that a kernel can work on each strip while it is
-in the first-level cache, and skip those that are empty. Plans are single-threaded and shared by all threads:
-FFTW allows one plan to run on several equally aligned arrays at once.
+A 2-D FFT is run as strips of rows and then all columns, so that a kernel can work on each strip while it is
+in the first-level cache. Plans are single-threaded and shared by all threads: FFTW
+allows one plan to run on several equally aligned arrays at once.
 """
 
 import ctypes
@@ -24,12 +24,13 @@ from .machine import CACHE_LINE_BYTES, address, call
 
 log = logging.getLogger(__name__)
 
-STRIP_ROWS = int(os.environ.get("SR", 8))
-STRIP_COLS = int(os.environ.get("SC", 16))
+STRIP_ROWS = 8
 
 _planner = threading.Lock()  # pyFFTW does not lock its wisdom
 if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught in the act
-    os.register_at_fork(before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release)
+    os.register_at_fork(
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+    )
 
 
 class Transform(NamedTuple):
@@ -48,10 +49,10 @@ def transform_rows(transform: Transform, waves: np.ndarray, top: int) -> None:
 
 
 @part
-def transform_cols(transform: Transform, waves: np.ndarray, left: int) -> None:
+def transform_cols(transform: Transform, waves: np.ndarray) -> None:
     for mode in range(len(waves)):
-        strip = address(waves, (mode, 0, left))
-        call(transform.execute, (transform.cols, strip, strip))
+        wave = address(waves, (mode, 0, 0))
+        call(transform.execute, (transform.cols, wave, wave))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -62,7 +63,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def wave_buffer(modes: int, frame_shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     """Room for whole strips. Rows span an odd number of cache lines, or a column would evict itself."""
     height, width = frame_shape
-    return aligned_zeros((modes, height + -height % STRIP_ROWS, (width + -width % STRIP_COLS) | 8), dtype)
+    return aligned_zeros((modes, height + -height % STRIP_ROWS, (width + -width % 8) | 8), dtype)
 
 
 def transforms(frame_shape: tuple[int, int], dtype: np.dtype) -> tuple[Transform, Transform]:
@@ -72,19 +73,23 @@ def transforms(frame_shape: tuple[int, int], dtype: np.dtype) -> tuple[Transform
 
 
 @cache
-def _plan(frame_shape: tuple[int, int], dtype: np.dtype) -> tuple[tuple[Transform, Transform], list[pyfftw.FFTW]]:
+def _plan(
+    frame_shape: tuple[int, int], dtype: np.dtype
+) -> tuple[tuple[Transform, Transform], list[pyfftw.FFTW]]:
     """The plans stay in this cache for good, so their addresses never dangle."""
     known = _import_wisdom()
     (height, width), wave = frame_shape, wave_buffer(1, frame_shape, dtype)[0]
     plans = [
-        pyfftw.FFTW(strip, strip, axes=(axis,), direction=direction, flags=(os.environ.get("EF", "FFTW_MEASURE"),), threads=1)
+        pyfftw.FFTW(strip, strip, axes=(axis,), direction=direction, flags=("FFTW_MEASURE",), threads=1)
         for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
-        for strip, axis in ((wave[:STRIP_ROWS, :width], 1), (wave[:height, :STRIP_COLS], 0))
+        for strip, axis in ((wave[:STRIP_ROWS, :width], 1), (wave[:height, :width], 0))
     ]
     if _wisdom_lines() != known:
         _export_wisdom()
     calls = [_executor(plan) for plan in plans]
-    forward, backward = (Transform(rows.execute, rows.plan, cols.plan) for rows, cols in (calls[:2], calls[2:]))
+    forward, backward = (
+        Transform(rows.execute, rows.plan, cols.plan) for rows, cols in (calls[:2], calls[2:])
+    )
     return (forward, backward), plans
 
 

@@ -12,7 +12,7 @@ from numba.core.caching import FunctionCache
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "afn", "nsz", "reassoc"}}
+_OPTIONS = {"error_model": "numpy"}
 
 # Parts of kernels allocate nothing, so they do without reference counts and Python wrappers.
 part = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)

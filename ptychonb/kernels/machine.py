@@ -1,4 +1,4 @@
-"""What kernels need from the processor and Numba does not offer: atomics, prefetch, calls by address."""
+"""What kernels need from the processor and Numba does not offer: atomics, calls by address."""
 
 import ctypes
 import platform
@@ -20,13 +20,17 @@ _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 def yield_address() -> int:
     """The system call that hands the core to another thread."""
-    function = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    function = (
+        ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    )
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     array, index = context.make_array(kind)(context, builder, array), cgutils.unpack_tuple(builder, index)
-    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=context.enable_boundscheck)
+    return cgutils.get_item_pointer(
+        context, builder, kind, array, index, boundscheck=context.enable_boundscheck
+    )
 
 
 def _call(builder: Any, name: str, args: list[Any]) -> None:
@@ -57,16 +61,6 @@ def call(_: Any, function: Any, pointers: Any) -> Typed:
 
 
 @intrinsic
-def prefetch(_: Any, location: Any) -> Typed:
-    """Start to bring the cache line at an address into the second-level cache. Any address is safe."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _call(builder, "llvm.prefetch.p0", [builder.inttoptr(args[0], cgutils.voidptr_t), *map(_I32, (0, 2, 1))])
-
-    return types.void(types.intp), emit
-
-
-@intrinsic
 def swap_float_mode(_: Any, mode: Any) -> Typed:
     """Set this thread's floating-point control word on x86, and return the old one."""
 
@@ -88,7 +82,9 @@ def _atomic(operation: str) -> Any:
     @intrinsic
     def atomic(_: Any, array: Any, index: Any, value: Any) -> Typed:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.atomic_rmw(operation, _pointer(context, builder, array, *args[:2]), args[2], "acq_rel")
+            return builder.atomic_rmw(
+                operation, _pointer(context, builder, array, *args[:2]), args[2], "acq_rel"
+            )
 
         return array.dtype(array, types.UniTuple(types.intp, array.ndim), array.dtype), emit
 

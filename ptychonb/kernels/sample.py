@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .detector import Modes, Strip
 from .jit import part
 from .simd import LANES, conj_times, dot, largest, load, maximum, store, total, zeros
 
 # Columns of the per-frame tally, each followed by the same along columns.
-POSITION_SLOPE = 3
-POSITION_CURVATURE = 5
-TALLY_COLUMNS = 7
+POSITION_SLOPE = 2
+POSITION_CURVATURE = 4
+TALLY_COLUMNS = 6
 
 
 class Weight(NamedTuple):
@@ -24,12 +25,10 @@ class Weight(NamedTuple):
     peak: float = 1.0
 
 
-Strip = tuple[int, int, int]
-"""First row, row after the last, and width."""
-
-
 @part
-def illuminate(obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray) -> None:
+def illuminate(
+    obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray
+) -> None:
     first, last, width = strip
     for mode in range(len(waves)):
         for row in range(first, last):
@@ -52,7 +51,13 @@ def window_peak(obj: np.ndarray, corner: tuple[int, int], strip: Strip) -> float
 
 @part
 def return_to_object(
-    target: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray, weight: Weight
+    target: np.ndarray,
+    corner: tuple[int, int],
+    probe: np.ndarray,
+    strip: Strip,
+    waves: np.ndarray,
+    weight: Weight,
+    modes: Modes,
 ) -> None:
     first, last, width = strip
     step, alpha, peak = weight
@@ -62,7 +67,7 @@ def return_to_object(
             a = load(probe, (0, row, col))
             back = conj_times(a, load(waves, (0, row, col)))
             light = zeros(probe) if plain else dot(a, a)
-            for mode in range(1, len(waves)):
+            for mode in range(1, len(modes)):
                 a = load(probe, (mode, row, col))
                 back += conj_times(a, load(waves, (mode, row, col)))
                 light += dot(a, a)
@@ -73,7 +78,13 @@ def return_to_object(
 
 @part
 def return_to_probe(
-    obj: np.ndarray, corner: tuple[int, int], strip: Strip, waves: np.ndarray, weight: Weight, target: np.ndarray, add: bool
+    obj: np.ndarray,
+    corner: tuple[int, int],
+    strip: Strip,
+    waves: np.ndarray,
+    weight: Weight,
+    target: np.ndarray,
+    add: bool,
 ) -> None:
     first, last, width = strip
     step, alpha, peak = weight
@@ -84,13 +95,22 @@ def return_to_probe(
                 pixel = (mode, row, col)
                 a = load(obj, (corner[0] + row, corner[1] + col))
                 back = conj_times(a, load(waves, pixel))
-                back = back * (step / peak) if plain else back * (step / ((1 - alpha) * dot(a, a) + alpha * peak))
+                back = (
+                    back * (step / peak)
+                    if plain
+                    else back * (step / ((1 - alpha) * dot(a, a) + alpha * peak))
+                )
                 store(target, pixel, load(target, pixel) + back if add else back)
 
 
 @part
 def return_to_position(
-    obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray, tally: np.ndarray
+    obj: np.ndarray,
+    corner: tuple[int, int],
+    probe: np.ndarray,
+    strip: Strip,
+    waves: np.ndarray,
+    tally: np.ndarray,
 ) -> None:
     """Slope and Gauss-Newton curvature of the loss: moving the window changes the wave by probe * grad(object)."""
     first, last, width = strip

@@ -15,8 +15,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+# Real packs hold their pixels in this order, which is its own inverse. Going to and from complex packs then
+# never crosses the two halves of an AVX register, which is slow.
+_REAL_ORDER = (0, 1, 4, 5, 2, 3, 6, 7)
 _I32 = ir.IntType(32)
-_FAST = ("contract", "arcp", "afn", "nsz")
+_FAST = ("contract", "nsz")
 Typed = tuple[Any, Callable[..., Any]]
 """What an intrinsic returns: its signature, and the function that emits its code."""
 
@@ -53,19 +56,27 @@ def _splat(builder: Any, scalars: list[Any], count: int) -> Any:
     return _shuffle(builder, vector, (k % len(scalars) for k in range(count)))
 
 
-def _call(builder: Any, name: str, vector: Any, returns: Any, args: list[Any], **flags: Any) -> Any:
+def _call(
+    builder: Any,
+    name: str,
+    vector: Any,
+    returns: Any,
+    args: list[Any],
+) -> Any:
     name = f"llvm.{name}".format(f"v{vector.count}{vector.element.intrinsic_name}")
     signature = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args, **flags)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, pack: Pack) -> Any:
     """A number or a pack, laid out as `pack` is. A real value covers both halves of a complex lane."""
     count = pack.vector.count
     if isinstance(kind, Pack):
-        if value.type.element != pack.vector.element:
-            value = builder.fpext(value, ir.VectorType(pack.vector.element, value.type.count))
-        return value if value.type.count == count else _shuffle(builder, value, (k // 2 for k in range(count)))
+        return (
+            value
+            if value.type.count == count
+            else _shuffle(builder, value, (_REAL_ORDER[k // 2] for k in range(count)))
+        )
     if isinstance(kind, types.Complex):
         number = context.make_complex(builder, pack.dtype, context.cast(builder, value, kind, pack.dtype))
         return _splat(builder, [number.real, number.imag], count)
@@ -79,7 +90,7 @@ def _is_complex(kind: Any) -> bool:
 def _common(*kinds: Any) -> Pack:
     """The widest pack among the operands: plain numbers adapt to it."""
     packs = (kind for kind in kinds if isinstance(kind, Pack))
-    return max(packs, key=lambda pack: (pack.is_complex, pack.real.bitwidth))
+    return max(packs, key=lambda pack: pack.is_complex)
 
 
 def _complex_product(builder: Any, a: Any, b: Any, conjugate_a: bool = False) -> Any:
@@ -91,6 +102,10 @@ def _complex_product(builder: Any, a: Any, b: Any, conjugate_a: bool = False) ->
 
 
 # Memory
+
+
+def _reorder(builder: Any, vector: Any) -> Any:
+    return _shuffle(builder, vector, _REAL_ORDER) if vector.type.count == LANES else vector
 
 
 def _access(context: Any, builder: Any, kind: Any, array: Any, index: Any, dtype: Any) -> tuple[Any, ...]:
@@ -110,7 +125,9 @@ def _access(context: Any, builder: Any, kind: Any, array: Any, index: Any, dtype
     address = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
 
     def inside() -> Any:
-        lanes = ir.Constant(ir.VectorType(_I32, vector.count), [k * LANES // vector.count for k in range(vector.count)])
+        lanes = ir.Constant(
+            ir.VectorType(_I32, vector.count), [k * LANES // vector.count for k in range(vector.count)]
+        )
         left = builder.trunc(builder.sub(width, col), _I32)
         return builder.icmp_signed("<", lanes, _splat(builder, [left], vector.count))
 
@@ -136,23 +153,24 @@ def load(_: Any, array: Any, index: Any) -> Typed:
     """The pack that starts at `array[index]`, along the last axis, which must be contiguous."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _load(context, builder, array, args[0], args[1], array.dtype)
+        return _reorder(builder, _load(context, builder, array, args[0], args[1], array.dtype))
 
     return Pack(array.dtype)(array, types.UniTuple(types.intp, array.ndim)), emit
 
 
 @intrinsic
-def load_as(_: Any, raw: Any, index: Any, stored: Any) -> Typed:
-    """A float32 pack from an array of bytes whose rows hold numbers of the type `stored`."""
-    dtype, pack = stored.instance_type, Pack(types.float32)
+def load_as(_: Any, raw: Any, index: Any, stored: Any, like: Any) -> Typed:
+    """A real pack like another, from an array of bytes whose rows hold numbers of the type `stored`."""
+    dtype = stored.instance_type
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = _load(context, builder, raw, args[0], args[1], dtype)
-        if dtype == types.float32:
-            return values
-        return (builder.sitofp if dtype.signed else builder.uitofp)(values, pack.vector)
+        convert = (
+            builder.fpext if dtype == types.float32 else builder.sitofp if dtype.signed else builder.uitofp
+        )
+        return _reorder(builder, convert(values, like.vector))
 
-    return pack(raw, types.UniTuple(types.intp, raw.ndim), stored), emit
+    return like(raw, types.UniTuple(types.intp, raw.ndim), stored, like), emit
 
 
 @intrinsic
@@ -160,12 +178,13 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Typed:
     """Write a pack from `array[index]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = _reorder(builder, args[2])
         address, whole, inside = _access(context, builder, array, args[0], args[1], array.dtype)
         with builder.if_else(whole, likely=True) as (plain, overhanging):
             with plain:
-                builder.store(args[2], address, align=1)
+                builder.store(vector, address, align=1)
             with overhanging:
-                operands = [args[2], address, _I32(1), inside()]
+                operands = [vector, address, _I32(1), inside()]
                 _call(builder, "masked.store.{}.p0", values.vector, ir.VoidType(), operands)
 
     return types.void(array, types.UniTuple(types.intp, array.ndim), Pack(array.dtype)), emit
@@ -185,7 +204,9 @@ def _binary(emit_vectors: Callable[..., Any], result: Callable[[Pack], Pack] = l
     @intrinsic
     def operation(_: Any, a: Any, b: Any) -> Typed:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            x, y = (_spread(context, builder, *pair, _common(a, b)) for pair in zip(args, (a, b), strict=True))
+            x, y = (
+                _spread(context, builder, *pair, _common(a, b)) for pair in zip(args, (a, b), strict=True)
+            )
             return emit_vectors(builder, x, y, _is_complex(a) and _is_complex(b))
 
         return result(_common(a, b))(a, b), emit
@@ -211,7 +232,7 @@ def _product(builder: Any, a: Any, b: Any, both_complex: bool) -> Any:
 
 def _dot(builder: Any, a: Any, b: Any, _: bool) -> Any:
     terms = builder.fmul(a, b)
-    return builder.fadd(*(_shuffle(builder, terms, range(half, 2 * LANES, 2)) for half in (0, 1)))
+    return builder.fadd(*(_shuffle(builder, terms, (2 * k + half for k in _REAL_ORDER)) for half in (0, 1)))
 
 
 def _comparison(sign: str) -> Any:
@@ -230,7 +251,7 @@ _operator(operator.truediv, operation=_plain("fdiv"))
 _operator(operator.lt, operation=_comparison("<"))
 _operator(operator.gt, operation=_comparison(">"))
 _operator(operator.ge, operation=_comparison(">="))
-_operator(operator.and_, operator.iand, operation=_both)
+_operator(operator.and_, operation=_both)
 
 conj_times = _binary(lambda builder, a, b, _: _complex_product(builder, a, b, conjugate_a=True))
 """conj(a) * b."""
@@ -248,12 +269,9 @@ def where(_: Any, condition: Any, values: Any) -> Typed:
 
 
 @intrinsic
-def rsqrt(_: Any, pack: Any) -> Typed:
-    """1 / sqrt, by the processor's estimate and a Newton step where it has one."""
-
+def sqrt(_: Any, pack: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        root = _call(builder, "sqrt.{}", pack.vector, pack.vector, list(args), fastmath=("fast",))
-        return builder.fdiv(ir.Constant(pack.vector, [1.0] * LANES), root, flags=("fast",))
+        return _call(builder, "sqrt.{}", pack.vector, pack.vector, list(args))
 
     return pack(pack), emit
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detector import EMIT, INJECT, Detector, detect
-from .fftw import STRIP_COLS, STRIP_ROWS, Transform, transform_cols, transform_rows
+from .detector import EMIT, INJECT, Detector, Strip, detect
+from .fftw import STRIP_ROWS, Transform, transform_cols, transform_rows
 from .jit import kernel, part
-from .machine import CACHE_LINE_BYTES, NO_DENORMALS, acquire, address, fetch_add, prefetch, release, swap_float_mode
+from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe, window_peak
 from .simd import LANES, conj_times, load, store
 
@@ -25,8 +25,6 @@ class Optics(NamedTuple):
     back: Transform
     transfer: np.ndarray
     """Empty in the far field."""
-    open_cols: np.ndarray
-    """Per strip of columns, whether the transfer function lets anything through."""
     fractional: bool
     frequencies: np.ndarray
     """(2, longer side) cycles per pixel of each row and column after `out`."""
@@ -75,7 +73,15 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def sweep(thread: int, optics: Optics, model: Model, detector: Detector, updates: Updates, work: Work, scratch: Scratch) -> None:
+def sweep(
+    thread: int,
+    optics: Optics,
+    model: Model,
+    detector: Detector,
+    updates: Updates,
+    work: Work,
+    scratch: Scratch,
+) -> None:
     """Visit this thread's share of the frames, then help the others with theirs."""
     float_mode = swap_float_mode(NO_DENORMALS)
     threads, pending = len(work.cursors), 0
@@ -97,67 +103,80 @@ def sweep(thread: int, optics: Optics, model: Model, detector: Detector, updates
 
 
 @part
-def _visit(frame: int, slot: int, optics: Optics, model: Model, detector: Detector, updates: Updates, work: Work, scratch: Scratch) -> None:
+def _visit(
+    frame: int,
+    slot: int,
+    optics: Optics,
+    model: Model,
+    detector: Detector,
+    updates: Updates,
+    work: Work,
+    scratch: Scratch,
+) -> None:
     height, width, out, back = optics.height, optics.width, optics.out, optics.back
-    obj, waves, ramps, near = model.obj, scratch.waves, scratch.ramps, optics.transfer.size > 0
+    obj, waves, ramps = model.obj, scratch.waves, scratch.ramps
     position = model.positions_px[frame]
     corner = (int(np.rint(position[0])), int(np.rint(position[1])))
     probe = scratch.shifted if optics.fractional else model.probe
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions
-    leaves = detector.rule != INJECT
     peak = updates.probe_weight.peak
 
-    # From the sample to the detector. A fractional position is a Fourier shift of the probe.
+    # Leave the sample. A fractional position is a Fourier shift of the probe.
     if optics.fractional:
-        _ramp(optics.frequencies[0], position[0] - corner[0], ramps[0])
-        _ramp(optics.frequencies[1], position[1] - corner[1], ramps[1])
-        _start_shift(optics, model.probe, ramps, probe)
+        for axis in range(2):
+            _ramp(optics.frequencies[axis], position[axis] - corner[axis], ramps[axis])
+        _shift(optics, model.probe, ramps, probe)
+        transform_cols(back, probe)
     for top in range(0, height, STRIP_ROWS):
         strip = (top, min(top + STRIP_ROWS, height), width)
         if optics.fractional:
             transform_rows(back, probe, top)
         if to_probe and updates.probe_weight.peak == 0:
             peak = max(peak, window_peak(obj, corner, strip), 1e-30)
-        if leaves:
-            illuminate(obj, corner, probe, strip, waves)
-            _prefetch_rows(work.frames, slot, strip)
-            transform_rows(out, waves, top)
+        illuminate(obj, corner, probe, strip, waves)
+        transform_rows(out, waves, top)
+    transform_cols(out, waves)
 
+    # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
+    near = optics.transfer.size > 0
     if near:
-        if leaves:
-            _propagate_cols(optics, ramps, waves, False)
-        for top in range(0, height, STRIP_ROWS):
-            if leaves:
-                transform_rows(back, waves, top)
-            _meet(frame, slot, (top, min(top + STRIP_ROWS, height), 0, width), detector, work, scratch)
-            if returns:
-                transform_rows(out, waves, top)
-        if returns:
-            _propagate_cols(optics, ramps, waves, True)
-    else:
-        for left in range(0, width, STRIP_COLS):
-            if leaves:
-                transform_cols(out, waves, left)
-            _meet(frame, slot, (0, height, left, min(left + STRIP_COLS, width)), detector, work, scratch)
-            if returns:
-                transform_cols(back, waves, left)
+        _transfer(optics, ramps, waves, np.False_)
+        transform_cols(back, waves)
+    for top in range(0, height, STRIP_ROWS):
+        strip = (top, min(top + STRIP_ROWS, height), width)
+        if near:
+            transform_rows(back, waves, top)
+        if detector.rule == EMIT:
+            _copy(waves, np.sqrt(detector.wave_scale), strip, work.waves[slot])
+        elif detector.rule == INJECT:
+            _copy(work.waves[slot], np.sqrt(detector.wave_scale), strip, waves)
+        else:
+            detect(detector, work.frames, slot, frame, strip, waves, work.tally)
+        if near and returns:
+            transform_rows(out, waves, top)
     if not returns:
         return
+    if near:
+        transform_cols(out, waves)
+        _transfer(optics, ramps, waves, np.True_)
 
-    # Back at the sample.
+    # Return to the sample.
     probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak)
+    transform_cols(back, waves)
     for top in range(0, height, STRIP_ROWS):
         strip = (top, min(top + STRIP_ROWS, height), width)
         transform_rows(back, waves, top)
         if updates.positions:
             return_to_position(obj, corner, probe, strip, waves, work.tally[frame])
         if to_object:
-            bands = range((corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS + 1)
-            for band in bands:
+            first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
+            for band in range(first, last + 1):
                 acquire(work.locks, band, work.yield_address)
-            return_to_object(updates.target, corner, probe, strip, waves, updates.object_weight)
-            for band in range(bands.start, bands.stop):
+            return_to_object(
+                updates.target, corner, probe, strip, waves, updates.object_weight, detector.modes
+            )
+            for band in range(first, last + 1):
                 release(work.locks, band)
         if to_probe:
             target = waves if optics.fractional else scratch.probe_sum
@@ -165,17 +184,8 @@ def _visit(frame: int, slot: int, optics: Optics, model: Model, detector: Detect
             if optics.fractional:
                 transform_rows(out, waves, top)
     if to_probe and optics.fractional:
-        _finish_unshift(optics, waves, ramps, scratch.probe_sum)
-
-
-@part
-def _meet(frame: int, slot: int, tile: tuple[int, int, int, int], detector: Detector, work: Work, scratch: Scratch) -> None:
-    if detector.rule == EMIT:
-        _copy(scratch.waves, np.sqrt(detector.wave_scale), tile, work.waves[slot])
-    elif detector.rule == INJECT:
-        _copy(work.waves[slot], np.sqrt(detector.wave_scale), tile, scratch.waves)
-    else:
-        detect(detector, work.frames, slot, frame, tile, scratch.waves, work.tally)
+        transform_cols(out, waves)
+        _add_unshifted(optics, waves, ramps, scratch.probe_sum)
 
 
 @part
@@ -186,47 +196,40 @@ def _ramp(frequencies: np.ndarray, shift_px: float, ramp: np.ndarray) -> None:
 
 
 @part
-def _start_shift(optics: Optics, spectrum: np.ndarray, ramps: np.ndarray, shifted: np.ndarray) -> None:
-    """All but the FFT of the rows, which waits until each strip is needed."""
-    for left in range(0, optics.width, STRIP_COLS):
-        for mode in range(len(shifted)):
-            for col in range(left, min(left + STRIP_COLS, optics.width), LANES):
-                across = load(ramps, (1, col))
-                for row in range(optics.height):
-                    store(shifted, (mode, row, col), across * ramps[0, row] * load(spectrum, (mode, row, col)))
-        transform_cols(optics.back, shifted, left)
+def _shift(optics: Optics, spectrum: np.ndarray, ramps: np.ndarray, shifted: np.ndarray) -> None:
+    for mode in range(len(shifted)):
+        for row in range(optics.height):
+            down = ramps[0, row]
+            for col in range(0, optics.width, LANES):
+                store(
+                    shifted, (mode, row, col), down * load(ramps, (1, col)) * load(spectrum, (mode, row, col))
+                )
 
 
 @part
-def _finish_unshift(optics: Optics, waves: np.ndarray, ramps: np.ndarray, spectrum: np.ndarray) -> None:
-    for left in range(0, optics.width, STRIP_COLS):
-        transform_cols(optics.out, waves, left)
-        for mode in range(len(waves)):
-            for col in range(left, min(left + STRIP_COLS, optics.width), LANES):
-                across = load(ramps, (1, col)) * (1 / (optics.height * optics.width))
-                for row in range(optics.height):
-                    pixel = (mode, row, col)
-                    store(spectrum, pixel, load(spectrum, pixel) + conj_times(across * ramps[0, row], load(waves, pixel)))
+def _add_unshifted(optics: Optics, waves: np.ndarray, ramps: np.ndarray, spectrum: np.ndarray) -> None:
+    for mode in range(len(waves)):
+        for row in range(optics.height):
+            down = ramps[0, row] / (optics.height * optics.width)
+            for col in range(0, optics.width, LANES):
+                pixel = (mode, row, col)
+                store(
+                    spectrum,
+                    pixel,
+                    load(spectrum, pixel) + conj_times(down * load(ramps, (1, col)), load(waves, pixel)),
+                )
 
 
 @part
-def _propagate_cols(optics: Optics, ramps: np.ndarray, waves: np.ndarray, adjoint: bool) -> None:
-    """The middle of the angular-spectrum method. The detector does not move with the probe: undo its shift."""
-    for left in range(0, optics.width, STRIP_COLS):
-        right = min(left + STRIP_COLS, optics.width)
-        if not optics.open_cols[left // STRIP_COLS]:
-            _clear(waves, (0, optics.height, left, right))
-            continue
-        transform_cols(optics.out, waves, left)
-        for mode in range(len(waves)):
-            for col in range(left, right, LANES):
-                across = load(ramps, (1, col))
-                for row in range(optics.height):
-                    transfer, wave = load(optics.transfer, (row, col)), load(waves, (mode, row, col))
-                    if optics.fractional:
-                        transfer = conj_times(across * ramps[0, row], transfer)
-                    store(waves, (mode, row, col), conj_times(transfer, wave) if adjoint else transfer * wave)
-        transform_cols(optics.back, waves, left)
+def _transfer(optics: Optics, ramps: np.ndarray, waves: np.ndarray, adjoint: np.bool) -> None:
+    for mode in range(len(waves)):
+        for row in range(optics.height):
+            down = ramps[0, row]
+            for col in range(0, optics.width, LANES):
+                transfer, wave = load(optics.transfer, (row, col)), load(waves, (mode, row, col))
+                if optics.fractional:  # the detector does not move with the probe: undo the shift
+                    transfer = conj_times(down * load(ramps, (1, col)), transfer)
+                store(waves, (mode, row, col), conj_times(transfer, wave) if adjoint else transfer * wave)
 
 
 @part
@@ -236,33 +239,16 @@ def _update_probe(probe: np.ndarray, probe_sum: np.ndarray, work: Work) -> None:
         for row in range(probe.shape[1]):
             for col in range(0, probe.shape[2], LANES):
                 pixel = (mode, row, col)
-                store(probe, pixel, load(probe, pixel) + load(probe_sum, pixel))
+                change = load(probe_sum, pixel)
+                store(probe, pixel, load(probe, pixel) + change)
+                store(probe_sum, pixel, 0 * change)
     release(work.locks, len(work.locks) - 1)
-    _clear(probe_sum, (0, probe.shape[1], 0, probe.shape[2]))
 
 
 @part
-def _copy(source: np.ndarray, factor: float, tile: tuple[int, int, int, int], target: np.ndarray) -> None:
-    top, bottom, left, right = tile
+def _copy(source: np.ndarray, factor: float, strip: Strip, target: np.ndarray) -> None:
+    first, last, width = strip
     for mode in range(len(source)):
-        for row in range(top, bottom):
-            for col in range(left, right, LANES):
+        for row in range(first, last):
+            for col in range(0, width, LANES):
                 store(target, (mode, row, col), load(source, (mode, row, col)) * factor)
-
-
-@part
-def _clear(waves: np.ndarray, tile: tuple[int, int, int, int]) -> None:
-    top, bottom, left, right = tile
-    for mode in range(len(waves)):
-        for row in range(top, bottom):
-            for col in range(left, right):
-                waves[mode, row, col] = 0
-
-
-@part
-def _prefetch_rows(frames: np.ndarray, slot: int, strip: tuple[int, int, int]) -> None:
-    """The detector reads by columns, which the hardware would not foresee."""
-    if frames.size:
-        start = address(frames, (slot, strip[0], 0))
-        for offset in range(0, (strip[1] - strip[0]) * frames.shape[2], CACHE_LINE_BYTES):
-            prefetch(start + offset)

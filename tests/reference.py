@@ -1,0 +1,57 @@
+"""The forward model as explicit matrices, built from the definitions alone."""
+
+import numpy as np
+
+from ptychonb import Geometry, Scan
+from ptychonb.operator import Estimate
+
+GEOMETRIES = {
+    "far": Geometry(1e-10, 2.0, 75e-6),
+    "near": Geometry(1e-4, 2e-4, (3e-5, 2e-5), "near"),  # fine enough for some waves to be evanescent
+    "cone": Geometry(1e-10, 1.0, 55e-6, "near", focus_distance_m=4e-3),
+}
+
+
+def random_complex(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def problem(geometry="far", shape=(7, 10), modes=1, fractional=True, dtype=np.complex64, count=5, mask=None):
+    """Random frames, and an unrelated random estimate."""
+    rng = np.random.default_rng(1)
+    positions_px = rng.uniform(1, 5, (count, 2))
+    positions_px = positions_px if fractional else positions_px.round()
+    scan = Scan(rng.poisson(3, (count, *shape)).astype(np.uint16), positions_px, GEOMETRIES[geometry], mask)
+    obj, probe = random_complex(rng, shape[0] + 6, shape[1] + 6), random_complex(rng, modes, *shape)
+    return scan, Estimate(obj.astype(dtype), probe.astype(dtype), positions_px)
+
+
+def dft(shape):
+    return np.kron(*(np.exp(-2j * np.pi * np.outer(range(n), range(n)) / n) / np.sqrt(n) for n in shape))
+
+
+def dense_s(scan, estimate):
+    """S, with rows in the order (frame, mode, row, col)."""
+    geometry, shape = scan.geometry, scan.frame_shape
+    f, (fy, fx) = dft(shape), np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
+    pixels = np.arange(estimate.object.size).reshape(estimate.object.shape)
+    blocks = []
+    for position in estimate.positions_px:
+        row, col = np.round(position).astype(int)
+        cut = np.eye(pixels.size)[pixels[row : row + shape[0], col : col + shape[1]].ravel()]
+        ramp = np.exp(-2j * np.pi * (fy * (position[0] - row) + fx * (position[1] - col))).ravel()
+        shift = f.conj().T @ (ramp[:, None] * f)
+        if geometry.propagation == "far":
+            propagate = f[np.fft.fftshift(np.arange(len(f)).reshape(shape)).ravel()]
+        else:
+            zoom = 1 + geometry.distance_m / (geometry.focus_distance_m or np.inf)
+            (dy, dx), k = np.array(geometry.detector_pixel_m) / zoom, 1 / np.longdouble(geometry.wavelength_m)
+            kz2 = (k**2 - (fy / dy) ** 2 - (fx / dx) ** 2).ravel()
+            phase = (2 * np.pi * geometry.distance_m / zoom * (np.sqrt(abs(kz2)) - k)).astype(float)
+            propagate = shift.conj().T @ f.conj().T @ ((np.exp(1j * phase) * (kz2 > 0))[:, None] * f)
+        blocks += [propagate @ ((shift @ mode.ravel())[:, None] * cut) for mode in estimate.probe]
+    return np.vstack(blocks)
+
+
+def assert_close(actual, expected, tolerance=2e-5):
+    assert np.linalg.norm(np.ravel(actual) - np.ravel(expected)) <= tolerance * np.linalg.norm(expected)

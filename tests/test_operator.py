@@ -1,0 +1,188 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference import GEOMETRIES, assert_close, dense_s, problem, random_complex
+
+from ptychonb import Geometry, InputError, Scan
+from ptychonb.kernels import detector
+from ptychonb.kernels.sample import POSITION_SLOPE, Weight
+from ptychonb.operator import Estimate, Operator
+
+pytestmark = pytest.mark.kernels
+
+
+@pytest.fixture(params=GEOMETRIES)
+def geometry(request):
+    return request.param
+
+
+@pytest.fixture(params=[False, True], ids=["whole", "fractional"])
+def fractional(request):
+    return request.param
+
+
+@pytest.fixture(params=[((7, 10), 1), ((8, 8), 2), ((3, 37), 1), ((35, 5), 2)], ids=str)
+def case(request, geometry, fractional):
+    shape, modes = request.param
+    scan, estimate = problem(geometry, shape, modes, fractional)
+    return scan, estimate, Operator(scan, modes, threads=2)
+
+
+def gradient(operator, estimate):
+    result = np.zeros_like(estimate.object)
+    return result, operator.sweep(estimate, into_object=result)
+
+
+def test_forward_and_adjoint_match_the_matrix(case):
+    scan, estimate, operator = case
+    s, waves = dense_s(scan, estimate), operator.forward(estimate)
+    assert_close(waves, s @ estimate.object.ravel())
+    other = random_complex(np.random.default_rng(2), *waves.shape)
+    assert_close(operator.adjoint(estimate, other)[0], s.conj().T @ other.ravel())
+
+
+def test_both_adjoints_pass_the_dot_test(case):
+    _, estimate, operator = case
+    rng = np.random.default_rng(3)
+    waves = random_complex(rng, *operator.forward(estimate).shape)
+    for name, back in zip(("object", "probe"), operator.adjoint(estimate, waves), strict=True):
+        x = random_complex(rng, *back.shape).astype(np.complex64)
+        forward = operator.forward(replace(estimate, **{name: x}))
+        assert abs(np.vdot(waves, forward) - np.vdot(back, x)) < 1e-6 * np.linalg.norm(back) * np.linalg.norm(
+            x
+        )
+
+
+def test_gradient_and_misfit_match_the_matrix(case):
+    scan, estimate, operator = case
+    s, root = dense_s(scan, estimate), np.sqrt(scan.frames.read().astype(float))[:, None]
+    waves = (s @ estimate.object.ravel()).reshape(len(scan), *estimate.probe.shape)
+    amplitude = np.linalg.norm(waves, axis=1, keepdims=True)
+    result, fit = gradient(operator, estimate)
+    assert_close(result, s.conj().T @ (waves - root * waves / amplitude).ravel())
+    best = (amplitude * root).sum() / (amplitude**2).sum()
+    assert fit.best_factor == pytest.approx(best, rel=1e-5)
+    for misfit, factor in ((fit.misfit, 1), (fit.best_misfit, best)):
+        assert misfit == pytest.approx(((factor * amplitude - root) ** 2).sum() / (root**2).sum(), rel=1e-4)
+
+
+def test_power_step_matches_z(case):
+    scan, estimate, operator = case
+    s, y = dense_s(scan, estimate), scan.frames.read()
+    with np.errstate(divide="ignore"):
+        t = np.maximum(-0.4, 1 - y.mean(axis=(1, 2), keepdims=True) / y)
+    z = s.conj().T @ (np.repeat(t, len(estimate.probe), axis=0).reshape(-1, 1) * s)
+    result = np.zeros_like(estimate.object)
+    operator.sweep(estimate, detector.OPTIMAL, beta=0.4, into_object=result)
+    assert_close(result, z @ estimate.object.ravel())
+
+
+def test_double_precision_reaches_rounding():
+    scan, estimate = problem("near", dtype=np.complex128)
+    waves = Operator(scan, dtype=np.complex128).forward(estimate)
+    assert_close(waves, dense_s(scan, estimate) @ estimate.object.ravel(), 1e-12)
+
+
+@pytest.mark.parametrize("focus_distance_m", [None, 0.05])
+def test_a_gaussian_beam_spreads_as_optics_says(focus_distance_m):
+    wavelength_m, distance_m, waist_m, pixel_m = 5e-7, 0.02, 5e-5, 1e-5
+    zoom = 1 + distance_m / (focus_distance_m or np.inf)
+    geometry = Geometry(wavelength_m, distance_m, pixel_m * zoom, "near", focus_distance_m)
+    r2 = ((np.arange(96)[:, None] - 48) ** 2 + (np.arange(81) - 40) ** 2) * pixel_m**2
+    probe = np.exp(-r2 / waist_m**2).astype(np.complex64)[None]
+    scan = Scan(np.ones(probe.shape), [[0, 0]], geometry)
+    wave = Operator(scan).forward(Estimate(np.ones((98, 83), np.complex64), probe, np.array([[1.3, 0.6]])))
+    q = 1 + 1j * distance_m / zoom * wavelength_m / (np.pi * waist_m**2)
+    assert_close(wave, np.exp(-r2 / waist_m**2 / q) / q, 1e-4)
+
+
+@pytest.mark.parametrize("threads", [2, 16])
+def test_threads_agree_to_rounding(geometry, fractional, threads):
+    scan, estimate = problem(geometry, (40, 33), fractional=fractional, count=300)
+    results = []
+    for count in (1, threads):
+        obj, probe = np.zeros_like(estimate.object), np.zeros_like(estimate.probe)
+        fit = Operator(scan, threads=count).sweep(estimate, into_object=obj, into_probe=probe)
+        results.append((obj, probe, fit.misfit))
+    for one, many in zip(*results, strict=True):
+        assert_close(many, one, 2e-6)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "i4", "f4", "f8", "i8", ">u2"])
+def test_every_stored_type_gives_the_same_gradient(dtype):
+    scan, estimate = problem()
+    other = replace(scan, frames=scan.frames.read().astype(dtype))
+    assert_close(gradient(Operator(other), estimate)[0], gradient(Operator(scan), estimate)[0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bad"), [("f4", np.nan), ("f4", np.inf), ("i4", -1), ("u2", 65535), ("u4", 2**32 - 1)]
+)
+def test_masked_and_invalid_readings_count_for_nothing(dtype, bad, caplog):
+    mask = np.zeros((7, 10), bool)
+    mask[2, 3:] = True
+    scan, estimate = problem(mask=mask)
+    s, y = dense_s(scan, estimate), scan.frames.read().astype(dtype)
+    waves = (s @ estimate.object.ravel()).reshape(y.shape)
+    expected = s.conj().T @ (waves * (1 - np.sqrt(y.astype(float)) / abs(waves)) * ~mask).ravel()
+    for value, given_mask in ((60000, mask), (bad, None)):
+        y[:, mask] = value
+        operator = Operator(replace(scan, frames=y, mask=given_mask))
+        assert_close(gradient(operator, estimate)[0], expected)
+        assert_close(operator.survey.frame_means, y[:, ~mask].mean(axis=1))
+    assert "35 readings" in caplog.text
+
+
+def test_sequential_updates_are_rpie():
+    scan, estimate = problem(shape=(7, 16), fractional=False)
+    obj, probe = estimate.object.astype(complex), estimate.probe[0].astype(complex)
+    peak = (abs(probe) ** 2).max()
+    for y, (row, col) in zip(scan.frames.read(), estimate.positions_px.astype(int), strict=True):
+        window = obj[row : row + 7, col : col + 16]
+        wave, window_peak = np.fft.fft2(probe * window, norm="ortho"), (abs(window) ** 2).max()
+        change = np.fft.ifft2(np.fft.ifftshift(y) ** 0.5 * wave / abs(wave) - wave, norm="ortho")
+        window += 0.9 * probe.conj() * change / (0.8 * abs(probe) ** 2 + 0.2 * peak)
+        probe += 0.5 * window.conj() * change / (0.3 * abs(window) ** 2 + 0.7 * window_peak)
+    weights = {"object_weight": Weight(-0.9, 0.2, peak), "probe_weight": Weight(-0.5, 0.7, 0)}
+    Operator(scan).sweep(estimate, into_object=estimate.object, into_probe=estimate.probe, **weights)
+    assert_close(estimate.object, obj, 1e-4)
+    assert_close(estimate.probe, probe, 1e-4)
+
+
+def test_position_slopes_match_finite_differences(geometry):
+    scan, estimate = problem(geometry, (24, 24), count=1)
+    rows, cols = np.indices(estimate.object.shape)
+    estimate.object[...] = (1 + rows / 20 - cols / 50) * np.exp(0.05j * rows)
+    estimate.probe[0] = np.exp(-((np.indices((24, 24)) - 12) ** 2).sum(axis=0) / 16)
+    operator = Operator(replace(scan, frames=np.zeros((1, 24, 24)) + 1e-3))
+    slopes = operator.sweep(estimate, position_slopes=True).tally[0, POSITION_SLOPE : POSITION_SLOPE + 2]
+    for slope, step in zip(slopes, 0.05 * np.eye(2), strict=True):
+        ahead, behind = (
+            operator.sweep(replace(estimate, positions_px=estimate.positions_px + d)) for d in (step, -step)
+        )
+        assert 2 * slope == pytest.approx(
+            (ahead.misfit - behind.misfit) * operator.survey.total / 0.1, rel=0.03
+        )
+
+
+def test_illumination_is_the_diagonal_of_the_normal_matrix():
+    scan, estimate = problem(modes=2, fractional=False)
+    assert_close(Operator(scan, 2).illumination(estimate), (abs(dense_s(scan, estimate)) ** 2).sum(axis=0))
+
+
+def test_windows_may_touch_the_edges():
+    scan, estimate = problem(count=2)
+    estimate.positions_px[...] = [[0, 0], [6, 6]]
+    operator, s = Operator(scan), dense_s(scan, estimate)
+    assert_close(
+        operator.adjoint(estimate, operator.forward(estimate))[0], s.conj().T @ s @ estimate.object.ravel()
+    )
+
+
+@pytest.mark.parametrize("position", [-0.6, 6.6, np.nan, 1e30])
+def test_a_window_outside_the_object_is_refused(position):
+    scan, estimate = problem()
+    estimate.positions_px[3, 1] = position
+    with pytest.raises(InputError, match="frame 3"):
+        Operator(scan).sweep(estimate)
