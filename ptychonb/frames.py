@@ -1,7 +1,7 @@
 """Where frames come from: anything that can fill an array with a run of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -28,6 +28,19 @@ def ceiling(dtype: np.dtype) -> float:
 def is_valid(frames: np.ndarray) -> np.ndarray:
     """False where a reading is NaN, negative or saturated. The kernels leave out the same readings."""
     return (frames >= 0) & (frames < ceiling(frames.dtype))
+
+
+def cast_into(out: np.ndarray, frames: np.ndarray) -> None:
+    """Copy frames. Where integers become floats, saturated readings become NaN and so stay invalid."""
+    with np.errstate(over="ignore"):
+        out[...] = frames
+    if frames.dtype.kind in "ui" and out.dtype.kind == "f":
+        out[frames == np.iinfo(frames.dtype).max] = np.nan
+
+
+def as_float(frames: np.ndarray) -> np.ndarray:
+    """A float32 copy in which every invalid reading is NaN."""
+    return np.where(is_valid(frames), frames.astype(np.float32), np.float32(np.nan))
 
 
 class FrameSource(ABC):
@@ -79,7 +92,7 @@ class ArrayFrames(FrameSource):
         self.array, self.shape, self.dtype = array, array.shape, kernel_dtype(array.dtype)
 
     def read_into(self, start: int, out: np.ndarray) -> None:
-        out[...] = self.array[start : start + len(out)]
+        cast_into(out, self.array[start : start + len(out)])
 
 
 class SelectedFrames(FrameSource):
@@ -99,3 +112,44 @@ class SelectedFrames(FrameSource):
         for run in np.split(order, np.flatnonzero(skips_a_chunk | enters_a_block) + 1):
             first, last = wanted[run[[0, -1]]]
             out[run] = self.source.read(first, last + 1)[wanted[run] - first]
+
+
+class MappedFrames(FrameSource):
+    """Another source's frames, passed through a function of (n, H, W) blocks as they are read."""
+
+    costly = True
+
+    def __init__(self, source: FrameSource, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.source, self.function, self.chunk_frames = source, function, source.chunk_frames
+        nothing = function(source.read(0, 0))
+        self.shape, self.dtype = (len(source), *nothing.shape[1:]), nothing.dtype
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        # The source's frames may be far larger than ours, and the function makes copies of them.
+        block, step = self.source.block_frames(), max(1, BLOCK_BYTES // (4 * self.source.frame_bytes))
+        for first in range(0, len(out), block):
+            part = out[first : first + block]
+            frames = self.source.read(start + first, start + first + len(part))
+            for k in range(0, len(part), step):
+                part[k : k + step] = self.function(frames[k : k + step])
+
+
+class JoinedFrames(FrameSource):
+    """Several sources, one after another."""
+
+    def __init__(self, parts: Sequence[FrameSource]) -> None:
+        kinds = sorted({f"{part.shape[1]} x {part.shape[2]} {part.dtype}" for part in parts})
+        if len(kinds) != 1:
+            raise InputError(
+                f"the frames must be all of one size and type, but are {', '.join(kinds) or 'absent'}"
+            )
+        self.parts, self.starts = parts, np.cumsum([0, *map(len, parts)])
+        self.shape, self.dtype = (int(self.starts[-1]), *parts[0].shape[1:]), parts[0].dtype
+        self.chunk_frames, self.costly = parts[0].chunk_frames, len(parts) > 1 or parts[0].costly
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        while len(out):
+            k = int(np.searchsorted(self.starts, start, "right")) - 1
+            count = int(min(len(out), self.starts[k + 1] - start))
+            self.parts[k].read_into(start - int(self.starts[k]), out[:count])
+            start, out = start + count, out[count:]

@@ -1,25 +1,39 @@
 """The arguments that say which scan to open, and how. Every command that reads a scan takes them."""
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 
-from ..formats import load
+from ..formats.assemble import open_scan
+from ..formats.contents import Contents
+from ..formats.options import Options, flag
 from ..scan import Scan
-
-_LENGTHS = ("wavelength", "distance", "detector_pixel", "focus_distance")
 
 
 def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", type=Path, help="the scan")
-    parser.add_argument("--near-field", action="store_true", default=None)
-    for name in _LENGTHS:
-        parser.add_argument(f"--{name.replace('_', '-')}", metavar="LENGTH")
+    parser.add_argument("input", metavar="INPUT", type=Path, help="a scan in any known format")
+    group = parser.add_argument_group("the scan", "These supply or override what the file says.")
+    group.add_argument("--settings", metavar="FILE", type=Path, help="TOML with these flags' names as keys")
+    for option in fields(Options):
+        metavar, summary = option.metadata["metavar"], option.metadata["help"]
+        if metavar:
+            group.add_argument(flag(option.name), metavar=metavar, help=summary)
+        else:
+            group.add_argument(flag(option.name), action=argparse.BooleanOptionalAction, help=summary)
+
+
+def opened_scan(args: argparse.Namespace) -> tuple[Scan, Contents]:
+    """Kept with the arguments, so that the input is read, and its warnings are given, once."""
+    if "opened_scan" not in args:
+        given = {option.name: getattr(args, option.name) for option in fields(Options)}
+        args.opened_scan = open_scan(args.input, Options.parse(given, args.settings))
+    return args.opened_scan
 
 
 def load_scan(args: argparse.Namespace) -> Scan:
-    return load(args.input, **{name: getattr(args, name) for name in (*_LENGTHS, "near_field")})
+    return opened_scan(args)[0]
 
 
 def input_paths(args: argparse.Namespace) -> list[Path]:
     """Every file that the scan is read from, so that no output takes the place of one."""
-    return [args.input]
+    return [*opened_scan(args)[1].files, *filter(None, [args.settings])]

@@ -1,45 +1,27 @@
-"""File formats. Each module turns one of them into a `Scan`."""
+"""Opening scans. A reader for each format fills in a `Contents`, and `assemble` adds what the user says."""
 
 from pathlib import Path
+from typing import Any
 
-import h5py
-
-from ..errors import InputError
 from ..files import PathLike
 from ..scan import Scan
-from ..units import quantity
-from .cxi import read_cxi
+from .assemble import open_scan
+from .options import Options
 
 
-def load(
-    path: PathLike,
-    *,
-    wavelength: float | str | None = None,
-    distance: float | str | None = None,
-    detector_pixel: float | str | None = None,
-    near_field: bool | None = None,
-    focus_distance: float | str | None = None,
-) -> Scan:
-    """Open a CXI file. Frames stay on disk until a reconstruction needs them.
+def load(path: PathLike, *, settings: PathLike | None = None, **options: Any) -> Scan:
+    """Open a scan in any known format. Frames stay on disk until a reconstruction needs them.
 
-    The keywords supply or override the file's geometry: metres, or text with a unit such as "75um".
+    The keywords mirror the flags of `ptychonb info`, and supply or override what the file says:
+
+    - optics: `wavelength`, `energy`, `voltage`, `distance`, `detector_pixel`, `angular_pixel`,
+      `near_field`, `focus_distance`
+    - scan: `positions`, `position_unit`, `scan_shape`, `step`, `scan_axes`, `scan_rotation`
+    - Fourier ptychography: `directions`, `numerical_aperture`, `magnification`
+    - frames: `dataset`, `frame_axis`, `frames`, `saturation`, `amplitudes`, `dark`, `dark_threshold`,
+      `gain`, `mask`, `crop`, `center`, `bin`, `orientation`
+
+    A quantity is a number in SI units or text such as "75um", and an array can stand for a file.
+    `settings` is a TOML file with the same keys, which the keywords overrule.
     """
-    given = {
-        "wavelength": wavelength,
-        "distance": distance,
-        "detector_pixel": detector_pixel,
-        "focus_distance": focus_distance,
-    }
-    lengths_m = {
-        f"{name}_m": quantity(value, "length", name) for name, value in given.items() if value is not None
-    }
-    if not Path(path).is_file():
-        raise InputError(f"{path}: {'not a file' if Path(path).exists() else 'no such file'}")
-    try:
-        if not h5py.is_hdf5(path):
-            raise InputError("not a CXI file: it is not HDF5")
-        return read_cxi(Path(path).resolve(), near_field, **lengths_m)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read, and may be truncated ({error})") from error
+    return open_scan(Path(path), Options.parse(options, settings))[0]

@@ -1,83 +1,85 @@
-"""CXI, the Coherent X-ray Imaging format (github.com/cxidb/CXI)."""
+"""CXI, the Coherent X-ray Imaging format (github.com/cxidb/CXI), and NeXus NXcxi_ptycho, which extends it."""
 
-import logging
-from pathlib import Path
+from collections.abc import Mapping
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..files import PathLike, replacing
-from ..geometry import Geometry
 from ..scan import Scan
-from ..units import UNITS, Kind
-from .hdf5 import HDF5Frames, find
-
-log = logging.getLogger(__name__)
+from ..units import PLANCK_TIMES_LIGHT_SPEED_J_M, photon_wavelength_m
+from .contents import Contents
+from .hdf5 import add_mask, find, image, number, numbers, pair, stack_contents, text
+from .nexus import add_pixel_masks
 
 DATA = "entry_1/data_1"
-DETECTOR = "entry_1/instrument_1/detector_1"
-SOURCE = "entry_1/instrument_1/source_1"
+INSTRUMENT = "entry_1/instrument_1"
+DETECTOR = f"{INSTRUMENT}/detector_1"
+SOURCE = f"{INSTRUMENT}/source_1"
 SAMPLE = "entry_1/sample_1/geometry_1"
+EXTENSION = "entry_1/ptychonb"  # what CXI has no place for
 
-_PLANCK_TIMES_LIGHT_SPEED_J_M = 1.98644586e-25
 _DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 _HAS_SIGNAL = 0x1000  # the one mask flag that is no defect
 
 
-def read_cxi(
-    path: Path,
-    near_field: bool | None,
-    focus_distance_m: float | None = None,
-    wavelength_m: float | None = None,
-    distance_m: float | None = None,
-    detector_pixel_m: float | None = None,
-) -> Scan:
-    with h5py.File(path) as file:
-        data = find(file, f"{DATA}/data", f"{DETECTOR}/data")
-        translation = find(file, *(f"{group}/translation" for group in (DATA, SAMPLE, DETECTOR)))
-        if data is None:
-            raise InputError(f"not a CXI ptychography scan: there are no frames in {DATA} or {DETECTOR}")
-        if translation is None:
-            raise InputError(f"not a ptychography scan: there are no positions in {SAMPLE}/translation")
-        frames = HDF5Frames(data)
-        basis_m = _vectors(find(file, f"{DETECTOR}/basis_vectors"))
-        geometry = Geometry(
-            _wavelength_m(file) if wavelength_m is None else wavelength_m,
-            _distance_m(file) if distance_m is None else distance_m,
-            _pixel_m(file, basis_m) if detector_pixel_m is None else detector_pixel_m,
-            "near" if near_field or "entry_1/ptychonb/near_field" in file else "far",
-            focus_distance_m or _number(file, "entry_1/ptychonb/focus_distance"),
-        )
-        # The file records how the sample moved; the probe moves over it the other way.
-        positions_m = -_vectors(translation) @ _detector_axes(basis_m).T
-        mask = find(file, f"{DETECTOR}/mask")
-        for name in ("data_dark", "dark", "qe_mask"):
-            if f"{DETECTOR}/{name}" in file:
-                log.warning("%s: %s/%s is not applied to the frames", path.name, DETECTOR, name)
-        return Scan(
-            frames, positions_m, geometry, None if mask is None else ~np.isin(mask[()], (0, _HAS_SIGNAL))
-        )
+def read(file: h5py.File) -> Contents | None:
+    if "entry_1" not in file:
+        return None
+    data = find(file, f"{DATA}/data", f"{DETECTOR}/data", "data_1/data", "entry_1/data/data")
+    if data is None:
+        raise InputError(f"not a ptychography scan: there are no frames in {DATA} or {DETECTOR}")
+    if data.ndim < 3:
+        raise InputError(f"not a ptychography scan: {data.name} has shape {data.shape}, and is no stack")
+    is_nexus = text(find(file, "entry_1/definition")).startswith("NX") or "entry_1/data/data" in file
+    contents = stack_contents("NeXus" if is_nexus else "CXI", data)
+    with contents.stating("positions_m"):
+        contents.positions_m = _positions_m(file)
+    with contents.stating("wavelength_m"):
+        contents.wavelength_m = _wavelength_m(file, is_nexus)
+    with contents.stating("distance_m"):
+        contents.distance_m = _distance_m(file)
+    with contents.stating("detector_pixel_m"):
+        contents.detector_pixel_m = _pixel_m(file)
+    if (mask := find(file, f"{DETECTOR}/mask")) is not None:
+        add_mask(contents, [mask], lambda flags: (flags != 0) & (flags != _HAS_SIGNAL))
+    add_pixel_masks(contents, file, DETECTOR)
+    contents.dark = image(file, *(f"{DETECTOR}/{name}" for name in ("data_dark", "dark", "darkfield")))
+    contents.gain = image(file, f"{DETECTOR}/qe_mask")
+    propagation = text(find(file, f"{EXTENSION}/propagation"))
+    contents.near_field = propagation == "near"
+    contents.focus_distance_m = number(file, f"{EXTENSION}/focus_distance")
+    if propagation == "fourier":
+        contents.directions = contents.positions_m
+        contents.numerical_aperture = number(file, f"{EXTENSION}/numerical_aperture", kind=None)
+    return contents
 
 
-def write_cxi(path: PathLike, scan: Scan, extras: dict[str, np.ndarray] | None = None) -> None:
-    """Write a scan a few frames at a time."""
+def write_cxi(path: PathLike, scan: Scan, extras: Mapping[str, ArrayLike] | None = None) -> None:
+    """Write a scan a few frames at a time. `extras` are further datasets, by their paths in the file."""
     geometry = scan.geometry
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-        file["cxi_version"], file["number_of_entries"] = 160, 1
-        file[f"{SOURCE}/wavelength"] = geometry.wavelength_m
-        file[f"{SOURCE}/energy"] = _PLANCK_TIMES_LIGHT_SPEED_J_M / geometry.wavelength_m
-        file[f"{DETECTOR}/distance"] = geometry.distance_m
-        file[f"{DETECTOR}/y_pixel_size"], file[f"{DETECTOR}/x_pixel_size"] = geometry.detector_pixel_m
-        file[f"{DETECTOR}/basis_vectors"] = _DEFAULT_BASIS * np.array(geometry.detector_pixel_m)[:, None]
-        file[f"{SAMPLE}/translation"] = -scan.positions_m @ _DEFAULT_BASIS
-        if geometry.propagation == "near":
-            file["entry_1/ptychonb/near_field"] = 1
-        if geometry.focus_distance_m:
-            file["entry_1/ptychonb/focus_distance"] = geometry.focus_distance_m
-        file.update(extras or {})
-        if scan.mask is not None:
-            file[f"{DETECTOR}/mask"] = scan.mask.astype(np.uint32)
+    values = {
+        "cxi_version": 160,
+        "number_of_entries": 1,
+        f"{SOURCE}/wavelength": geometry.wavelength_m,
+        f"{SOURCE}/energy": PLANCK_TIMES_LIGHT_SPEED_J_M / geometry.wavelength_m,
+        f"{DETECTOR}/distance": geometry.distance_m,
+        f"{DETECTOR}/y_pixel_size": geometry.detector_pixel_m[0],
+        f"{DETECTOR}/x_pixel_size": geometry.detector_pixel_m[1],
+        f"{DETECTOR}/basis_vectors": _DEFAULT_BASIS * np.array(geometry.detector_pixel_m)[:, None],
+        f"{DETECTOR}/mask": None if scan.mask is None else scan.mask.astype(np.uint32),
+        f"{DETECTOR}/qe_mask": scan.gain,
+        f"{SAMPLE}/translation": -scan.positions_m @ _DEFAULT_BASIS,
+        f"{EXTENSION}/propagation": geometry.propagation,
+        f"{EXTENSION}/focus_distance": geometry.focus_distance_m,
+        f"{EXTENSION}/numerical_aperture": geometry.numerical_aperture,
+        **(extras or {}),
+    }
+    # Through a Python stream, a full disk is an ordinary OSError.
+    with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+        file.update({name: value for name, value in values.items() if value is not None})
         data = file.create_dataset(f"{DETECTOR}/data", scan.frames.shape, scan.frames.dtype)
         data.attrs["axes"] = "translation:y:x"
         for start, block in scan.frames.blocks():
@@ -87,66 +89,58 @@ def write_cxi(path: PathLike, scan: Scan, extras: dict[str, np.ndarray] | None =
             file[f"{group}/translation"] = h5py.SoftLink(f"/{SAMPLE}/translation")
 
 
-def _si(dataset: h5py.Dataset, kind: Kind = "length") -> np.ndarray:
-    """CXI is in SI units, but some writers state others in an attribute."""
-    unit = np.ravel(dataset.attrs.get("units", next(iter(UNITS[kind]))))[0]
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    if unit not in UNITS[kind]:
-        raise InputError(f"{dataset.name} has the unknown unit {unit!r}")
-    if dataset.dtype.kind not in "uif" or not dataset.size:
-        raise InputError(f"{dataset.name} holds no numbers")
-    return np.asarray(dataset[()], float) * UNITS[kind][unit]
+def _positions_m(file: h5py.File) -> np.ndarray:
+    groups = (DATA, SAMPLE, DETECTOR, "data_1", "sample_1/geometry_1")
+    if (translation := find(file, *(f"{group}/translation" for group in groups))) is not None:
+        translations_m = _vectors_m(translation)
+    else:
+        x, y = (find(file, f"entry_1/data/{a}", f"entry_1/sample_1/transformations/{a}") for a in "xy")
+        if x is None or y is None or x.size != y.size:
+            raise InputError(f"there are no positions in {SAMPLE}/translation")
+        translations_m = np.c_[numbers(x, "length").ravel(), numbers(y, "length").ravel(), np.zeros(x.size)]
+    basis_m = _basis_m(file)
+    axes = _DEFAULT_BASIS if basis_m is None else basis_m / np.linalg.norm(basis_m, axis=1, keepdims=True)
+    return -translations_m @ axes.T  # the file records how the sample moved; the probe moves the other way
 
 
-def _number(file: h5py.File, name: str, kind: Kind = "length") -> float | None:
-    if (dataset := find(file, name)) is None:
-        return None
-    if dataset.size != 1:
-        raise InputError(f"{name} must be one number, but has shape {dataset.shape}")
-    return _si(dataset, kind).item()
-
-
-def _vectors(dataset: h5py.Dataset | None) -> np.ndarray:
+def _vectors_m(dataset: h5py.Dataset) -> np.ndarray:
     """Rows of x, y, z. cdtools stores its basis, and PyNX its translations, the other way round."""
-    if dataset is None:
-        return np.zeros((0, 3))
-    if dataset.ndim != 2 or 3 not in dataset.shape:
+    values = numbers(dataset, "length")
+    if values.ndim == 2 and len(values) == 3 != values.shape[1]:
+        return values.T
+    if values.shape[-1:] != (3,):
         raise InputError(f"{dataset.name} must hold x, y, z vectors, but has shape {dataset.shape}")
-    return _si(dataset) if dataset.shape[1] == 3 else _si(dataset).T
+    return values.reshape(-1, 3)
 
 
-def _detector_axes(basis_m: np.ndarray) -> np.ndarray:
-    if not len(basis_m):
-        return _DEFAULT_BASIS
-    lengths_m = np.linalg.norm(basis_m, axis=1, keepdims=True)
-    if len(basis_m) != 2 or not lengths_m.all() or not abs(basis_m[0] @ basis_m[1]) < 0.01 * lengths_m.prod():
-        raise InputError(f"{DETECTOR}/basis_vectors must be two perpendicular vectors")
-    return basis_m / lengths_m
+def _basis_m(file: h5py.File) -> np.ndarray | None:
+    if (dataset := find(file, f"{DETECTOR}/basis_vectors")) is None:
+        return None
+    basis_m = _vectors_m(dataset)
+    if len(basis_m) != 2 or not abs(basis_m[0] @ basis_m[1]) < 0.01 * np.linalg.norm(basis_m, axis=1).prod():
+        raise InputError(f"{dataset.name} must be two perpendicular vectors")
+    return basis_m
 
 
-def _wavelength_m(file: h5py.File) -> float:
-    if (wavelength_m := _number(file, f"{SOURCE}/wavelength")) is not None:
+def _wavelength_m(file: h5py.File, is_nexus: bool) -> float | None:
+    if (wavelength_m := number(file, f"{SOURCE}/wavelength")) is not None:
         return wavelength_m
-    if (energy_j := _number(file, f"{SOURCE}/energy", "energy")) is None:
-        raise InputError(f"no wavelength or energy in {SOURCE}: give --wavelength")
-    if not 0 < energy_j < 1e-12:
-        raise InputError(
-            f"{SOURCE}/energy is {energy_j:g}, which is no photon's energy in joules: give --wavelength"
-        )
-    return _PLANCK_TIMES_LIGHT_SPEED_J_M / energy_j
+    names = [f"{INSTRUMENT}/beam_1/{name}" for name in ("energy", "incident_beam_energy", "incident_energy")]
+    if not is_nexus:  # where the source's energy is the accelerator's
+        names.insert(0, f"{SOURCE}/energy")
+    energy_j = number(file, *names, kind="energy")
+    return None if energy_j is None else photon_wavelength_m(energy_j, "the file's energy")
 
 
-def _distance_m(file: h5py.File) -> float:
-    if (distance_m := _number(file, f"{DETECTOR}/distance")) is not None:
-        return distance_m
-    if (corner := find(file, f"{DETECTOR}/corner_position")) is None or corner.size != 3:
-        raise InputError(f"no detector distance in {DETECTOR}: give --distance")
-    return abs(_si(corner).flat[2])
+def _distance_m(file: h5py.File) -> float | None:
+    distance_m = number(file, f"{DETECTOR}/distance")
+    if distance_m is None and (corner := find(file, f"{DETECTOR}/corner_position")) is not None:
+        return abs(_vectors_m(corner)[0, 2])
+    return distance_m
 
 
-def _pixel_m(file: h5py.File, basis_m: np.ndarray) -> tuple[float, float]:
-    sizes = (_number(file, f"{DETECTOR}/{axis}_pixel_size") for axis in "yx")
-    sizes_m = [size for size in sizes if size is not None] or np.linalg.norm(basis_m, axis=1).tolist()
-    if not sizes_m:
-        raise InputError(f"no detector pixel size in {DETECTOR}: give --detector-pixel")
-    return sizes_m[0], sizes_m[-1]
+def _pixel_m(file: h5py.File) -> np.ndarray | None:
+    for group in (DETECTOR, f"{INSTRUMENT}/detector"):  # the second is in drafts of the NeXus layout
+        if (pixel_m := pair(file, group + "/{}_pixel_size")) is not None:
+            return pixel_m
+    return None if (basis_m := _basis_m(file)) is None else np.linalg.norm(basis_m, axis=1)

@@ -1,55 +1,212 @@
-"""Frames that stream from an HDF5 dataset."""
+"""Frames, numbers and masks from HDF5 files, whatever their layout."""
 
 import importlib
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..frames import FrameSource, kernel_dtype
-from ..scan import check_stack_shape
+from ..frames import FrameSource, JoinedFrames, as_float
+from ..units import Kind, unit_size
+from .contents import Contents
+from .stacks import FileFrames
 
 
-class HDF5Frames(FrameSource):
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        check_stack_shape(dataset.shape)
-        _check_virtual_sources(dataset)
-        self._path, self._name = Path(dataset.file.filename).resolve(), dataset.name
-        self.shape, self.dtype = dataset.shape, kernel_dtype(dataset.dtype)
-        self.chunk_frames = dataset.chunks[0] if dataset.chunks else 1
-        properties = dataset.id.get_create_plist()
-        filters = [properties.get_filter(k)[0] for k in range(properties.get_nfilters())]
-        self.costly = bool(filters) or dataset.is_virtual
-        if dataset.is_virtual or not all(map(h5py.h5z.filter_avail, filters)):
-            importlib.import_module("hdf5plugin")  # importing registers detectors' compression filters
+class HDF5Frames(FileFrames):
+    def __init__(self, dataset: h5py.Dataset, last: bool = False) -> None:
+        super().__init__(Path(dataset.file.filename), dataset.shape or (), dataset.dtype, last)
+        self._name = dataset.name
+        if dataset.chunks:
+            chunk = dataset.chunks[2:] if last else dataset.chunks[:-2]
+            spans_rows = len(chunk) == 2 and chunk[0] > 1
+            self.chunk_frames = chunk[0] * self.scan_axes[1] if spans_rows else math.prod(chunk)
+        elif last:
+            self.chunk_frames = len(self)
+        self.costly = last or dataset.is_virtual or dataset.id.get_create_plist().get_nfilters() > 0
 
-    def read_into(self, start: int, out: np.ndarray) -> None:
-        try:
-            with h5py.File(self._path) as file:
-                file[self._name].read_direct(out, np.s_[start : start + len(out)])
-        except (OSError, KeyError) as error:
-            raise InputError(f"{self._path}: cannot read frames from {start} on ({error})") from error
+    def _read(self, start: int, out: np.ndarray) -> None:
+        with h5py.File(self.path) as file:
+            dataset = require(file, self._name)  # a virtual source may have gone since
+            while len(out):
+                index, counts = self._next_box(start, len(out))
+                part = out[: math.prod(counts)]
+                box = part.reshape(*counts, *out.shape[1:])
+                if self.last:
+                    box[...] = np.moveaxis(dataset[..., *index], (0, 1), (-2, -1))
+                else:
+                    dataset.read_direct(box, index)
+                start, out = start + len(part), out[len(part) :]
+
+    def _next_box(self, start: int, count: int) -> tuple[tuple[slice, ...], tuple[int, ...]]:
+        """The longest run of these frames that is one box of the dataset, and its extent in the scan axes."""
+        if len(self.scan_axes) < 2:
+            return ((slice(start, start + count),), (count,)) if self.scan_axes else ((), ())
+        width = self.scan_axes[1]
+        row, col = divmod(start, width)
+        rows, cols = (count // width, width) if col == 0 and count >= width else (1, min(count, width - col))
+        return np.s_[row : row + rows, col : col + cols], (rows, cols)
 
 
-def find(file: h5py.File, *names: str) -> h5py.Dataset | None:
+def stack_contents(name: str, dataset: h5py.Dataset, last: bool = False) -> Contents:
+    """The start of every HDF5 reader's work."""
+    frames = HDF5Frames(dataset, last)
+    return Contents(name, frames, scan_shape=frames.scan_axes, files=source_files(dataset))
+
+
+def joined_contents(name: str, datasets: Sequence[h5py.Dataset]) -> Contents:
+    files = [path for dataset in datasets for path in source_files(dataset)]
+    return Contents(name, JoinedFrames([HDF5Frames(dataset) for dataset in datasets]), files=files)
+
+
+def find(group: h5py.Group, *names: str) -> h5py.Dataset | None:
     """The first of these datasets that exists. A link that leads nowhere is an error, not an absence."""
     for name in names:
-        if isinstance(item := file.get(name), h5py.Dataset):
+        if isinstance(item := _follow(group, name), h5py.Dataset) and text(item.attrs.get("type")) != "None":
+            properties = item.id.get_create_plist()
+            filters = [properties.get_filter(k)[0] for k in range(properties.get_nfilters())]
+            if item.is_virtual or not all(map(h5py.h5z.filter_avail, filters)):
+                importlib.import_module("hdf5plugin")  # importing registers detectors' compression filters
+            source_files(item)
             return item
-        if item is None and isinstance(link := file.get(name, getlink=True), h5py.ExternalLink):
-            raise InputError(f"{name} links to {link.path} in {link.filename}, which is missing")
     return None
 
 
-def _check_virtual_sources(dataset: h5py.Dataset) -> None:
-    """HDF5 fills in for a missing source without a word."""
-    path = Path(dataset.file.filename)
+def require(group: h5py.Group, *names: str) -> h5py.Dataset:
+    if (dataset := find(group, *names)) is None:
+        raise InputError(f"there is no dataset {' or '.join(names)} in {group.name}")
+    return dataset
+
+
+def _follow(group: h5py.Group, name: str) -> h5py.HLObject | None:
+    item = group.file if name.startswith("/") else group
+    for part in filter(None, name.split("/")):
+        if not isinstance(item, h5py.Group) or (link := item.get(part, getlink=True)) is None:
+            return None
+        parent, item = item, item.get(part)
+        if item is None and isinstance(link, h5py.ExternalLink):
+            raise InputError(
+                f"{name} links to {link.path} in {link.filename}, which is missing or unreadable"
+            )
+        if item is None:
+            _follow(parent, link.path)  # the fault may lie further along
+            raise InputError(f"{name} links to {link.path}, which is missing")
+    return item
+
+
+def source_files(dataset: h5py.Dataset) -> list[Path]:
+    """The files that hold a dataset. HDF5 would fill in for a missing virtual source without a word."""
+    files = [path := Path(dataset.file.filename)]
     sources = {(s.file_name, s.dset_name) for s in dataset.virtual_sources()} if dataset.is_virtual else set()
     for file_name, name in sorted(sources):
         places = [path] if file_name == "." else [path.parent / file_name, path.parent / Path(file_name).name]
         if (source := next(filter(Path.is_file, places), None)) is None:
-            raise InputError(f"the frames' source file {file_name} is missing")
+            raise InputError(f"{file_name}, a source of the virtual dataset {dataset.name}, is missing")
         with h5py.File(source) as file:
-            if find(file, name) is None:
-                raise InputError(f"the frames' source {name} is missing from {file_name}")
+            if (part := find(file, name)) is None:
+                raise InputError(f"{name}, a source of {dataset.name}, is missing from {file_name}")
+            files += [source, *source_files(part)]
+    return files
+
+
+def linked_files(file: h5py.File) -> list[Path]:
+    """The files that external links lead to."""
+    names: list[bytes] = []
+    file.id.links.visit(names.append)
+    external = (name for name in names if file.id.links.get_info(name).type == h5py.h5l.TYPE_EXTERNAL)
+    return [Path(item.file.filename) for name in external if (item := file.get(name)) is not None]
+
+
+def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    """Every dataset below a group that can be reached, once."""
+    names: list[bytes] = []
+    group.id.links.visit(names.append)
+    items = {name.decode(errors="replace"): group.get(name) for name in names}
+    unique = {item: name for name, item in reversed(items.items()) if isinstance(item, h5py.Dataset)}
+    return {name: item for item, name in reversed(unique.items())}
+
+
+def text(value: object) -> str:
+    """A string attribute or dataset, however it is stored."""
+    value = value[()] if isinstance(value, h5py.Dataset) else value
+    value = value.flat[0] if isinstance(value, np.ndarray) and value.size else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else "" if value is None else str(value)
+
+
+def numbers(dataset: h5py.Dataset, kind: Kind | None = None, unit: str = "") -> np.ndarray:
+    """Values in SI units. A `units` attribute wins over the format's usual `unit`, which wins over SI."""
+    if dataset.dtype.kind not in "buif" or not dataset.size:
+        raise InputError(f"{dataset.name} holds no numbers")
+    unit = text(dataset.attrs.get("units", dataset.attrs.get("unit"))) or unit
+    if (size := unit_size(unit, kind) if kind and unit else 1) is None:
+        raise InputError(f"{dataset.name} has the unknown unit {unit!r}")
+    return np.asarray(dataset[()], float) * size
+
+
+def number(group: h5py.Group, *names: str, kind: Kind | None = "length", unit: str = "") -> float | None:
+    """The first of these datasets as one value. Some writers repeat it for every frame."""
+    if (dataset := find(group, *names)) is None:
+        return None
+    values = numbers(dataset, kind, unit)
+    if not np.isfinite(values).all() or np.ptp(values) > 1e-3 * np.abs(values).max():
+        raise InputError(
+            f"{dataset.name} must be one number, but runs from {values.min():g} to {values.max():g}"
+        )
+    return float(values.mean())
+
+
+def pair(group: h5py.Group, name: str, kind: Kind | None = "length") -> np.ndarray | None:
+    """The row and column values of `name`, in which {} stands for y and x. One stands in for the other."""
+    values = [v for axis in "yx" if (v := number(group, name.format(axis), kind=kind)) is not None]
+    return np.array([values[0], values[-1]]) if values else None
+
+
+def mean_image(frames: FrameSource) -> np.ndarray:
+    """The mean of a stack of dark or gain frames. Negative values count; NaN and saturated ones do not."""
+    total, count = np.zeros(frames.shape[1:]), np.zeros(frames.shape[1:])
+    for _, block in frames.blocks():
+        values = np.where(block < 0, block, as_float(block))
+        total += np.nansum(values, axis=0, dtype=float)
+        count += np.isfinite(values).sum(axis=0)
+    return total / np.where(count, count, np.nan)
+
+
+def image(group: h5py.Group, *names: str) -> np.ndarray | None:
+    return None if (dataset := find(group, *names)) is None else mean_image(HDF5Frames(dataset))
+
+
+def add_mask(
+    contents: Contents, masks: Sequence[h5py.Dataset], is_bad: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """Hide bad pixels, given by one image or by stacks that together have an image for each frame."""
+    if masks[0].ndim == 2:
+        always = is_bad(masks[0][()])
+    else:
+        flags = JoinedFrames([HDF5Frames(mask) for mask in masks])
+        always, ever = np.ones(flags.shape[1:], bool), np.zeros(flags.shape[1:], bool)
+        for _, block in flags.blocks():
+            always &= (bad := is_bad(block)).all(axis=0)
+            ever |= bad.any(axis=0)
+        if (ever != always).any():
+            contents.frames = _FlaggedFrames(contents.frames, flags, is_bad)
+    contents.mask = always if contents.mask is None else contents.mask | always
+
+
+class _FlaggedFrames(FrameSource):
+    """Frames with a mask each, whose bad readings become NaN."""
+
+    costly = True
+
+    def __init__(
+        self, source: FrameSource, flags: FrameSource, is_bad: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        if flags.shape != source.shape:
+            raise InputError(f"the masks have shape {flags.shape} but the frames have {source.shape}")
+        self._source, self._flags, self._is_bad = source, flags, is_bad
+        self.shape, self.dtype, self.chunk_frames = source.shape, np.dtype("float32"), source.chunk_frames
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        out[...] = as_float(self._source.read(start, start + len(out)))
+        out[self._is_bad(self._flags.read(start, start + len(out)))] = np.nan

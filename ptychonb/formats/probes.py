@@ -1,4 +1,4 @@
-"""Probes from arrays and from other programs' results."""
+"""Probes from arrays, and from the results of ptychonb, ptypy, PtyLab, Ptychodus and fold_slice."""
 
 from pathlib import Path
 
@@ -7,21 +7,64 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike
+from .cxi import DETECTOR, SOURCE
+from .detect import signature
 from .hdf5 import find
+from .stacks import reading
+
+_CXI_NAMES = [
+    f"{g}/{name}" for g in (SOURCE, DETECTOR) for name in ("probe", "illumination", "data_illumination")
+]
 
 
 def load_probe(path: PathLike) -> np.ndarray:
-    """(modes, H, W) from a .npy file or a result."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
-                if (dataset := find(file, "probe")) is None:
-                    raise InputError("there is no probe in it")
-                probe = dataset[()]
-        else:
-            probe = np.load(path)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"{path}: {error}") from error
-    return probe.reshape(-1, *probe.shape[-2:]).astype(complex)
+    """The incoherent modes, (modes, H, W). Of a probe that varies or has several colours, the first."""
+    with reading(path := Path(path)):
+        probe = _read(path)
+        if probe.dtype.kind not in "uifc" or probe.ndim not in (2, 3) or not probe.size:
+            raise InputError(
+                f"a probe has shape (H, W) or (modes, H, W), but this is {probe.dtype} {probe.shape}"
+            )
+        if not np.isfinite(probe).all() or not probe.any():
+            raise InputError("the probe must be finite, and not zero everywhere")
+        return np.ascontiguousarray(probe.reshape(-1, *probe.shape[-2:]), np.result_type(probe, np.complex64))
+
+
+def _read(path: Path) -> np.ndarray:
+    start = signature(path)
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            return _from_hdf5(file)
+    if start.startswith(b"\x93NUMPY"):
+        array = np.load(path)
+        return array.reshape(array.shape[-3:]) if array.ndim > 3 and max(array.shape[:-3]) == 1 else array
+    if start.startswith(b"PK\3\4"):
+        with np.load(path) as arrays:
+            if "probe" in arrays:
+                return arrays["probe"]
+    if start.startswith(b"MATLAB"):
+        import scipy.io
+
+        if "probe" in (arrays := scipy.io.loadmat(path, variable_names=["probe"])):
+            return _from_matlab(arrays["probe"].T)
+    raise InputError("it is neither a .npy file nor a result with a probe in it")
+
+
+def _from_hdf5(file: h5py.File) -> np.ndarray:
+    storages = [f"content/probe/{name}/data" for name in file.get("content/probe", ())]  # ptypy
+    if len(storages) > 1:
+        raise InputError(f"it holds {len(storages)} probes: save the one you want as .npy")
+    if (dataset := find(file, "probe", *storages, *_CXI_NAMES)) is None:
+        raise InputError("there is no probe in it")
+    probe = np.asarray(dataset[()])
+    if probe.dtype.names == ("real", "imag"):
+        probe = probe["real"] + 1j * probe["imag"]
+    if "MATLAB_class" in dataset.attrs:
+        return _from_matlab(probe)
+    if probe.ndim == 6:  # PtyLab: wavelengths, object modes, probe modes, slices
+        return probe[0, 0, :, 0]
+    return probe[0] if probe.ndim == 4 else probe  # Ptychodus leads with the modes of variation
+
+
+def _from_matlab(reversed_probe: np.ndarray) -> np.ndarray:
+    return (reversed_probe[0] if reversed_probe.ndim == 4 else reversed_probe).swapaxes(-1, -2)

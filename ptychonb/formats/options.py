@@ -1,0 +1,233 @@
+"""What a user can say about a scan: one list for keywords, flags and the keys of a settings file."""
+
+# ruff: noqa: RUF009 (`_option` returns a `field`)
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError
+from ..files import PathLike
+from ..units import Kind, plain, quantity, unit_size
+from .stacks import reading
+from .tables import read_text
+
+Parser = Callable[[Any, str], Any]
+Source = Path | np.ndarray
+
+# Each group says one thing in several ways.
+_ALTERNATIVES = (
+    ("wavelength", "energy", "voltage"),
+    ("detector_pixel", "angular_pixel"),
+    ("positions", "step", "directions"),
+)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _refuse(value: object, name: str, wanted: str) -> InputError:
+    return InputError(f"{name} must be {wanted}, not {value!r:.80}")
+
+
+def _real(value: Any, name: str, least: float = 0) -> float:
+    try:
+        if not isinstance(value, bool) and least <= float(value) < np.inf:
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise _refuse(value, name, f"a number of at least {least:g}")
+
+
+def _whole(value: Any, name: str, least: int = 1, most: int = 10**8) -> int:
+    if not re.fullmatch(r"\s*\d{1,9}\s*", str(value)) or not least <= int(value) <= most:
+        raise _refuse(value, name, f"a whole number from {least} to {most}")
+    return int(value)
+
+
+def _positive(value: Any, name: str, kind: Kind = "length") -> float:
+    if (si := quantity(value, kind, name)) <= 0:
+        raise _refuse(value, name, "positive")
+    return si
+
+
+def _voltage(value: Any, name: str) -> float:
+    if not 1000 <= (volts := quantity(value, "voltage", name)) < 1e8 and not str(value).endswith("V"):
+        raise _refuse(value, name, "given with its unit, as in 300kV")
+    return _positive(volts, name)
+
+
+def _rotation(value: Any, name: str) -> float:
+    radians = quantity(value, "angle", name)
+    is_bare = isinstance(value, str) and value.strip()[-1] in "0123456789."
+    if (radians and is_bare) or abs(radians) > 2 * np.pi:
+        raise _refuse(value, name, "within a turn and given with its unit, as in 30deg")
+    return radians
+
+
+def _pair(parse: Parser) -> Parser:
+    def parse_pair(value: Any, name: str) -> np.ndarray:
+        parts = re.split("[,x]", value) if isinstance(value, str) else np.ravel(np.array(value, object))
+        if len(parts) not in (1, 2):
+            raise _refuse(value, name, "one value, or two for rows and columns")
+        if isinstance(value, str) and len({part.strip()[-1:].isalpha() for part in parts}) > 1:
+            raise _refuse(value, name, "written with a decimal point, and with a unit on each value")
+        return np.resize([parse(part, name) for part in parts], 2)
+
+    return parse_pair
+
+
+def _switch(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise _refuse(value, name, "true or false")
+    return bool(value)
+
+
+def _matching(pattern: str, wanted: str) -> Parser:
+    def parse(value: Any, name: str) -> str:
+        if not isinstance(value, str) or not re.fullmatch(pattern, plain(value).strip()):
+            raise _refuse(value, name, wanted)
+        return value.strip()
+
+    return parse
+
+
+def _unit(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not unit_size(value, "length"):
+        raise _refuse(value, name, "a unit of length such as um")
+    return value
+
+
+def _source(value: Any, name: str) -> Source:
+    if isinstance(value, str | os.PathLike):
+        return Path(value)
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise _refuse(value, name, "a file or an array") from None
+
+
+def _level_or_source(value: Any, name: str) -> Source:
+    is_level = isinstance(value, str) and re.fullmatch(r"[\d.]+", value)
+    return _source(_real(value, name) if is_level else value, name)
+
+
+def _selection(value: Any, name: str) -> list[slice | np.ndarray]:
+    wanted = "frame numbers and ranges, as in 0:100,120,200::2"
+    if isinstance(value, slice):
+        return [value]
+    if not isinstance(value, str):
+        indices = np.ravel(np.array(value, object)).tolist()
+        if not all(isinstance(index, int | np.integer) for index in indices):
+            raise _refuse(value, name, wanted)
+        return [np.array(indices)]
+    parts = value.replace(" ", "").split(",")
+    if not all(
+        re.fullmatch(r"-?\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:-?[1-9]\d{0,8})?", part) for part in parts
+    ):
+        raise _refuse(value, name, wanted)
+    bounds = [[int(bound) if bound else None for bound in part.split(":")] for part in parts]
+    return [slice(*part) if len(part) > 1 else np.array(part) for part in bounds]
+
+
+def _option(parse: Parser, metavar: str | None, summary: str) -> Any:
+    return field(default=None, metadata={"parse": parse, "metavar": metavar, "help": summary})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked, and in SI units. None leaves a matter to the file."""
+
+    dataset: str | None = _option(_matching(".+", "a name"), "NAME", "the array that holds the frames")
+    frame_axis: str | None = _option(
+        _matching("first|last", "first or last"),
+        "first|last",
+        "which axis of a plain array counts the frames",
+    )
+    wavelength: float | None = _option(_positive, "LENGTH", "as in 0.14nm; a bare length is in metres")
+    energy: float | None = _option(partial(_positive, kind="energy"), "ENERGY", "of a photon, as in 8.9keV")
+    voltage: float | None = _option(_voltage, "VOLTAGE", "that accelerates electrons, as in 300kV")
+    distance: float | None = _option(_positive, "LENGTH", "from the sample to the detector")
+    detector_pixel: np.ndarray | None = _option(_pair(_positive), "LENGTH", "pitch, as in 75um or 75um,50um")
+    angular_pixel: np.ndarray | None = _option(
+        _pair(partial(_positive, kind="angle")), "ANGLE", "a pixel's angle, in place of pitch and distance"
+    )
+    near_field: bool | None = _option(_switch, None, "the detector is in the near field")
+    focus_distance: float | None = _option(_positive, "LENGTH", "from a cone beam's focus to the sample")
+    positions: Source | None = _option(_source, "FILE", "a table of x and y, or another program's positions")
+    position_unit: str | None = _option(_unit, "UNIT", "of positions whose file does not say")
+    scan_shape: np.ndarray | None = _option(_pair(_whole), "SLOW,FAST", "the points of a raster")
+    step: np.ndarray | None = _option(_pair(_positive), "LENGTH", "of a raster; one length, or slow,fast")
+    scan_axes: str | None = _option(
+        _matching("-?y, ?-?x|-?x, ?-?y", "like y,x or -x,y"),
+        "y,x",
+        "what the frames' rows and columns run along: x,y swaps the axes, and =-y,-x reverses both",
+    )
+    scan_rotation: float | None = _option(_rotation, "ANGLE", "turns the positions, as in 30deg")
+    directions: Source | None = _option(_source, "FILE", "illumination sines, for Fourier ptychography")
+    numerical_aperture: float | None = _option(_real, "NA", "of the objective, for Fourier ptychography")
+    magnification: float | None = _option(
+        partial(_real, least=1e-3), "M", "of the objective; 1 if the detector pixel is given at the sample"
+    )
+    frames: list[slice | np.ndarray] | None = _option(_selection, "RANGES", "use only these, as in 0:100,120")
+    saturation: float | None = _option(_real, "LEVEL", "leave out readings of this level and above")
+    amplitudes: bool | None = _option(_switch, None, "the frames hold amplitudes, not intensities")
+    dark: Source | None = _option(_level_or_source, "FILE|LEVEL", "subtracted from every frame")
+    dark_threshold: float | None = _option(_real, "LEVEL", "readings below this, after the dark, become zero")
+    gain: Source | None = _option(_source, "FILE", "each pixel's response, which multiplies the model")
+    mask: Source | None = _option(_source, "FILE", "nonzero for further pixels to ignore")
+    crop: np.ndarray | None = _option(
+        _pair(partial(_whole, least=2)), "PIXELS", "keep this many about the beam"
+    )
+    center: np.ndarray | None = _option(_pair(_real), "ROW,COL", "of the beam, if not the file's or measured")
+    bin: int | None = _option(_whole, "N", "sum squares of N x N pixels, after cropping")
+    orientation: int | None = _option(
+        partial(_whole, least=0, most=7), "0-7", "add 4 to transpose frames, 2 to reverse rows, 1 columns"
+    )
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], settings: PathLike | None = None) -> Self:
+        """What is `given` wins over the settings file, whose file names start from its own folder."""
+        values = _parse(given)
+        if settings is not None:
+            with reading(path := Path(settings)):
+                stored = _parse(_read_toml(path))
+            overruled = {name for group in _ALTERNATIVES if values.keys() & group for name in group}
+            for name in stored.keys() - overruled - values.keys():
+                values[name] = path.parent / v if isinstance(v := stored[name], Path) else v
+        return cls(**values)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads("\n".join(read_text(path).splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'not TOML, in which a value with a unit is quoted, as in "2m": {error}') from None
+
+
+def _parse(given: Mapping[str, Any]) -> dict[str, Any]:
+    parsers = {option.name: option.metadata["parse"] for option in fields(Options)}
+    values = {}
+    for key, value in given.items():
+        if (name := key.replace("-", "_")) not in parsers:
+            hint = "".join(
+                f": did you mean {close}?" for close in difflib.get_close_matches(name, parsers, 1)
+            )
+            raise InputError(f"{key!r} is not a setting of a scan{hint}")
+        if name in values:
+            raise InputError(f"{name} is given twice")
+        if value is not None:
+            values[name] = parsers[name](value, flag(name))
+    for group in _ALTERNATIVES:
+        if len(both := [flag(name) for name in group if name in values]) > 1:
+            raise InputError(f"give only one of {' and '.join(both)}")
+    return values

@@ -1,0 +1,109 @@
+"""What every stack of frames in a file has in common, and the plainest kind: bytes in a row."""
+
+import math
+import zipfile
+import zlib
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..frames import FrameSource, MappedFrames, cast_into, kernel_dtype
+from ..scan import check_stack_shape
+
+# What h5py, NumPy, SciPy, tifffile and zipfile raise for a damaged file.
+_READ_ERRORS = (OSError, EOFError, KeyError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Any failure to read becomes an `InputError` that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(f"{path}: ") else f"{path}: {error}") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: no such file") from error
+    except _READ_ERRORS as error:
+        raise InputError(f"{path}: cannot be read, and may be truncated or damaged ({error})") from error
+
+
+class FileFrames(FrameSource):
+    """One image, a stack, or a raster of shape (slow, fast, H, W); with `last`, the image axes lead."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, last: bool = False) -> None:
+        if not 2 <= len(shape) <= 4:
+            raise InputError(f"frames must have shape (N, H, W) or (slow, fast, H, W), not {shape}")
+        self.path, self.last, self.stored_dtype = path.resolve(), last, dtype
+        self.scan_axes, (rows, cols) = (shape[2:], shape[:2]) if last else (shape[:-2], shape[-2:])
+        self.shape, self.dtype = (math.prod(self.scan_axes), rows, cols), kernel_dtype(dtype)
+        check_stack_shape(self.shape)
+
+    @abstractmethod
+    def _read(self, start: int, out: np.ndarray) -> None:
+        """As `read_into`, in the stored type."""
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        with reading(self.path):
+            if out.dtype == self.stored_dtype:
+                return self._read(start, out)
+            step = self.block_frames()
+            for first in range(0, len(out), step):
+                part = out[first : first + step]
+                self._read(start + first, stored := np.empty(part.shape, self.stored_dtype))
+                cast_into(part, stored)
+
+
+class RawFrames(FileFrames):
+    """A C-ordered array from byte `offset` of a file, or of a compressed `member` of a zip file."""
+
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        last: bool = False,
+        offset: int = 0,
+        member: str = "",
+    ) -> None:
+        super().__init__(path, shape, dtype, last)
+        self._offset, self._member = offset, member
+        if member or last:  # every read has to go through the whole array
+            self.costly, self.chunk_frames = True, len(self)
+        if not member and (missing := offset + math.prod(shape) * dtype.itemsize - path.stat().st_size) > 0:
+            raise InputError(f"the file is truncated: an array of shape {shape} needs {missing} more bytes")
+
+    def _read(self, start: int, out: np.ndarray) -> None:
+        with self._open() as stream:
+            if self.last:
+                stream.seek(self._offset)
+                row = np.empty((self.shape[2], len(self)), out.dtype)
+                for k in range(self.shape[1]):
+                    out[:, k] = _fill(row, stream)[:, start : start + len(out)].T
+            else:
+                stream.seek(self._offset + start * out[0].nbytes)
+                _fill(out, stream)
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        if self._member:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self._member) as member:
+                yield member
+        else:
+            with self.path.open("rb") as stream:
+                yield stream
+
+
+def transposed(frames: FrameSource) -> FrameSource:
+    """For column-major arrays, which appear with all their axes reversed."""
+    return MappedFrames(frames, lambda block: block.swapaxes(1, 2))
+
+
+def _fill(array: np.ndarray, stream: Any) -> np.ndarray:
+    if stream.readinto(array.reshape(-1).view(np.uint8).data) != array.nbytes:
+        raise EOFError("it ends too soon")
+    return array

@@ -1,0 +1,59 @@
+"""TIFF stacks, and folders of TIFF files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from ..errors import InputError
+from ..frames import JoinedFrames
+from .contents import Contents
+from .stacks import FileFrames, RawFrames, reading
+
+
+class _TiffFrames(FileFrames):
+    costly = True
+
+    def _read(self, start: int, out: np.ndarray) -> None:
+        with tifffile.TiffFile(self.path) as file:
+            for k, frame in enumerate(out, start):
+                frame[...] = file.pages[k].asarray(maxworkers=1)
+
+
+def read_stack(path: Path) -> Contents:
+    frames = _open(path)
+    return Contents("TIFF", frames, scan_shape=frames.scan_axes)
+
+
+def read_folder(folder: Path) -> Contents:
+    """Files in natural order: 2 comes before 10."""
+    files = [p for p in folder.iterdir() if p.suffix.lower() in (".tif", ".tiff") and p.name[0] != "."]
+    if not files:
+        raise InputError("the folder holds no TIFF files")
+    files.sort(key=lambda p: [int(s) if s.isdecimal() else s for s in re.split(r"(\d+)", p.name.lower())])
+    return Contents("TIFF folder", JoinedFrames([_open(path) for path in files]), files=files)
+
+
+def _open(path: Path) -> FileFrames:
+    with reading(path), tifffile.TiffFile(path) as file:
+        pages = list(file.pages)
+        if not pages or _has_lost_pages(file):
+            raise InputError("the file is truncated")
+        first, size = file.pages.first, path.stat().st_size
+        if len(first.shape) != 2 or first.dtype is None or any(page.shape != first.shape for page in pages):
+            raise InputError("every page must be a grey image of the same size")
+        series = file.series[0]
+        if series.dataoffset is not None and series.size >= len(pages) * first.size:
+            dtype = first.dtype.newbyteorder(">" if file.byteorder == ">" else "<")
+            return RawFrames(path, series.shape, dtype, offset=series.dataoffset)
+        if any(page.dataoffsets[-1] + page.databytecounts[-1] > size for page in pages):
+            raise InputError("the file is truncated")
+        shape = series.shape if series.size == len(pages) * first.size else (len(pages), *first.shape)
+        return _TiffFrames(path, shape, first.dtype)
+
+
+def _has_lost_pages(file: tifffile.TiffFile) -> bool:
+    """The last page of a whole file points to no further one. tifffile only logs it when one does."""
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    return any(file.filehandle.read(file.tiff.offsetsize))
