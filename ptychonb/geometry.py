@@ -42,8 +42,10 @@ class Geometry:
             raise InputError(f"propagation must be far, near or fourier, not {propagation!r}")
         if focus_distance_m is not None and propagation != "near":
             raise InputError("a focus distance applies to the near field only: add --near-field")
-        if propagation == "fourier" and numerical_aperture is None:
-            raise InputError("Fourier ptychography needs the objective's numerical aperture")
+        if (propagation == "fourier") != (numerical_aperture is not None):
+            raise InputError(
+                "Fourier ptychography, and nothing else, needs the objective's numerical aperture"
+            )
         pitches = np.ravel(np.array(detector_pixel_m, object))
         if len(pitches) not in (1, 2):
             raise InputError(f"detector pixel size must be one or two numbers, not {detector_pixel_m!r}")

@@ -10,7 +10,7 @@ from .cache import FrameCache
 from .errors import InputError
 from .frames import KERNEL_DTYPES, ceiling
 from .kernels import detector, fftw
-from .kernels.arrays import add_windows
+from .kernels.arrays import add_windows, sum_windows
 from .kernels.machine import yield_address
 from .kernels.sample import TALLY_COLUMNS, Weight
 from .kernels.sweep import LOCK_ROWS, Model, Optics, Scratch, Updates, Work, sweep
@@ -33,6 +33,14 @@ class Estimate:
     object: np.ndarray
     probe: np.ndarray
     positions_px: np.ndarray
+
+    @property
+    def probe_intensity(self) -> np.ndarray:
+        return (np.abs(self.probe) ** 2).sum(axis=0)
+
+    def copy_from(self, other: "Estimate") -> None:
+        for name, array in vars(self).items():
+            array[...] = getattr(other, name)
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,7 @@ class Operator:
         dtype: type = np.complex64,
     ) -> None:
         self.scan, self.dtype, self.threads = scan, np.dtype(dtype), min(threads, len(scan))
+        self.modes = modes
         self.cache = FrameCache(scan.frames, memory_bytes)
         try:
             self.survey = survey(scan, self.cache)
@@ -79,11 +88,25 @@ class Operator:
         self._transforms = fftw.transforms(shape, self.dtype)
         self._scratch = [self._new_scratch() for _ in range(self.threads)]
         self._response = np.zeros((0, 0), self._real)
-        if scan.mask is not None and scan.mask.any():
-            self._response = self._aligned(~scan.mask, self._real)
+        response = (
+            np.ones(shape)
+            * (1 if scan.gain is None else scan.gain)
+            * (1 if scan.mask is None else ~scan.mask)
+        )
+        if (response != 1).any():
+            self._response = self._aligned(response, self._real)
+        self.pupil: np.ndarray | None = None
+        """In Fourier ptychography, where the probe may be nonzero."""
 
         frequencies = [np.fft.fftfreq(n) for n in shape]
-        if scan.geometry.propagation == "near":
+        if (aperture := scan.geometry.numerical_aperture) is not None:  # from a spectrum to an image
+            self._transforms, self._transfer = self._transforms[::-1], np.zeros((0, 0), self.dtype)
+            self._carrier, self._wave_scale = np.ones(shape), float(1 / np.prod(shape))
+            rows, cols = (
+                (np.arange(n) - n // 2) * sine for n, sine in zip(shape, scan.pixel_size_m, strict=True)
+            )
+            self.pupil = np.hypot(rows[:, None], cols) <= aperture
+        elif scan.geometry.propagation == "near":
             self._transfer = self._aligned(scan.geometry.transfer(shape) / np.prod(shape), self.dtype)
             self._carrier, self._wave_scale = np.ones(shape), 1.0
         else:  # a tilt of the probe centres the pattern, in place of a shift of every frame
@@ -113,9 +136,20 @@ class Operator:
         """D, the sum of |probe|^2 over positions: the diagonal of S^H S, to the nearest pixel."""
         self._check(estimate, margin_px=0)
         light = np.zeros(estimate.object.shape, self._real)
-        window = (np.abs(estimate.probe) ** 2).sum(axis=0)
-        add_windows(window, np.rint(estimate.positions_px).astype(np.intp), light)
+        add_windows(estimate.probe_intensity, np.rint(estimate.positions_px).astype(np.intp), light)
         return light
+
+    def preconditioner(self, estimate: Estimate) -> np.ndarray:
+        """1 / D, held back where there is hardly any light."""
+        light = self.illumination(estimate)
+        return 1 / (light + 0.02 * light.max())
+
+    def probe_preconditioner(self, estimate: Estimate) -> np.ndarray:
+        """The same for the probe, from the sum of |object|^2 over its windows."""
+        self._check(estimate, margin_px=0)
+        light = np.zeros(self.scan.frame_shape, self._real)
+        sum_windows(np.abs(estimate.object) ** 2, np.rint(estimate.positions_px).astype(np.intp), light)
+        return 1 / (light + 0.02 * light.max())
 
     def sweep(
         self,
@@ -149,6 +183,8 @@ class Operator:
             raise ValueError("the waves do not suit the rule, or the order names a frame that is not there")
 
         fractional = bool((estimate.positions_px % 1).any())
+        if fractional and self.pupil is not None:
+            raise InputError("positions in a spectrum must be whole pixels")
         in_place = into_probe is estimate.probe
         probe = self._encode(estimate.probe, fractional)
         height, width = self.scan.frame_shape

@@ -1,6 +1,5 @@
 """One look at every frame, for the few numbers that solvers need."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,6 @@ from .errors import InputError
 from .frames import BLOCK_BYTES, is_valid
 from .scan import Scan
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class Survey:
@@ -19,7 +16,10 @@ class Survey:
 
     frame_means: np.ndarray
     mean_frame: np.ndarray
+    """Corrected for gain. A pixel that is never valid takes its neighbours' mean."""
     total: float
+    invalid: int
+    """How many readings outside the mask are NaN, negative or saturated."""
 
 
 def survey(scan: Scan, cache: FrameCache) -> Survey:
@@ -39,8 +39,21 @@ def survey(scan: Scan, cache: FrameCache) -> Survey:
             frame_means[frames[start : start + step]] = means
             pixel_sums += block.sum(axis=0, dtype=float)
             pixel_counts += valid.sum(axis=0)
-    if invalid := len(scan) * clear.sum() - pixel_counts.sum():
-        log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
+    invalid = int(len(scan) * clear.sum() - pixel_counts.sum())
     if not pixel_sums.any():
         raise InputError("the frames hold no counts outside the mask")
-    return Survey(frame_means, pixel_sums / np.maximum(pixel_counts, 1), float(pixel_sums.sum()))
+    mean_frame = pixel_sums / np.maximum(pixel_counts, 1) / (1 if scan.gain is None else scan.gain)
+    return Survey(frame_means, _filled(mean_frame, pixel_counts > 0), float(pixel_sums.sum()), invalid)
+
+
+def _filled(image: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Grow the known pixels into the others, as far as across a gap between detector modules."""
+    for _ in range(16):
+        if known.all():
+            break
+        sums, counts = (
+            p[:-2, 1:-1] + p[2:, 1:-1] + p[1:-1, :-2] + p[1:-1, 2:]
+            for p in (np.pad(image, 1), np.pad(known * 1, 1))
+        )
+        image, known = np.where(known, image, sums / np.maximum(counts, 1)), known | (counts > 0)
+    return image

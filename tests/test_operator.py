@@ -119,7 +119,7 @@ def test_every_stored_type_gives_the_same_gradient(dtype):
 @pytest.mark.parametrize(
     ("dtype", "bad"), [("f4", np.nan), ("f4", np.inf), ("i4", -1), ("u2", 65535), ("u4", 2**32 - 1)]
 )
-def test_masked_and_invalid_readings_count_for_nothing(dtype, bad, caplog):
+def test_masked_and_invalid_readings_count_for_nothing(dtype, bad):
     mask = np.zeros((7, 10), bool)
     mask[2, 3:] = True
     scan, estimate = problem(mask=mask)
@@ -131,7 +131,7 @@ def test_masked_and_invalid_readings_count_for_nothing(dtype, bad, caplog):
         operator = Operator(replace(scan, frames=y, mask=given_mask))
         assert_close(gradient(operator, estimate)[0], expected)
         assert_close(operator.survey.frame_means, y[:, ~mask].mean(axis=1))
-    assert "35 readings" in caplog.text
+    assert operator.survey.invalid == 35
 
 
 def test_sequential_updates_are_rpie():

@@ -36,7 +36,7 @@ class Detector(NamedTuple):
     levels: np.ndarray
     """Each frame's mean."""
     response: np.ndarray
-    """(H, W): one, and zero for a masked pixel. Empty if there is no mask."""
+    """(H, W) gain, and zero for a masked pixel. Empty if there is neither."""
 
 
 Strip = tuple[int, int, int]
@@ -105,7 +105,7 @@ def _detect(
             if detector.rule == OPTIMAL:
                 factor = maximum(1 - level / y, -detector.beta)
 
-            factor *= weight
+            factor = where(weight > 0, factor * detector.wave_scale)
             store(waves, (0, row, col), wave * factor)
             for mode in range(1, len(detector.modes)):
                 store(waves, (mode, row, col), load(waves, (mode, row, col)) * factor)

@@ -86,7 +86,7 @@ def _plan(
     ]
     if _wisdom_lines() != known:
         _export_wisdom()
-    calls = [_executor(plan) for plan in plans]
+    calls = [executor(plan) for plan in plans]
     forward, backward = (
         Transform(rows.execute, rows.plan, cols.plan) for rows, cols in (calls[:2], calls[2:])
     )
@@ -99,14 +99,14 @@ class _Executor(ctypes.Structure):
     _fields_ = tuple((name, ctypes.c_void_p) for name in ("execute", "plan", "input", "output"))
 
 
-def _executor(plan: pyfftw.FFTW) -> _Executor:
+def executor(plan: pyfftw.FFTW) -> _Executor:
     """Call the Cython method `get_fftw_exe`, fourth in the class's table, and check what it gives."""
     unwrap = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
     methods = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
-    executor = ctypes.PYFUNCTYPE(_Executor, ctypes.py_object)(methods[3])(plan)
-    if executor.input != plan.input_array.ctypes.data or executor.output != plan.output_array.ctypes.data:
+    found = ctypes.PYFUNCTYPE(_Executor, ctypes.py_object)(methods[3])(plan)
+    if found.input != plan.input_array.ctypes.data or found.output != plan.output_array.ctypes.data:
         raise RuntimeError(f"pyFFTW {pyfftw.__version__} has another Cython interface than ptychonb expects")
-    return executor
+    return found
 
 
 def _wisdom_path() -> Path:

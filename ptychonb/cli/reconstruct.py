@@ -1,0 +1,128 @@
+"""`ptychonb reconstruct`."""
+
+import argparse
+import logging
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..errors import InputError, printable
+from ..files import check_output
+from ..options import CHOICES, Options
+from ..reconstruction import Reconstruction
+from .scan_arguments import add_scan_arguments, input_paths, load_scan
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="RESULT.h5",
+        type=Path,
+        required=True,
+        help="the result; a summary PNG goes beside it",
+    )
+    add("--resume", action="store_true", help="continue from the checkpoint at the output path")
+
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--probe",
+        metavar="FILE",
+        type=Path,
+        help="start from this .npy file or earlier result (default: from the data)",
+    )
+    add(
+        "--defocus",
+        metavar="LENGTH",
+        help="how far the object is downstream of the focus (default: searched for)",
+    )
+    add("--fix-probe", action="store_true", help="do not refine the probe")
+    add("--modes", metavar="K", type=int, help="incoherent probe modes (default: as in --probe, or 1)")
+    add(
+        "--refine-positions",
+        action=argparse.BooleanOptionalAction,
+        help="correct the scan positions (default: no)",
+    )
+
+    add = parser.add_argument_group("solver").add_argument
+    add(
+        "--passes",
+        metavar="N",
+        type=int,
+        help="exactly N passes, power iterations included (default: until converged)",
+    )
+    add("--init", choices=CHOICES["init"], help="the object's start (default: spectral)")
+    add("--engine", choices=CHOICES["engine"], help="rPIE (the default) or gradient descent")
+    add("--precision", choices=CHOICES["precision"], help="of the arithmetic (default: single)")
+    add("--threads", metavar="N", type=int, help="(default: one per core)")
+    add("--memory", metavar="SIZE", help="the frame cache's budget (default: 128MB)")
+    add("--seed", metavar="N", type=int, help="for the order of the frames (default: 0)")
+    add_scan_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    started, picture = time.monotonic(), args.output.parent / f"{args.output.stem}.png"
+    scan = load_scan(args)
+    inputs = [*input_paths(args), *([args.probe] if args.probe and not args.resume else [])]
+    for path in (args.output, picture):
+        check_output(path, inputs)
+    if picture == args.output:
+        raise InputError(f"cannot write {args.output}: the result is HDF5, and its summary takes that name")
+    # The scan has its propagation already.
+    options = {
+        f.name: getattr(args, f.name)
+        for f in fields(Options)
+        if f.name not in ("near_field", "focus_distance")
+    }
+    with Reconstruction(scan, **options) as reconstruction, _deferred_signals() as signals:
+        style = "{percentage:3.0f}%|{bar}| pass {n}{postfix}, {remaining} left"
+        with tqdm(total=args.passes or 1, bar_format=style, leave=False, disable=None) as bar:
+            for state in reconstruction:
+                bar.total = state.progress["expected_passes"]
+                bar.set_postfix_str(f"misfit {state.misfit[-1]:.4g}", refresh=False)
+                bar.update(len(state.misfit) - bar.n)
+                if signals:
+                    break
+        result = reconstruction.result()
+    if signals:
+        log.warning("stopped after pass %d and saved: continue with --resume", len(result.misfit))
+        return 128 + signals[0]
+
+    from ..plots import draw_summary  # slow to import, so bad input is reported without it
+
+    draw_summary(result, picture)
+    print(
+        f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {time.monotonic() - started:.1f} s"
+    )
+    if len(result.probe) > 1:
+        print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
+    print(printable(f"wrote {args.output} and {picture}"))
+    return 0
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM, so that the pass can end and be saved. A second one stops at once."""
+    received: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,191 @@
+"""A whole run: a start, then refinement, one pass at a time."""
+
+import logging
+import os
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.fft import fft2, fftshift, ifft2, ifftshift
+
+from .errors import InputError
+from .files import check_output
+from .formats.probes import load_probe
+from .operator import Estimate, Operator, available_cores
+from .options import MOST_MODES, Options
+from .result import Result
+from .scan import Scan
+from .solvers.engines import ENGINES, Problem
+from .solvers.refinement import Schedule, refine
+from .solvers.spectral import power_iterations
+from .start import checked_probe, first_estimate, orthogonal_modes
+
+log = logging.getLogger(__name__)
+
+MOST_POWER_ITERATIONS = 8
+CHECKPOINT_S = 5.0
+
+
+def reconstruct(scan: Scan, **options: Any) -> Result:
+    """Reconstruct a scan. The keywords mirror the flags of `ptychonb reconstruct`."""
+    with Reconstruction(scan, **options) as run:
+        for _ in run._passes:
+            pass
+        return run.result()
+
+
+class Reconstruction:
+    """`reconstruct`, one pass at a time: iterating gives the `Result` so far after each pass.
+
+    Leave the loop whenever you like, and enter it again to go on. `close`, or a `with` block, frees the
+    temporary copy of a large compressed scan early.
+    """
+
+    def __init__(self, scan: Scan, **options: Any) -> None:
+        self._options = given = Options.from_keywords(options)
+        scan = given.applied_to(scan)
+        scan.layout()  # refuses absurd positions before any frame is read
+        if given.output is not None:
+            check_output(given.output, getattr(scan.frames, "paths", ()))
+        saved = self._checkpoint_to_resume()
+        probe = self._given_probe(scan) if saved is None else checked_probe(saved.probe, scan.frame_shape)
+        modes = (saved is None and given.modes) or (1 if probe is None else len(probe))
+        if modes > MOST_MODES or (given.modes or modes) != modes:
+            raise InputError(
+                f"the probe has {modes} modes, but there must be {given.modes or f'at most {MOST_MODES}'}"
+            )
+        dtype = np.complex64 if given.precision == "single" else np.complex128
+        self._operator = Operator(scan, modes, given.threads or available_cores(), given.memory_bytes, dtype)
+        if invalid := self._operator.survey.invalid:
+            log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
+        self._misfits: list[float] = []
+        self._schedule = Schedule()
+        try:
+            if saved is None:
+                self._estimate = first_estimate(self._operator, probe, given.defocus_m)
+                self._initial_positions_px = self._estimate.positions_px.copy()
+            else:
+                self._resume(saved)
+        except BaseException:
+            self._operator.close()
+            raise
+        self._passes = self._run()
+
+    def __iter__(self) -> Iterator[Result]:
+        return self
+
+    def __next__(self) -> Result:
+        next(self._passes)
+        return self._snapshot()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the run. `result` still works."""
+        self._passes.close()
+        self._operator.close()
+
+    def result(self) -> Result:
+        """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
+        if self._misfits:
+            self._misfits[-1] = self._operator.sweep(self._estimate).misfit
+        result = self._snapshot()
+        if self._options.output is not None:
+            result.save(self._options.output)
+        return result
+
+    def _run(self) -> Generator[None, None, None]:
+        next_checkpoint = time.monotonic() + CHECKPOINT_S
+        for misfit in self._stages():
+            self._misfits.append(misfit)
+            if self._options.output is not None and (now := time.monotonic()) >= next_checkpoint:
+                self._snapshot().save(self._options.output)
+                next_checkpoint = now + max(CHECKPOINT_S, 10 * (time.monotonic() - now))
+            yield
+
+    def _stages(self) -> Iterator[float]:
+        given, operator, estimate = self._options, self._operator, self._estimate
+        if given.init == "spectral" and not self._misfits:
+            most = (
+                min(MOST_POWER_ITERATIONS, max(1, given.passes // 2))
+                if given.passes
+                else MOST_POWER_ITERATIONS
+            )
+            yield from (fit.best_misfit for fit in power_iterations(operator, estimate, most))
+        rng = np.random.default_rng([given.seed, len(self._misfits)])
+        problem = Problem(operator, rng, given.fix_probe, given.refine_positions)
+        fits = refine(
+            ENGINES[given.engine], problem, estimate, self._schedule, len(self._misfits), given.passes
+        )
+        yield from (fit.misfit for fit in fits)
+
+    def _snapshot(self) -> Result:
+        scan, estimate = self._operator.scan, self._estimate
+        obj, pixel_size_m = estimate.object.copy(), scan.pixel_size_m
+        if scan.geometry.propagation == "fourier":
+            upsampling = len(obj) // scan.frame_shape[0]
+            obj = ifft2(ifftshift(obj), norm="ortho") * upsampling
+            pixel_size_m = np.array(scan.geometry.detector_pixel_m) / upsampling
+        return Result(
+            object=obj,
+            probe=orthogonal_modes(estimate.probe),
+            positions_px=estimate.positions_px.copy(),
+            initial_positions_px=self._initial_positions_px.copy(),
+            pixel_size_m=pixel_size_m,
+            misfit=np.array(self._misfits),
+            geometry=scan.geometry,
+            gain=scan.gain,
+            settings=self._options.as_settings(),
+            progress={
+                "schedule": asdict(self._schedule),
+                "data_total": self._operator.survey.total,
+                "expected_passes": self._options.passes or len(self._misfits) + self._schedule.passes_left(),
+            },
+        )
+
+    def _given_probe(self, scan: Scan) -> np.ndarray | None:
+        probe = self._options.probe
+        if isinstance(probe, str | os.PathLike):
+            probe = load_probe(probe)
+        return None if probe is None else checked_probe(np.asarray(probe), scan.frame_shape)
+
+    def _checkpoint_to_resume(self) -> Result | None:
+        if not self._options.resume or (path := self._options.output) is None:
+            return None
+        if Path(path).exists():
+            return Result.load(path)
+        log.warning("%s does not exist yet: starting from the beginning", path)
+        return None
+
+    def _resume(self, saved: Result) -> None:
+        scan, dtype = self._operator.scan, self._operator.dtype
+        for what, same in {
+            "geometry": saved.geometry == scan.geometry,
+            "number of frames": len(saved.positions_px) == len(scan),
+            "set of frames, mask or correction": np.isclose(
+                saved.progress.get("data_total", 0), self._operator.survey.total, 1e-9, 0
+            ),
+            "set of positions": len(saved.positions_px) != len(scan)
+            or _same_up_to_origin(saved.initial_positions_px, scan),
+        }.items():
+            if not same:
+                raise InputError(f"cannot resume: {self._options.output} was made with another {what}")
+        obj = saved.object
+        if scan.geometry.propagation == "fourier":
+            obj = fftshift(fft2(obj, norm="ortho")) / (len(obj) // scan.frame_shape[0])
+        self._estimate = Estimate(obj.astype(dtype), saved.probe.astype(dtype), saved.positions_px)
+        self._initial_positions_px, self._misfits = saved.initial_positions_px, saved.misfit.tolist()
+        self._schedule = Schedule(**saved.progress["schedule"])
+
+
+def _same_up_to_origin(positions_px: np.ndarray, scan: Scan) -> bool:
+    """Also true if the first run rounded them, or reversed both axes to suit its probe."""
+    scanned_px = scan.positions_m / scan.pixel_size_m
+    return any(np.ptp(positions_px - sign * scanned_px, axis=0).max() <= 1 for sign in (1, -1))

@@ -1,0 +1,125 @@
+"""Drives an engine: anneals its step, adds momentum, moves positions, backs off when it diverges, and stops it."""
+
+import logging
+import math
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
+from ..operator import Estimate, Fit
+from .engines import Engine, Problem
+
+log = logging.getLogger(__name__)
+
+LAST_STEP = 1 / 16
+PATIENCE = 3
+"""The step is halved when this many passes have gained less than `WORTHWHILE`."""
+WORTHWHILE = 0.01
+MOST_MOMENTUM = 0.9
+EXACT_MISFIT = 1e-8
+MOST_PASSES = 1000
+
+
+@dataclass
+class Schedule:
+    """Large steps find the solution, and small ones average the noise out of it."""
+
+    step: float = 1.0
+    recent: list[float] = field(default_factory=list)
+    """The misfits since the step last changed."""
+
+    @property
+    def converged(self) -> bool:
+        return self.step < LAST_STEP or min(self.recent, default=1) < EXACT_MISFIT
+
+    def halve(self) -> None:
+        self.step, self.recent = self.step / 2, []
+
+    def anneal(self) -> None:
+        if len(self.recent) > PATIENCE and self.recent[-1] > (1 - WORTHWHILE) * self.recent[-1 - PATIENCE]:
+            self.halve()
+
+    def passes_left(self) -> int:
+        """A guess, for a progress bar."""
+        return max(
+            1, round((PATIENCE + 2) * math.log2(2 * self.step / LAST_STEP)) - min(len(self.recent), PATIENCE)
+        )
+
+
+def refine(
+    engine: Engine, problem: Problem, estimate: Estimate, schedule: Schedule, done: int, passes: int | None
+) -> Iterator[Fit]:
+    """Make passes number `done` to `passes`, or go on until converged."""
+    previous, safe = deepcopy(estimate), deepcopy(estimate)
+    probe_norm, safe_fit, last_misfit, streak = np.linalg.norm(estimate.probe), None, np.inf, 0
+    for count in range(done, MOST_PASSES if passes is None else passes):
+        if passes is None and schedule.converged:
+            return
+        step = schedule.step
+        if passes is not None and passes >= 5:  # the last 40 % of the passes anneal
+            step *= (2 * LAST_STEP) ** max(0, (count + 1) / passes / 0.4 - 1.5)
+
+        with np.errstate(all="ignore"):
+            _extrapolate(estimate, previous, min(max(streak - 1, 0) / (streak + 2), MOST_MOMENTUM))
+            if not problem.fix_probe:
+                _constrain_probe(problem, estimate, probe_norm)
+            fit = engine(problem, estimate, step)
+            finite = np.isfinite(fit.misfit + estimate.object.sum() + estimate.probe.sum())
+
+        if finite and (safe_fit is None or fit.misfit < 3 * safe_fit.misfit + EXACT_MISFIT):
+            if safe_fit is None or fit.misfit < safe_fit.misfit:
+                safe_fit = fit
+                safe.copy_from(estimate)
+            if problem.refine_positions and count > done:  # the first pass sees too rough an object
+                _move_positions(estimate, fit, step)
+            streak = streak + 1 if fit.misfit < last_misfit else 0  # momentum starts anew where it overshoots
+            schedule.recent.append(last_misfit := fit.misfit)
+            if passes is None:
+                schedule.anneal()
+        else:
+            log.debug("pass %d diverged: going back, with half the step", count + 1)
+            estimate.copy_from(safe)
+            previous.copy_from(safe)
+            schedule.halve()
+            # A batch pass reports the misfit from before its step, so the next pass is judged afresh.
+            fit, safe_fit, streak = safe_fit or problem.operator.sweep(estimate), None, 0
+        yield fit
+    if passes is None and not schedule.converged:
+        log.warning("stopped after %d passes, with the misfit still falling", MOST_PASSES)
+
+
+def _extrapolate(estimate: Estimate, previous: Estimate, momentum: float) -> None:
+    """Nesterov's x + momentum (x - previous x), for every unknown."""
+    for x, before in zip(vars(estimate).values(), vars(previous).values(), strict=True):
+        change = x - before
+        before[...] = x
+        change *= momentum
+        x += change
+    if (estimate.positions_px != previous.positions_px).any():
+        _keep_inside(estimate)
+
+
+def _constrain_probe(problem: Problem, estimate: Estimate, norm: float) -> None:
+    """Scale could drift from the object into the probe, and leave the lit region darker than its rim."""
+    if problem.operator.pupil is not None:
+        estimate.probe *= problem.operator.pupil
+    else:
+        estimate.probe *= norm / np.linalg.norm(estimate.probe)
+
+
+def _move_positions(estimate: Estimate, fit: Fit, step: float) -> None:
+    """A Gauss-Newton step for each frame, damped where the object shows too little to go by."""
+    slope, curvature = (fit.tally[:, k : k + 2] for k in (POSITION_SLOPE, POSITION_CURVATURE))
+    move_px = -2 * math.sqrt(step) * slope / (curvature + 0.05 * curvature.mean() + 1e-300)
+    estimate.positions_px += np.clip(
+        move_px - move_px.mean(axis=0), -0.5, 0.5
+    )  # the scan as a whole stays put
+    _keep_inside(estimate)
+
+
+def _keep_inside(estimate: Estimate) -> None:
+    room_px = np.subtract(estimate.object.shape, estimate.probe.shape[1:])
+    np.clip(estimate.positions_px, 1, room_px - 1, out=estimate.positions_px)
