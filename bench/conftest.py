@@ -9,7 +9,7 @@ _ratios = []
 
 @pytest.fixture
 def compare(benchmark, request):
-    """Benchmark `subject`, timing `baseline` just before each round, and record the ratio of their best times."""
+    """Time `baseline` before each round of `subject`, and record the ratio of their best times."""
 
     def measure(subject, baseline, label, *, invert=False, rounds=25):
         baseline_s = []

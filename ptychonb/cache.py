@@ -38,7 +38,7 @@ class FrameCache:
         self._held = [-1] * -(-slots // self._block)
 
     def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Split frame indices into groups that fit, and load each in turn. Gives frames and their slots in `pool`.
+        """Load the frames in groups that fit, and give each group's indices and its slots in `pool`.
 
         A group keeps the order it was given in, and blocks come in the order of their first mention.
         """

@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -230,15 +231,19 @@ class Operator:
         if in_place:
             estimate.probe[...] = self._decode(probe, fractional)
         elif into_probe is not None:
-            into_probe += self._decode(sum(scratch.probe_sum for scratch in self._scratch), fractional)
+            into_probe += self._decode(np.sum([own.probe_sum for own in self._scratch], axis=0), fractional)
         error, signal = tally[:, [detector.ERROR, detector.SIGNAL]].sum(axis=0).tolist()
         return Fit(error / self.survey.total, signal / self.survey.total, tally)
 
-    def _run(self, *arguments: object) -> None:
+    def _run(self, *arguments: Any) -> None:
         """Threads last for one call, so none is left to close, and none is missing after a fork."""
+
+        def run(thread: int) -> None:
+            sweep(thread, *arguments, self._scratch[thread])
+
         with ThreadPoolExecutor(self.threads, "ptychonb") as pool:
-            others = [pool.submit(sweep, k, *arguments, self._scratch[k]) for k in range(1, self.threads)]
-            sweep(0, *arguments, self._scratch[0])
+            others = [pool.submit(run, k) for k in range(1, self.threads)]
+            run(0)
             for other in others:
                 other.result()
 
@@ -254,6 +259,7 @@ class Operator:
         modes, shape = self._probe_shape[0], self.scan.frame_shape
         return Scratch(
             waves=fftw.wave_buffer(modes, shape, self.dtype),
+            strip=fftw.wave_buffer(modes, (fftw.STRIP_ROWS, shape[1]), self.dtype),
             shifted=fftw.wave_buffer(modes, shape, self.dtype),
             ramps=fftw.aligned_zeros((2, max(shape)), self.dtype),
             probe_sum=fftw.aligned_zeros(self._probe_shape, self.dtype),
@@ -285,5 +291,5 @@ class Operator:
             True,
         ):
             raise InputError(
-                f"the {name} must be contiguous {self.dtype} of shape {shape}, not {array.dtype} {array.shape}"
+                f"the {name} must be C-ordered {self.dtype} {shape}, not {array.dtype} {array.shape}"
             )

@@ -48,7 +48,7 @@ class Scan:
         if not (finite := np.isfinite(positions_m).all(axis=1)).all():
             raise InputError(f"the position of frame {np.argmin(finite)} is not finite")
         if mask is not None:
-            mask = _per_pixel(mask, "mask", frames.shape[1:]) != 0
+            mask = _per_pixel(mask, "mask", frames.shape[1:]).astype(bool)
             if mask.all():
                 raise InputError("the mask hides every pixel: nonzero must mean bad")
         if gain is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 
 from .errors import InputError
+from .frames import ArrayFrames
 from .geometry import angular_spectrum
 from .operator import Estimate, Operator
 from .scan import Scan
@@ -26,8 +27,8 @@ def first_estimate(operator: Operator, probe: np.ndarray | None, defocus_m: floa
         probe = _probe_from_data(operator, defocus_m)[None]
     elif scan.geometry.propagation == "far" and _scan_is_mirrored(operator, probe):
         log.warning(
-            "the probe fits far better with both scan axes reversed, so they are taken that way; if the "
-            "positions were right, the probe's defocus has the wrong sign and the image is turned and conjugated"
+            "the probe fits far better with both scan axes reversed, so they are taken that way; if it is "
+            "the probe's defocus that has the wrong sign, the image will be turned and conjugated"
         )
         scan = replace(scan, positions_m=-scan.positions_m)
     probe = _with_modes(probe, modes)
@@ -60,7 +61,7 @@ def orthogonal_modes(probe: np.ndarray) -> np.ndarray:
 
 
 def _with_modes(probe: np.ndarray, modes: int) -> np.ndarray:
-    """Drop the weakest modes, or add faint ones: the first mode times ever higher powers of row and column."""
+    """Drop the weakest modes, or add faint ones: the first mode times rising powers of row and column."""
     probe = orthogonal_modes(probe)[:modes]
     rows, cols = np.meshgrid(*(np.linspace(-1, 1, n) for n in probe.shape[1:]), indexing="ij")
     powers = [(degree - k, k) for degree in range(1, modes) for k in range(degree + 1)]
@@ -79,7 +80,7 @@ def _flat(operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0)
 
 
 def _probe_from_data(operator: Operator, defocus_m: float | None) -> np.ndarray:
-    """The mean frame gives the probe's modulus at the detector. In the far field, a search gives its curvature."""
+    """The mean frame gives the modulus at the detector. In the far field, a search gives the curvature."""
     scan, amplitude = operator.scan, np.sqrt(operator.survey.mean_frame)
     geometry, shape = scan.geometry, scan.frame_shape
     if geometry.propagation == "near":
@@ -140,7 +141,11 @@ def _central_part(operator: Operator) -> Operator:
     indices, frames = zip(
         *((group, cache.pool[slots]) for group, slots in cache.groups(nearest)), strict=True
     )
-    part = replace(scan, frames=np.concatenate(frames), positions_m=scan.positions_m[np.concatenate(indices)])
+    part = replace(
+        scan,
+        frames=ArrayFrames(np.concatenate(frames)),
+        positions_m=scan.positions_m[np.concatenate(indices)],
+    )
     return Operator(part, threads=operator.threads, dtype=operator.dtype.type)
 
 

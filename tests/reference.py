@@ -1,6 +1,7 @@
 """The forward model as explicit matrices, built from the definitions alone."""
 
 import numpy as np
+from scipy import ndimage
 
 from ptychonb import Geometry, Scan
 from ptychonb.operator import Estimate
@@ -55,3 +56,46 @@ def dense_s(scan, estimate):
 
 def assert_close(actual, expected, tolerance=2e-5):
     assert np.linalg.norm(np.ravel(actual) - np.ravel(expected)) <= tolerance * np.linalg.norm(expected)
+
+
+def letter_scan(propagation="far", shape=(32, 32), probe=None, errors_px=0.0, step_px=4.0):
+    """Noise-free frames of an L that advances the phase, on a jittered 7 x 10 scan: (scan, object, probe, positions)."""
+    rng = np.random.default_rng(0)
+    positions_px = 6 + step_px * np.argwhere(np.ones((7, 10))) + rng.uniform(-1.5, 1.5, (70, 2))
+    size = positions_px.max(axis=0).astype(int) + shape + 7
+    texture = ndimage.gaussian_filter(rng.normal(size=size), 1.5)
+    letter, (row, col) = np.zeros(size), size // 2
+    letter[row - 10 : row + 8, col - 8 : col - 4] = letter[row + 4 : row + 8, col - 8 : col + 6] = 1
+    obj = np.exp((0.8j - 0.2) * ndimage.gaussian_filter(letter, 0.7) + 0.8j * texture)
+    probe = curved_probe(shape) if probe is None else probe
+    geometry = Geometry(1e-10, 0.3, 1e-6, "near") if propagation == "near" else GEOMETRIES["far"]
+    frames = np.array([intensity(geometry, obj, probe, position) for position in positions_px])
+    recorded_px = positions_px + rng.normal(0, errors_px, positions_px.shape)
+    return Scan(frames, recorded_px * geometry.pixel_size_m(shape), geometry), obj, probe, positions_px
+
+
+def curved_probe(shape=(32, 32)):
+    rows, cols = np.indices(shape) - np.array(shape)[:, None, None] // 2
+    return 30 * np.exp(-(((rows**2 + cols**2) / 70) ** 2) + 0.07j * (rows**2 + cols**2))[None]
+
+
+def intensity(geometry, obj, probe, position_px):
+    (height, width), (row, col) = probe.shape[1:], np.round(position_px).astype(int)
+    ramp = ndimage.fourier_shift(np.ones((height, width), complex), position_px - (row, col))
+    shifted = np.fft.ifft2(np.fft.fft2(probe) * ramp)
+    waves = np.fft.fft2(shifted * obj[row : row + height, col : col + width], norm="ortho")
+    if geometry.propagation == "near":
+        return (abs(np.fft.ifft2(waves * geometry.transfer((height, width)) / ramp, norm="ortho")) ** 2).sum(
+            axis=0
+        )
+    return np.fft.fftshift((abs(waves) ** 2).sum(axis=0))
+
+
+def misfit(result, scan):
+    model = np.array(
+        [intensity(result.geometry, result.object, result.probe, p) for p in result.positions_px]
+    )
+    data = scan.frames.read().astype(float)
+    return (
+        (np.sqrt(model * (1 if result.gain is None else result.gain)) - np.sqrt(data)) ** 2
+    ).sum() / data.sum()

@@ -100,9 +100,8 @@ def run(args: argparse.Namespace) -> int:
     from ..plots import draw_summary  # slow to import, so bad input is reported without it
 
     draw_summary(result, picture)
-    print(
-        f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {time.monotonic() - started:.1f} s"
-    )
+    elapsed_s = time.monotonic() - started
+    print(f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {elapsed_s:.1f} s")
     if len(result.probe) > 1:
         print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
     print(printable(f"wrote {args.output} and {picture}"))

@@ -34,10 +34,11 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught
 
 
 class Transform(NamedTuple):
-    """The addresses that run one direction of the unnormalised FFT, in place, on `wave_buffer`s."""
+    """The addresses that run one direction of the unnormalised FFT on `wave_buffer`s."""
 
     execute: int
     rows: int
+    rows_across: int
     cols: int
 
 
@@ -46,6 +47,16 @@ def transform_rows(transform: Transform, waves: np.ndarray, top: int) -> None:
     for mode in range(len(waves)):
         strip = address(waves, (mode, top, 0))
         call(transform.execute, (transform.rows, strip, strip))
+
+
+@part
+def transform_rows_across(
+    transform: Transform, source: np.ndarray, start: int, target: np.ndarray, top: int
+) -> None:
+    """From one buffer to another, which is faster than in place."""
+    for mode in range(len(source)):
+        strips = address(source, (mode, start, 0)), address(target, (mode, top, 0))
+        call(transform.execute, (transform.rows_across, strips[0], strips[1]))
 
 
 @part
@@ -78,19 +89,17 @@ def _plan(
 ) -> tuple[tuple[Transform, Transform], list[pyfftw.FFTW]]:
     """The plans stay in this cache for good, so their addresses never dangle."""
     known = _import_wisdom()
-    (height, width), wave = frame_shape, wave_buffer(1, frame_shape, dtype)[0]
+    (height, width), (wave, other) = frame_shape, wave_buffer(2, frame_shape, dtype)
+    rows, cols = wave[:STRIP_ROWS, :width], wave[:height, :width]
     plans = [
-        pyfftw.FFTW(strip, strip, axes=(axis,), direction=direction, flags=("FFTW_MEASURE",), threads=1)
+        pyfftw.FFTW(source, target, (axis,), direction, ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"), threads=1)
         for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
-        for strip, axis in ((wave[:STRIP_ROWS, :width], 1), (wave[:height, :width], 0))
+        for source, target, axis in ((rows, rows, 1), (rows, other[:STRIP_ROWS, :width], 1), (cols, cols, 0))
     ]
     if _wisdom_lines() != known:
         _export_wisdom()
-    calls = [executor(plan) for plan in plans]
-    forward, backward = (
-        Transform(rows.execute, rows.plan, cols.plan) for rows, cols in (calls[:2], calls[2:])
-    )
-    return (forward, backward), plans
+    execute, addresses = executor(plans[0]).execute, [executor(plan).plan for plan in plans]
+    return (Transform(execute, *addresses[:3]), Transform(execute, *addresses[3:])), plans
 
 
 class _Executor(ctypes.Structure):

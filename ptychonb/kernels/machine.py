@@ -3,6 +3,7 @@
 import ctypes
 import platform
 import sys
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -18,11 +19,13 @@ _I32 = ir.IntType(32)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
+@cache
 def yield_address() -> int:
     """The system call that hands the core to another thread."""
-    function = (
-        ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
-    )
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 

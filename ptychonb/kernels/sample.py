@@ -1,4 +1,7 @@
-"""What happens at the sample: the wave leaves as probe times object, and returns to each of the two."""
+"""What happens at the sample: the wave leaves as probe times object, and returns to each of the two.
+
+Here `waves` holds just one strip, which so stays in the first-level cache.
+"""
 
 from typing import NamedTuple
 
@@ -34,7 +37,7 @@ def illuminate(
         for row in range(first, last):
             for col in range(0, width, LANES):
                 window = load(obj, (corner[0] + row, corner[1] + col))
-                store(waves, (mode, row, col), load(probe, (mode, row, col)) * window)
+                store(waves, (mode, row - first, col), load(probe, (mode, row, col)) * window)
 
 
 @part
@@ -65,11 +68,11 @@ def return_to_object(
     for row in range(first, last):
         for col in range(0, width, LANES):
             a = load(probe, (0, row, col))
-            back = conj_times(a, load(waves, (0, row, col)))
+            back = conj_times(a, load(waves, (0, row - first, col)))
             light = zeros(probe) if plain else dot(a, a)
             for mode in range(1, len(modes)):
                 a = load(probe, (mode, row, col))
-                back += conj_times(a, load(waves, (mode, row, col)))
+                back += conj_times(a, load(waves, (mode, row - first, col)))
                 light += dot(a, a)
             back = back * (step / peak) if plain else back * (step / ((1 - alpha) * light + alpha * peak))
             pixel = (corner[0] + row, corner[1] + col)
@@ -86,21 +89,25 @@ def return_to_probe(
     target: np.ndarray,
     add: bool,
 ) -> None:
+    """Add the probe's share to `target`, or else leave it in `waves`."""
     first, last, width = strip
     step, alpha, peak = weight
     plain = alpha == 1
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
-                pixel = (mode, row, col)
+                here, pixel = (mode, row - first, col), (mode, row, col)
                 a = load(obj, (corner[0] + row, corner[1] + col))
-                back = conj_times(a, load(waves, pixel))
+                back = conj_times(a, load(waves, here))
                 back = (
                     back * (step / peak)
                     if plain
                     else back * (step / ((1 - alpha) * dot(a, a) + alpha * peak))
                 )
-                store(target, pixel, load(target, pixel) + back if add else back)
+                if add:
+                    store(target, pixel, load(target, pixel) + back)
+                else:
+                    store(waves, here, back)
 
 
 @part
@@ -112,14 +119,14 @@ def return_to_position(
     waves: np.ndarray,
     tally: np.ndarray,
 ) -> None:
-    """Slope and Gauss-Newton curvature of the loss: moving the window changes the wave by probe * grad(object)."""
+    """The loss's slope and Gauss-Newton curvature: a move changes the wave by probe * grad(object)."""
     first, last, width = strip
     slope_row = slope_col = curvature_row = curvature_col = zeros(obj)
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
                 y, x = corner[0] + row, corner[1] + col
-                a, chi = load(probe, (mode, row, col)), load(waves, (mode, row, col))
+                a, chi = load(probe, (mode, row, col)), load(waves, (mode, row - first, col))
                 down = a * (load(obj, (y + 1, x)) - load(obj, (y - 1, x)))
                 across = a * (load(obj, (y, x + 1)) - load(obj, (y, x - 1)))
                 slope_row += dot(down, chi)

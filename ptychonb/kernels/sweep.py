@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .detector import EMIT, INJECT, Detector, Strip, detect
-from .fftw import STRIP_ROWS, Transform, transform_cols, transform_rows
+from .fftw import STRIP_ROWS, Transform, transform_cols, transform_rows, transform_rows_across
 from .jit import kernel, part
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe, window_peak
@@ -67,6 +67,7 @@ class Work(NamedTuple):
 
 class Scratch(NamedTuple):
     waves: np.ndarray
+    strip: np.ndarray
     shifted: np.ndarray
     ramps: np.ndarray
     probe_sum: np.ndarray
@@ -134,8 +135,8 @@ def _visit(
             transform_rows(back, probe, top)
         if to_probe and updates.probe_weight.peak == 0:
             peak = max(peak, window_peak(obj, corner, strip), 1e-30)
-        illuminate(obj, corner, probe, strip, waves)
-        transform_rows(out, waves, top)
+        illuminate(obj, corner, probe, strip, scratch.strip)
+        transform_rows_across(out, scratch.strip, 0, waves, top)
     transform_cols(out, waves)
 
     # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
@@ -161,28 +162,29 @@ def _visit(
         transform_cols(out, waves)
         _transfer(optics, ramps, waves, np.True_)
 
-    # Return to the sample.
+    # Return to the sample, last rows first: they are the likeliest to be in the cache still.
     probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak)
     transform_cols(back, waves)
-    for top in range(0, height, STRIP_ROWS):
+    for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
         strip = (top, min(top + STRIP_ROWS, height), width)
-        transform_rows(back, waves, top)
+        transform_rows_across(back, waves, top, scratch.strip, 0)
         if updates.positions:
-            return_to_position(obj, corner, probe, strip, waves, work.tally[frame])
+            return_to_position(obj, corner, probe, strip, scratch.strip, work.tally[frame])
         if to_object:
             first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
             for band in range(first, last + 1):
                 acquire(work.locks, band, work.yield_address)
             return_to_object(
-                updates.target, corner, probe, strip, waves, updates.object_weight, detector.modes
+                updates.target, corner, probe, strip, scratch.strip, updates.object_weight, detector.modes
             )
             for band in range(first, last + 1):
                 release(work.locks, band)
         if to_probe:
-            target = waves if optics.fractional else scratch.probe_sum
-            return_to_probe(obj, corner, strip, waves, probe_weight, target, not optics.fractional)
+            return_to_probe(
+                obj, corner, strip, scratch.strip, probe_weight, scratch.probe_sum, not optics.fractional
+            )
             if optics.fractional:
-                transform_rows(out, waves, top)
+                transform_rows_across(out, scratch.strip, 0, waves, top)
     if to_probe and optics.fractional:
         transform_cols(out, waves)
         _add_unshifted(optics, waves, ramps, scratch.probe_sum)

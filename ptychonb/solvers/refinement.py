@@ -1,4 +1,4 @@
-"""Drives an engine: anneals its step, adds momentum, moves positions, backs off when it diverges, and stops it."""
+"""Drives an engine: adds momentum, moves positions, anneals, backs off when it diverges, and stops."""
 
 import logging
 import math
@@ -54,7 +54,7 @@ def refine(
 ) -> Iterator[Fit]:
     """Make passes number `done` to `passes`, or go on until converged."""
     previous, safe = deepcopy(estimate), deepcopy(estimate)
-    probe_norm, safe_fit, last_misfit, streak = np.linalg.norm(estimate.probe), None, np.inf, 0
+    probe_norm, safe_fit, last_misfit, streak = float(np.linalg.norm(estimate.probe)), None, np.inf, 0
     for count in range(done, MOST_PASSES if passes is None else passes):
         if passes is None and schedule.converged:
             return

@@ -14,10 +14,10 @@ WORTHWHILE = 0.01
 
 
 def power_iterations(operator: Operator, estimate: Estimate, most: int) -> Iterator[Fit]:
-    """x <- phase(Z x / D + shift x) from the estimate's object. Leaves the iterate that fits best, which may be the first.
+    """x <- phase(Z x / D + shift x). Leaves the iterate that fits best, which may be the start.
 
-    Without D, the iterates drift to the best-lit pixels; without the shift, dim ones flip sign.
-    Keeping only the phase makes each iterate a candidate object, whose misfit the next pass measures for free.
+    Without D, the iterates drift to the best-lit pixels; without the shift, dim pixels flip sign. Keeping
+    only the phase makes each iterate a candidate object, whose misfit the next pass measures for free.
     """
     light, inverse_light = operator.illumination(estimate), operator.preconditioner(estimate)
     is_spectrum = operator.scan.geometry.propagation == "fourier"

@@ -1,0 +1,233 @@
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pytest
+from reference import assert_close, curved_probe, dense_s, letter_scan, misfit, problem
+from scipy import ndimage
+
+import ptychonb
+from ptychonb import InputError, Reconstruction, Result, Scan, reconstruct
+from ptychonb.operator import Estimate, Operator
+from ptychonb.solvers import engines, refinement, spectral
+
+
+@pytest.fixture(scope="module")
+def letter():
+    return letter_scan()
+
+
+def phase_error(result, obj, positions_px, transform=lambda image: image):
+    """Rms phase difference in the middle of the scan, after aligning the origins and the mean phase."""
+    offset_px = (positions_px - result.positions_px).mean(axis=0)
+    grid = np.mgrid[:24, :36] + (positions_px.min(axis=0) + 17)[:, None, None]
+    truth = transform(ndimage.map_coordinates(obj, grid))
+    ratio = ndimage.map_coordinates(result.object, grid - offset_px[:, None, None]) / truth
+    return np.angle(ratio / ratio.mean()).std()
+
+
+@pytest.mark.parametrize("propagation", ["far", "near"])
+@pytest.mark.parametrize("engine", ["rpie", "gd"])
+@pytest.mark.parametrize("init", ["spectral", "flat"])
+def test_an_asymmetric_object_comes_back_neither_mirrored_nor_conjugated(propagation, engine, init):
+    scan, obj, probe, positions_px = letter_scan(propagation, (33, 36))
+    result = reconstruct(scan, probe=probe, fix_probe=True, engine=engine, init=init, passes=60, threads=1)
+    assert phase_error(result, obj, positions_px) < 0.03
+    for wrong in (np.conj, np.fliplr, np.flipud, lambda image: np.flip(image).conj()):
+        assert phase_error(result, obj, positions_px, wrong) > 0.2
+    assert result.misfit[-1] == pytest.approx(misfit(result, scan), rel=0.02, abs=1e-9)
+
+
+@pytest.mark.parametrize(("engine", "threads"), [("rpie", 1), ("rpie", 2), ("rpie", 16), ("gd", 2)])
+def test_the_default_run_finds_the_probe_from_the_data(letter, engine, threads):
+    assert misfit(reconstruct(letter[0], engine=engine, threads=threads), letter[0]) < 1e-4
+
+
+def test_a_stated_defocus_has_the_sign_of_a_diverging_beam(letter):
+    scan, _, probe, _ = letter
+    defocus_m = np.pi * scan.pixel_size_m[0] ** 2 / (scan.geometry.wavelength_m * 0.07)
+    for sign, matches in ((1, True), (-1, False)):
+        start = Reconstruction(scan, defocus=sign * defocus_m).result().probe
+        assert (abs(np.vdot(start, probe)) > 0.8 * np.linalg.norm(start) * np.linalg.norm(probe)) == matches
+
+
+def test_reversed_scan_axes_are_noticed_from_the_probe_and_only_then(letter, caplog):
+    scan, obj, probe, positions_px = letter
+    reconstruct(scan, probe=probe, passes=1)
+    assert "reversed" not in caplog.text
+    result = reconstruct(replace(scan, positions_m=-scan.positions_m), probe=probe, fix_probe=True, passes=30)
+    assert "reversed" in caplog.text
+    assert phase_error(result, obj, positions_px) < 0.03
+
+
+def test_a_power_iteration_is_the_stated_function_of_z(letter):
+    scan, estimate = problem(shape=(6, 6), fractional=False, count=40)
+    estimate.object[...] = 1
+    s = dense_s(scan, estimate)
+    y = abs(s @ np.exp(1j * np.random.default_rng(0).uniform(-1, 1, s.shape[1]))).reshape(40, -1) ** 2
+    z = s.conj().T @ (np.maximum(-spectral.BETA, 1 - y.mean(axis=1, keepdims=True) / y).reshape(-1, 1) * s)
+    light = (abs(s) ** 2).sum(axis=0)
+    x = z.sum(axis=1) / (light + 0.02 * light.max())
+    expected = np.exp(1j * np.angle(x / np.average(abs(x), weights=light) + spectral.SHIFT))
+    list(spectral.power_iterations(Operator(replace(scan, frames=y.reshape(40, 6, 6))), estimate, most=1))
+    assert_close(estimate.object / abs(estimate.object), expected)
+
+
+def test_the_spectral_start_beats_flat_or_falls_back_to_it(letter):
+    scan, _, probe, positions_px = letter
+    for frames, helps in (
+        (scan.frames, True),
+        (np.fft.fftshift(abs(np.fft.fft2(probe)) ** 2).repeat(70, 0), False),
+    ):
+        operator = Operator(replace(scan, frames=frames))
+        estimate = Estimate(np.ones((80, 90), np.complex64), probe.astype(np.complex64), positions_px)
+        flat, *_ = spectral.power_iterations(operator, estimate, most=8)
+        if helps:
+            assert operator.sweep(estimate).misfit < 0.8 * flat.best_misfit
+        else:
+            assert np.ptp(abs(estimate.object - estimate.object[0, 0])) == 0
+
+
+def test_two_modes_are_recovered():
+    first = curved_probe()[0]
+    probe = np.array([first, first * (np.arange(32) - 16) / 8])
+    scan, *_ = letter_scan(probe=probe)
+    result = reconstruct(scan, probe=first, modes=2, threads=1)
+    powers = (abs(probe) ** 2).sum(axis=(1, 2))
+    assert result.mode_powers == pytest.approx(powers / powers.sum(), abs=0.02)
+    assert abs(np.vdot(*result.probe)) < 1e-4 * powers.sum()
+    assert misfit(result, scan) < 1e-3
+
+
+def test_positions_are_refined_and_the_first_ones_kept():
+    scan, _, probe, positions_px = letter_scan(errors_px=1)
+    result = reconstruct(scan, probe=probe, refine_positions=True, threads=1)
+    assert (result.initial_positions_px - positions_px).std(axis=0).min() > 0.8
+    assert (result.positions_px - positions_px).std(axis=0).max() < 0.1
+
+
+def test_gain_multiplies_the_model(letter):
+    scan, obj, probe, positions_px = letter
+    gain = np.random.default_rng(0).uniform(4, 6, scan.frame_shape)
+    scan = replace(scan, frames=scan.frames.read() * gain, gain=gain)
+    result = reconstruct(scan, probe=probe, fix_probe=True, passes=40)
+    assert misfit(result, scan) < 1e-5
+    assert phase_error(result, obj, positions_px) < 0.03
+
+
+@pytest.mark.parametrize("engine", ["rpie", "gd"])
+def test_fourier_ptychography_gives_the_real_space_object(engine):
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.normal(size=(2, 64, 64)), (0, 2, 2), mode="wrap")
+    obj = np.exp(texture[0] + 2j * texture[1])
+    steps = 3 * (np.argwhere(np.ones((7, 7))) - 3)
+    spectrum, pupil = np.fft.fftshift(np.fft.fft2(obj)), np.hypot(*(np.indices((32, 32)) - 16)) <= 6.4
+    frames = [abs(np.fft.ifft2(pupil * spectrum[r : r + 32, c : c + 32])) ** 2 for r, c in steps + 16]
+    scan = Scan.fourier(frames, steps / 64, wavelength_m=5e-7, pixel_m=1e-6, numerical_aperture=0.1)
+    result = reconstruct(scan, engine=engine, fix_probe=True, passes=100, threads=1)
+    assert result.pixel_size_m == pytest.approx([5e-7, 5e-7])
+    assert_close(result.object * obj.mean() / result.object.mean(), obj, 0.03)
+
+
+@pytest.mark.parametrize("passes", [1, 2, 7])
+@pytest.mark.parametrize("init", ["spectral", "flat"])
+def test_passes_are_exact_and_stepping_gives_the_same(letter, passes, init):
+    options = {"passes": passes, "init": init, "threads": 1, "probe": letter[2]}
+    run = Reconstruction(letter[0], **options)
+    states = [next(run), *run]
+    assert [len(state.misfit) for state in states] == list(range(1, passes + 1))
+    assert np.array_equal(run.result().object, reconstruct(letter[0], **options).object)
+    assert passes == 1 or not np.array_equal(states[0].object, states[-1].object)
+
+
+@pytest.mark.parametrize("engine", ["rpie", "gd"])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_empty_frames_zero_counts_and_odd_units_stay_finite(letter, engine, scale):
+    frames = np.floor(letter[0].frames.read()) * scale
+    frames[5], frames[6, 3], frames[7, 4] = 0, -1, np.nan
+    result = reconstruct(replace(letter[0], frames=frames), engine=engine, passes=12)
+    assert np.isfinite(result.object).all()
+    assert result.misfit[-1] < 0.6 * result.misfit[0]
+
+
+def test_a_diverging_engine_is_set_back(letter):
+    scan, _, probe, positions_px = letter
+    estimate = Estimate(np.ones((80, 90), np.complex64), probe.astype(np.complex64), positions_px)
+    task = engines.Problem(Operator(scan), np.random.default_rng(0))
+    fits = list(refinement.refine(engines.rpie, task, estimate, refinement.Schedule(step=64), 0, 40))
+    assert np.isfinite([fit.misfit for fit in fits]).all()
+    assert fits[-1].misfit < 1e-3
+
+
+def test_a_result_survives_its_file(letter, tmp_path):
+    result = reconstruct(letter[0], passes=3, output=tmp_path / "r.h5", near_field=True, focus_distance="3mm")
+    loaded = Result.load(tmp_path / "r.h5")
+    assert loaded.geometry.focus_distance_m == 3e-3
+    np.testing.assert_equal(vars(loaded), vars(result))
+
+
+def test_resuming_goes_on_from_the_saved_pass_of_the_same_scan(letter, tmp_path):
+    scan, options = letter[0], {"output": tmp_path / "r.h5", "passes": 30, "resume": True}
+    with Reconstruction(scan, **options) as run:
+        list(islice(run, 12))
+        saved = run.result()
+    others = {"frames": scan.frames.read() * 2, "positions_m": scan.positions_m[:, ::-1]}
+    for name, value in others.items():
+        with pytest.raises(InputError, match="cannot resume"):
+            reconstruct(replace(scan, **{name: value}), **options)
+    result = reconstruct(scan, **options)
+    assert np.array_equal(result.misfit[:12], saved.misfit)
+    assert len(result.misfit) == 30
+    assert result.misfit[-1] < 0.3 * saved.misfit[-1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"passes": 0},
+        {"passes": 2.5},
+        {"modes": 99},
+        {"threads": -1},
+        {"engine": "dm"},
+        {"memory": "lots"},
+        {"pases": 3},
+        {"probe": np.ones((5, 5))},
+        {"probe": np.zeros((32, 32))},
+        {"resume": True},
+    ],
+    ids=str,
+)
+def test_a_bad_option_is_refused_by_name(letter, options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        reconstruct(letter[0], **options)
+
+
+def test_two_runs_at_once_do_not_disturb_each_other_and_leave_no_thread(letter):
+    def run(seed):
+        return reconstruct(letter[0], passes=8, threads=1, seed=seed).object
+
+    before = threading.active_count()
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(run, (1, 2)))
+    assert np.array_equal(together, [run(1), run(2)])
+    assert not np.array_equal(*together)
+    reconstruct(letter[0], passes=2, threads=2)
+    assert threading.active_count() == before
+
+
+def test_the_core_loads_no_plotting_or_command_line_package():
+    code = "import sys, ptychonb; print({'matplotlib', 'tqdm', 'ptychonb.cli'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_measured_blood_smear(data):
+    from scipy.io import loadmat
+
+    frames = np.moveaxis(loadmat(data / "bloodsmear_green.mat")["imlow_HDR"], 2, 0) ** 2
+    sines = np.loadtxt(data / "bloodsmear_green_directions.csv", delimiter=",", skiprows=1)
+    scan = ptychonb.Scan.fourier(frames, sines, wavelength_m=532e-9, pixel_m=1.845e-6, numerical_aperture=0.1)
+    assert reconstruct(scan, defocus="10um").misfit[-1] <= 0.012
