@@ -8,6 +8,7 @@ import hdf5plugin
 import numpy as np
 import scipy.io
 import tifffile
+from scipy.ndimage import gaussian_filter
 
 SIDE, SLOW, FAST = 128, 3, 5  # EMPAD's frames have no other size
 WAVELENGTH, DISTANCE, PITCH = 1e-10, 2.0, 75e-6
@@ -18,9 +19,10 @@ POSITIONS = np.indices((SLOW, FAST)).reshape(2, -1).T * STEP
 Y, X = POSITIONS.T
 
 _radius2 = ((np.indices((SIDE, SIDE)) - SIDE // 2) ** 2).sum(axis=0)
-PROBE = 20 * np.exp(-_radius2 / 500 + 0.008j * _radius2)
+PROBE = 200 * np.exp(-_radius2 / 500 + 0.008j * _radius2)
 PHASE = np.zeros((SIDE + 9 * (SLOW - 1), SIDE + 9 * (FAST - 1)))
 PHASE[58:88, 64:72] = PHASE[80:88, 64:104] = 0.8  # the letter L
+PHASE = gaussian_filter(PHASE, 1.5)  # with no finer detail than the frames record
 _corners = np.round(POSITIONS / PIXEL).astype(int)
 _waves = [PROBE * np.exp(1j * PHASE[r : r + SIDE, c : c + SIDE]) for r, c in _corners]
 FRAMES = np.round(np.fft.fftshift(np.abs(np.fft.fft2(_waves, norm="ortho")) ** 2, axes=(1, 2))).astype("u4")

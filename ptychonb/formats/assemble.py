@@ -177,6 +177,10 @@ def _image(source: Source | None, contents: Contents) -> np.ndarray | None:
 
 def _mask_and_gain(contents: Contents, options: Options) -> tuple[np.ndarray | None, np.ndarray | None]:
     gain = _first(_image(options.gain, contents), contents.gain)
+    if gain is None and "gain" in contents.doubts:
+        log.warning(
+            "%s: if it is the detector's response, give it as --gain FILE:NAME", contents.doubts["gain"]
+        )
     bad = {"mask": _image(options.mask, contents), "file's mask": contents.mask}
     bad["gain map"] = None if gain is None else ~((gain > 0) & np.isfinite(gain))  # a dead pixel
     mask = np.zeros(contents.frames.shape[1:], bool)

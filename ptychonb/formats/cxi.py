@@ -48,6 +48,8 @@ def read(file: h5py.File) -> Contents | None:
     add_pixel_masks(contents, file, DETECTOR)
     contents.dark = image(file, *(f"{DETECTOR}/{name}" for name in ("data_dark", "dark", "darkfield")))
     contents.gain = image(file, f"{DETECTOR}/qe_mask")
+    if f"{DETECTOR}/flatfield" in file:  # some writers mean a response, and some its inverse
+        contents.doubts["gain"] = f"{DETECTOR}/flatfield is not applied"
     propagation = text(find(file, f"{EXTENSION}/propagation"))
     contents.near_field = propagation == "near"
     contents.focus_distance_m = number(file, f"{EXTENSION}/focus_distance")

@@ -18,7 +18,7 @@ from .stacks import FileFrames
 class HDF5Frames(FileFrames):
     def __init__(self, dataset: h5py.Dataset, last: bool = False) -> None:
         super().__init__(Path(dataset.file.filename), dataset.shape or (), dataset.dtype, last)
-        self._name = dataset.name
+        self._name, self.files = dataset.name, [path.resolve() for path in source_files(dataset)]
         if dataset.chunks:
             chunk = dataset.chunks[2:] if last else dataset.chunks[:-2]
             spans_rows = len(chunk) == 2 and chunk[0] > 1
@@ -28,8 +28,10 @@ class HDF5Frames(FileFrames):
         self.costly = last or dataset.is_virtual or dataset.id.get_create_plist().get_nfilters() > 0
 
     def _read(self, start: int, out: np.ndarray) -> None:
+        if lost := [path for path in self.files if not path.exists()]:
+            raise InputError(f"{lost[0].name} has gone since the scan was opened")
         with h5py.File(self.path) as file:
-            dataset = require(file, self._name)  # a virtual source may have gone since
+            dataset = file[self._name]
             while len(out):
                 index, counts = self._next_box(start, len(out))
                 part = out[: math.prod(counts)]
@@ -53,12 +55,12 @@ class HDF5Frames(FileFrames):
 def stack_contents(name: str, dataset: h5py.Dataset, last: bool = False) -> Contents:
     """The start of every HDF5 reader's work."""
     frames = HDF5Frames(dataset, last)
-    return Contents(name, frames, scan_shape=frames.scan_axes, files=source_files(dataset))
+    return Contents(name, frames, scan_shape=frames.scan_axes, files=list(frames.files))
 
 
 def joined_contents(name: str, datasets: Sequence[h5py.Dataset]) -> Contents:
-    files = [path for dataset in datasets for path in source_files(dataset)]
-    return Contents(name, JoinedFrames([HDF5Frames(dataset) for dataset in datasets]), files=files)
+    parts = [HDF5Frames(dataset) for dataset in datasets]
+    return Contents(name, JoinedFrames(parts), files=[path for part in parts for path in part.files])
 
 
 def find(group: h5py.Group, *names: str) -> h5py.Dataset | None:
@@ -108,7 +110,7 @@ def source_files(dataset: h5py.Dataset) -> list[Path]:
             if (part := find(file, name)) is None:
                 raise InputError(f"{name}, a source of {dataset.name}, is missing from {file_name}")
             files += [source, *source_files(part)]
-    return files
+    return list(dict.fromkeys(files))
 
 
 def linked_files(file: h5py.File) -> list[Path]:
@@ -174,7 +176,9 @@ def mean_image(frames: FrameSource) -> np.ndarray:
 
 
 def image(group: h5py.Group, *names: str) -> np.ndarray | None:
-    return None if (dataset := find(group, *names)) is None else mean_image(HDF5Frames(dataset))
+    if (dataset := find(group, *names)) is None or not dataset.size:
+        return None
+    return numbers(dataset).squeeze() if dataset.ndim < 2 else mean_image(HDF5Frames(dataset))
 
 
 def add_mask(

@@ -1,6 +1,7 @@
 """Lists of positions or directions, as people and spreadsheets save them."""
 
 import codecs
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..units import NUMBER, plain, unit_size
+
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
 
 _AXES = {
     "y": 0,
@@ -24,8 +28,8 @@ _AXES = {
 _AXES |= {
     prefix + a: k for prefix in ("pos", "position", "pp", "sam", "sample", "sin") for k, a in enumerate("yx")
 }
-_BRACKETED = r"[(\[]([^)\]]*)[)\]]"
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "-")
+_COMMENT = r"%|//|#(?!N/A|[A-Z/0]+[!?])"  # but not a spreadsheet's #DIV/0!
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf")
 
 
 @dataclass(frozen=True)
@@ -57,21 +61,18 @@ def parse_table(text: str) -> Table:
     """Two columns of numbers, among titles, comments, a header and other columns."""
     lines = [(n, line.strip(" \x1a\ufeff")) for n, line in enumerate(plain(text).splitlines(), 1)]
     lines = [(n, line) for n, line in lines if line.strip(" \t,;|\"'")]
-    data = [(n, line) for n, line in lines if not line.startswith(("#", "%", "//"))]
+    data = [(n, line) for n, line in lines if not re.match(_COMMENT, line)]
     separator = _separator([line for _, line in data[-20:]])
     rows = [(n, _cells(line.partition(" #")[0], separator)) for n, line in data]
-    if (first := next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)) is None:
-        raise InputError("no line holds two numbers")
-    rows = rows[first:]
+    rows = rows[_first_data_row(rows) :]
     above = [line.lstrip("#%/ ") for n, line in lines if n < rows[0][0]]
     columns, units = _columns(above, separator, rows[0][1])
     named = columns is not None
     columns = columns or _unnamed_columns(rows)
-    width = len(_trimmed(rows[0][1]))
     values = np.empty((len(rows), 2))
     for k, (n, cells) in enumerate(rows):
         pair = [_number(cells[c]) if c < len(cells) else None for c in columns]
-        if None in pair or (separator in ", " and len(_trimmed(cells)) > width and not named):
+        if None in pair or (separator == "," and len(_trimmed(cells)) > len(rows[0][1])):
             raise InputError(f"line {n} does not have numbers in the same columns as the rest: {cells!r:.80}")
         values[k] = pair
     _refuse_thousands([cells[c] for _, cells in rows for c in columns])
@@ -79,19 +80,21 @@ def parse_table(text: str) -> Table:
 
 
 def _separator(lines: list[str]) -> str:
-    """Commas separate columns only where nothing else does: otherwise they are decimal commas."""
-    for separator in ";|\t":
-        if 2 * sum(separator in line.strip() for line in lines) > len(lines):
-            return separator
-    spaced = sum(
-        bool(re.search(r"[\d.] +[-+.]?\d", line)) and not re.search(r", |\..*,", line) for line in lines
-    )
-    return "," if 2 * spaced <= len(lines) and any("," in line for line in lines) else " "
+    """The one that yields the most numbers and the fewest words, so that decimal commas stay whole."""
+
+    def score(separator: str) -> tuple[int, int]:
+        rows = [_cells(line, separator) for line in lines]
+        counts = [len(_numeric_columns(cells)) for cells in rows]
+        return sum(count > 1 for count in counts), 2 * sum(counts) - sum(
+            len(_trimmed(cells)) for cells in rows
+        )
+
+    return max(";|\t, ", key=score)
 
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
-        cells = re.findall(rf'"[^"]*"|\S+(?:\s+{_BRACKETED.replace("([^", "(?:[^")})?', line)
+        cells = re.findall(r'"[^"]*"|\S+(?:\s+[(\[]\S*[)\]])?', line)  # "x (um)" is one label
     else:
         cells = re.split(rf'[{separator}](?=(?:[^"]*"[^"]*")*[^"]*$)', line)
     return [cell.strip(" \t\"'") for cell in cells]
@@ -103,14 +106,25 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _number(cell: str) -> float | None:
     cell = cell.replace(",", ".")
-    return float(cell) if re.fullmatch(NUMBER, cell) else None
+    return float(cell) if re.fullmatch(NUMBER, cell) and math.isfinite(float(cell)) else None
 
 
-def _is_data(cells: list[str]) -> bool:
-    """A first row with a gap in it is data too, and must not pass for a title."""
-    count = sum(_number(cell) is not None for cell in cells)
-    words = sum(cell.lower() not in _MISSING for cell in cells) - count
-    return count > words or (count > 1 and _number(_trimmed(cells)[-1]) is not None and words == 1)
+def _numeric_columns(cells: list[str]) -> list[int]:
+    return [c for c, cell in enumerate(cells) if _number(cell) is not None]
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    """The first that looks like the last. One with a gap or a flaw in it must not pass for a title."""
+    columns = next((found for _, cells in reversed(rows) if len(found := _numeric_columns(cells)) > 1), [])
+    below_header = False
+    for k, (_, cells) in enumerate(rows):
+        numeric = set(_numeric_columns(cells)).intersection(columns)
+        gaps = {c for c in columns if c >= len(cells) or cells[c].lower() in _MISSING}
+        looks_whole = len(numeric | gaps) == len(columns) > 0 and len(_trimmed(cells)) > 1
+        if looks_whole or (below_header and numeric):
+            return k
+        below_header |= {0, 1} <= set(map(_axis, cells))
+    raise InputError("no line holds two numbers")
 
 
 def _columns(above: list[str], separator: str, row: list[str]) -> tuple[list[int] | None, tuple[str, str]]:
@@ -144,14 +158,14 @@ def _axis(label: str) -> int | None:
 
 
 def _unit(label: str) -> str:
-    if match := re.search(_BRACKETED, label):
+    label = label.lower() if label.isupper() and "A" not in _words(label) else label
+    if match := re.search(r"[(\[]([^)\]]*)[)\]]", label):
         return match[1].strip()
     last = _words(label)[-1]
-    last = last.lower() if label.isupper() and last != "A" else last
     return last if unit_size(last, "length") or last.lower() in ("px", "pixel", "pixels") else ""
 
 
-def _unnamed_columns(rows: list[tuple[int, list[str]]]) -> list[int]:
+def _unnamed_columns(rows: list[Row]) -> list[int]:
     """Of x, y or x, y, z with z constant, perhaps after a running number."""
     columns = [c for c, cell in enumerate(rows[0][1]) if cell]
     values = np.array(
