@@ -42,9 +42,10 @@ def test_every_format_gives_the_same_scan(name, tmp_path):
 def test_a_truncated_file_is_refused_by_name(name, tmp_path):
     path, options = WRITERS[name](tmp_path)
     victim = path / "frame3.tif" if path.is_dir() else path
-    victim.write_bytes(victim.read_bytes()[: victim.stat().st_size * 2 // 3])
-    with pytest.raises(InputError, match=f"{victim.name}.*truncated"):
-        load(path, **options)
+    for size in (victim.stat().st_size * 2 // 3, 70, 9):
+        victim.write_bytes(victim.read_bytes()[:size])
+        with pytest.raises(InputError, match=f"{victim.name}: .*truncated"):
+            load(path, **options)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from .stacks import reading
 STACK_RANKS, IMAGE_RANKS = (3, 4), (2, 3)
 
 _HDF5_READERS = (cxi.read, ptypy.read, ptylab.read, ptychodus.read, nexus.read, emd.read)
+_MATLAB_HEADER_BYTES = 128
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -33,7 +34,10 @@ def signature(path: Path) -> bytes:
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
     with path.open("rb") as stream:
-        return stream.read(64)
+        start = stream.read(_MATLAB_HEADER_BYTES)
+    if start.startswith(b"MATLAB") and len(start) < _MATLAB_HEADER_BYTES:
+        raise InputError("the file is truncated")
+    return start
 
 
 def _read(path: Path, dataset: str | None, axis: str | None, ranks: tuple[int, ...]) -> Contents:

@@ -1,6 +1,7 @@
 """What every stack of frames in a file has in common, and the plainest kind: bytes in a row."""
 
 import math
+import struct
 import zipfile
 import zlib
 from abc import abstractmethod
@@ -16,7 +17,8 @@ from ..frames import FrameSource, MappedFrames, cast_into, kernel_dtype
 from ..scan import check_stack_shape
 
 # What h5py, NumPy, SciPy, tifffile and zipfile raise for a damaged file.
-_READ_ERRORS = (OSError, EOFError, KeyError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
+_READ_ERRORS = (OSError, EOFError, KeyError, ValueError, RuntimeError)
+_DECODING_ERRORS = (struct.error, zlib.error, zipfile.BadZipFile)
 
 
 @contextmanager
@@ -28,7 +30,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(f"{path}: ") else f"{path}: {error}") from None
     except FileNotFoundError as error:
         raise InputError(f"{path}: no such file") from error
-    except _READ_ERRORS as error:
+    except _READ_ERRORS + _DECODING_ERRORS as error:
         raise InputError(f"{path}: cannot be read, and may be truncated or damaged ({error})") from error
 
 
