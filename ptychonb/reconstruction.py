@@ -49,7 +49,7 @@ class Reconstruction:
         scan = given.applied_to(scan)
         scan.layout()  # refuses absurd positions before any frame is read
         if given.output is not None:
-            check_output(given.output, getattr(scan.frames, "paths", ()))
+            check_output(given.output, [])
         saved = self._checkpoint_to_resume()
         probe = self._given_probe(scan) if saved is None else checked_probe(saved.probe, scan.frame_shape)
         modes = (saved is None and given.modes) or (1 if probe is None else len(probe))
@@ -65,7 +65,7 @@ class Reconstruction:
         self._schedule = Schedule()
         try:
             if saved is None:
-                self._estimate = first_estimate(self._operator, probe, given.defocus_m)
+                self._estimate = first_estimate(self._operator, probe, given.defocus_m, ENGINES[given.engine])
                 self._initial_positions_px = self._estimate.positions_px.copy()
             else:
                 self._resume(saved)

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A reconstruction. A frame's model is gain * frame_scale * intensity + background."""
+    """A reconstruction: the arrays that predict the frames, and how they were found."""
 
     object: np.ndarray
     """(rows, cols) complex transmission, in real space also for Fourier ptychography."""
@@ -31,10 +31,8 @@ class Result:
     pixel_size_m: np.ndarray
     """Row and column pitch of `object`."""
     misfit: np.ndarray
-    """After each pass: sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
+    """Of each pass: sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
     geometry: Geometry
-    background: np.ndarray | None = None
-    frame_scale: np.ndarray | None = None
     gain: np.ndarray | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     """The options of the run."""

@@ -12,7 +12,7 @@ from .frames import ArrayFrames
 from .geometry import angular_spectrum
 from .operator import Estimate, Operator
 from .scan import Scan
-from .solvers.engines import Problem, rpie
+from .solvers.engines import Engine, Problem
 from .solvers.refinement import Schedule, refine
 
 log = logging.getLogger(__name__)
@@ -21,11 +21,11 @@ MARGIN_PX = 10
 """Room around the scan, for refined positions to move into."""
 
 
-def first_estimate(operator: Operator, probe: np.ndarray | None, defocus_m: float | None) -> Estimate:
+def first_estimate(operator: Operator, probe: np.ndarray | None, defocus_m: float | None, engine: Engine) -> Estimate:
     scan, modes = operator.scan, operator.modes
     if probe is None:
         probe = _probe_from_data(operator, defocus_m)[None]
-    elif scan.geometry.propagation == "far" and _scan_is_mirrored(operator, probe):
+    elif scan.geometry.propagation == "far" and _scan_is_mirrored(operator, probe, engine):
         log.warning(
             "the probe fits far better with both scan axes reversed, so they are taken that way; if it is "
             "the probe's defocus that has the wrong sign, the image will be turned and conjugated"
@@ -116,7 +116,7 @@ def _probe_from_data(operator: Operator, defocus_m: float | None) -> np.ndarray:
     return defocused(defocus_m)
 
 
-def _scan_is_mirrored(operator: Operator, probe: np.ndarray) -> bool:
+def _scan_is_mirrored(operator: Operator, probe: np.ndarray, engine: Engine) -> bool:
     """Far-field data fit reversed scan axes equally well, but only with the probe's conjugate twin."""
     with closing(_central_part(operator)) as part:
         misfits = []
@@ -126,7 +126,7 @@ def _scan_is_mirrored(operator: Operator, probe: np.ndarray) -> bool:
                 _flat(part, scan, orthogonal_modes(probe)[:1]),
                 Problem(part, np.random.default_rng(0)),
             )
-            *_, last = refine(rpie, problem, estimate, Schedule(), done=0, passes=10)
+            *_, last = refine(engine, problem, estimate, Schedule(), done=0, passes=10)
             misfits.append(last.misfit)
         log.debug("misfits with the axes as given and reversed: %s", misfits)
         return misfits[1] < 0.7 * misfits[0] - 1e-3

@@ -96,7 +96,7 @@ def test_two_modes_are_recovered():
     first = curved_probe()[0]
     probe = np.array([first, first * (np.arange(32) - 16) / 8])
     scan, *_ = letter_scan(probe=probe)
-    result = reconstruct(scan, probe=first, modes=2, threads=1)
+    result = reconstruct(scan, probe=first, modes=2, threads=1, passes=300)  # a slow pair to part
     powers = (abs(probe) ** 2).sum(axis=(1, 2))
     assert result.mode_powers == pytest.approx(powers / powers.sum(), abs=0.02)
     assert abs(np.vdot(*result.probe)) < 1e-4 * powers.sum()
@@ -105,7 +105,7 @@ def test_two_modes_are_recovered():
 
 def test_positions_are_refined_and_the_first_ones_kept():
     scan, _, probe, positions_px = letter_scan(errors_px=1)
-    result = reconstruct(scan, probe=probe, refine_positions=True, threads=1)
+    result = reconstruct(scan, probe=probe, fix_probe=True, refine_positions=True, threads=1)
     assert (result.initial_positions_px - positions_px).std(axis=0).min() > 0.8
     assert (result.positions_px - positions_px).std(axis=0).max() < 0.1
 

@@ -54,7 +54,8 @@ def refine(
 ) -> Iterator[Fit]:
     """Make passes number `done` to `passes`, or go on until converged."""
     previous, safe = deepcopy(estimate), deepcopy(estimate)
-    probe_norm, safe_fit, last_misfit, streak = float(np.linalg.norm(estimate.probe)), None, np.inf, 0
+    safe_fit, last_misfit, streak = problem.operator.sweep(estimate), np.inf, 0
+    probe_norm = float(np.linalg.norm(estimate.probe))
     for count in range(done, MOST_PASSES if passes is None else passes):
         if passes is None and schedule.converged:
             return
@@ -69,10 +70,10 @@ def refine(
             fit = engine(problem, estimate, step)
             finite = np.isfinite(fit.misfit + estimate.object.sum() + estimate.probe.sum())
 
-        if finite and (safe_fit is None or fit.misfit < 3 * safe_fit.misfit + EXACT_MISFIT):
-            if safe_fit is None or fit.misfit < safe_fit.misfit:
+        if finite and fit.misfit < 3 * safe_fit.misfit + EXACT_MISFIT:
+            if fit.misfit < safe_fit.misfit:
                 safe_fit = fit
-                safe.copy_from(estimate)
+                safe.copy_from(previous)  # the fit vouches for where the pass began, not for its end
             if problem.refine_positions and count > done:  # the first pass sees too rough an object
                 _move_positions(estimate, fit, step)
             streak = streak + 1 if fit.misfit < last_misfit else 0  # momentum starts anew where it overshoots
@@ -84,8 +85,8 @@ def refine(
             estimate.copy_from(safe)
             previous.copy_from(safe)
             schedule.halve()
-            # A batch pass reports the misfit from before its step, so the next pass is judged afresh.
-            fit, safe_fit, streak = safe_fit or problem.operator.sweep(estimate), None, 0
+            fit = safe_fit = problem.operator.sweep(estimate)
+            streak = 0
         yield fit
     if passes is None and not schedule.converged:
         log.warning("stopped after %d passes, with the misfit still falling", MOST_PASSES)
