@@ -9,6 +9,8 @@ from .errors import InputError
 from .frames import MappedFrames, as_float
 from .scan import Scan
 
+Window = tuple[slice, slice]
+
 _SAMPLED_FRAMES = 32
 
 
@@ -24,8 +26,6 @@ def square(scan: Scan) -> Scan:
 
 def subtract_dark(scan: Scan, dark: np.ndarray, threshold: float = 0) -> Scan:
     """Subtract a level or a frame. What is left below `threshold` is noise, and becomes zero."""
-    if dark.shape not in ((), scan.frame_shape):
-        raise InputError(f"the dark frame has shape {dark.shape} but the frames have {scan.frame_shape}")
     dark = dark.astype(np.float32)
 
     def subtract(frames: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def center_of_mass_px(frame: np.ndarray) -> np.ndarray:
     return np.array([np.average(np.arange(len(p)), weights=p) for p in (beam.sum(axis=1), beam.sum(axis=0))])
 
 
-def crop(scan: Scan, center_px: np.ndarray, shape: np.ndarray | None, binning: int = 1) -> Scan:
+def window_about(scan: Scan, center_px: np.ndarray, shape: np.ndarray | None, binning: int) -> Window:
     """A window, by default the largest, that has `center_px` at (H // 2, W // 2) once it is binned."""
     middle = np.floor(center_px - (binning - 1) / 2 + 0.5).astype(int)  # the central bin's first pixel
     before, after = middle // binning, (scan.frame_shape - middle) // binning
@@ -64,7 +64,11 @@ def crop(scan: Scan, center_px: np.ndarray, shape: np.ndarray | None, binning: i
         rows, cols = largest * binning
         raise InputError(f"--crop reaches past the detector's edge: about {where}, {rows},{cols} is the most")
     (top, left), (rows, cols) = middle - bins // 2 * binning, bins * binning
-    return _map_pixels(scan, lambda images: images[..., top : top + rows, left : left + cols])
+    return slice(top, top + rows), slice(left, left + cols)
+
+
+def crop(scan: Scan, window: Window) -> Scan:
+    return _map_pixels(scan, lambda images: images[..., *window])
 
 
 def bin_pixels(scan: Scan, factor: int) -> Scan:

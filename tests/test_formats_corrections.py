@@ -61,6 +61,11 @@ def test_cropping_puts_the_beam_in_the_middle(scan_of, crop, binning):
     assert frame[frame.shape[0] // 2, frame.shape[1] // 2] == 999 + binning**2
 
 
+def test_the_dark_frame_is_cropped_with_the_frames(scan_of):
+    scan = scan_of(dark=COUNTS[0], crop="4,6", center="5,20")
+    assert_array_equal(scan.frames.read(), np.maximum(COUNTS - 1.0 * COUNTS[0], 0)[:, 3:7, 17:23])
+
+
 def test_binning_sums_counts_and_keeps_the_pixel_size(scan_of):
     mask = np.zeros((20, 30), bool)
     mask[3, 5] = True

@@ -195,23 +195,29 @@ def _mask_and_gain(contents: Contents, options: Options) -> tuple[np.ndarray | N
 def _correct(scan: Scan, contents: Contents, options: Options) -> Scan:
     if options.frames is not None:
         scan = scan.select(_indices(options.frames, len(scan)))
-    if (level := _first(options.saturation, contents.saturation)) is not None:
-        scan = corrections.saturate(scan, level)
-    if (dark := _first(_image(options.dark, contents), contents.dark)) is not None or options.dark_threshold:
-        scan = corrections.subtract_dark(scan, _first(dark, np.zeros(())), options.dark_threshold or 0)
-    if options.amplitudes:
-        scan = corrections.square(scan)
-    binning = options.bin or 1
-    if options.crop is not None or options.center is not None:
+    dark, binning = _first(_image(options.dark, contents), contents.dark), options.bin or 1
+    if dark is not None and dark.shape not in ((), scan.frame_shape):
+        raise InputError(f"the dark frame has shape {dark.shape} but the frames have {scan.frame_shape}")
+    if options.crop is not None or options.center is not None:  # first, so that less is left to correct
         center_px = _first(options.center, contents.center_px)
         if center_px is None and scan.geometry.propagation == "far":
-            center_px = corrections.beam_center_px(scan)
+            center_px = corrections.beam_center_px(_correct_readings(scan, dark, contents, options))
             log.info("cropping about the beam at row %.1f, column %.1f", *center_px)
         middle_px = np.array(scan.frame_shape) // binning // 2 * binning + (binning - 1) / 2
-        scan = corrections.crop(scan, _first(center_px, middle_px), options.crop, binning)
+        window = corrections.window_about(scan, _first(center_px, middle_px), options.crop, binning)
+        scan, dark = corrections.crop(scan, window), dark[window] if np.ndim(dark) else dark
+    scan = _correct_readings(scan, dark, contents, options)
     if binning > 1:
         scan = corrections.bin_pixels(scan, binning)
     return corrections.orient(scan, _first(options.orientation, contents.orientation))
+
+
+def _correct_readings(scan: Scan, dark: np.ndarray | None, contents: Contents, options: Options) -> Scan:
+    if (level := _first(options.saturation, contents.saturation)) is not None:
+        scan = corrections.saturate(scan, level)
+    if dark is not None or options.dark_threshold:
+        scan = corrections.subtract_dark(scan, _first(dark, np.zeros(())), options.dark_threshold or 0)
+    return corrections.square(scan) if options.amplitudes else scan
 
 
 def _indices(parts: list[slice | np.ndarray], count: int) -> np.ndarray:
