@@ -1,0 +1,162 @@
+"""Where an object is lit, what the data leave undetermined in it, and how far it is from a reference."""
+
+import numpy as np
+from numpy.fft import fft2, fftfreq, ifft2, irfft2, rfft2
+
+from .errors import InputError
+from .result import Result
+
+LIT = 0.01
+"""The share of the typical illumination down to which an object is worth showing."""
+WELL_LIT = 0.4
+"""The share of the peak illumination down to which an object is judged."""
+
+_SAMPLES = 20_000  # pixels enough to estimate a slope or a level
+
+
+def normalised_error(reference: np.ndarray, estimate: np.ndarray, region: np.ndarray | None = None) -> float:
+    """sum|o - g psi|^2 / sum|o|^2 where `region` is True, with the best complex factor g."""
+    if reference.shape != estimate.shape:
+        raise InputError(f"the reference has shape {reference.shape} but the estimate has {estimate.shape}")
+    o, psi = (a[... if region is None else region].astype(complex).ravel() for a in (reference, estimate))
+    if not o.any():
+        raise InputError("the reference is zero all over the region to compare")
+    factor = np.vdot(psi, o) / (np.vdot(psi, psi).real or 1)
+    return float((np.linalg.norm(o - factor * psi) / np.linalg.norm(o)) ** 2)
+
+
+def illumination(probe: np.ndarray, positions_px: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The probe's intensity, summed over modes and over positions rounded to whole pixels."""
+    height, width = probe.shape[-2:]
+    intensity = (np.abs(probe) ** 2).reshape(-1, height, width).sum(axis=0, dtype=np.float32)
+    corners = np.clip(np.round(positions_px).astype(int), 0, (shape[0] - height, shape[1] - width))
+    total = np.zeros(shape, np.float32)
+    if len(corners) * (intensity.size + 5000) < 100 * total.size:  # a Python step costs about 5000 sums
+        for row, col in corners:
+            total[row : row + height, col : col + width] += intensity
+        return total
+    np.add.at(total, tuple(corners.T), np.float32(1))
+    padded = [-(-n // 64) * 64 for n in shape]  # no large prime factors
+    spread = irfft2(rfft2(total, padded) * rfft2(intensity, padded), padded)
+    return np.maximum(spread[: shape[0], : shape[1]], 0)
+
+
+def result_illumination(result: Result) -> np.ndarray:
+    """The illumination of `result.object`. Fourier ptychography lights all of it evenly."""
+    if result.geometry.propagation == "fourier":
+        return np.ones(result.object.shape, np.float32)
+    return illumination(result.probe, result.positions_px, result.object.shape)
+
+
+def lit_region(light: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns that hold every lit pixel."""
+    some = _sample(light)
+    lit = light >= LIT * _weighted_median(some, some)  # the peak would mislead where a scan dwells
+    rows, cols = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
+    return slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
+
+
+def lit_object(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The lit region of the object without its phase ramp and offset, and the illumination there."""
+    light = result_illumination(result)
+    region = lit_region(light)
+    return remove_ramp(result.object[region], light[region]), light[region]
+
+
+def remove_ramp(obj: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The object without a linear phase, and with the offset at which its phase wraps least."""
+    down, across = (
+        np.exp(-1j * _slope(field, w) * np.arange(len(field))).astype(np.result_type(obj, np.complex64))
+        for field, w in ((obj, weights), (obj.T, weights.T))
+    )
+    level = obj * down[:, None] * across
+    level *= np.exp(-1j * _offset(_sample(level), _sample(weights)))
+    return level
+
+
+def error_against_truth(result: Result, object: np.ndarray, positions_px: np.ndarray) -> float:
+    """The normalised error over the well-lit region, against a true object and the positions in its array.
+
+    What no data can fix is removed first: the arrays' origins, a translation, a phase ramp and a complex
+    factor. A mirrored or conjugated object counts as wrong.
+    """
+    if positions_px.shape != result.positions_px.shape:
+        raise InputError(
+            f"the truth has {len(positions_px)} positions, the result {len(result.positions_px)}"
+        )
+    light = result_illumination(result)
+    region = light > WELL_LIT * light.max()
+    origin_px = np.round(np.mean(positions_px - result.positions_px, axis=0)).astype(int)
+    rows, cols = (start + np.arange(n) for start, n in zip(origin_px, region.shape, strict=True))
+    truth = object.take(rows, 0, mode="clip").take(cols, 1, mode="clip").astype(complex)
+    estimate = result.object.astype(complex)
+    # A featureless object has no correlation peak, so staying put is tried as well.
+    starts_px = {(0, 0), _whole_shift_px(truth, estimate, region)}
+    return min(_aligned_error(np.roll(truth, start, (0, 1)), estimate, region) for start in starts_px)
+
+
+def _whole_shift_px(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> tuple[int, int]:
+    levelled = (remove_ramp(field, region) for field in (truth, estimate))
+    reference, moved = (fft2((field - field[region].mean()) * region) for field in levelled)
+    row, col = np.unravel_index(np.abs(ifft2(moved * reference.conj())).argmax(), region.shape)
+    return int(row), int(col)
+
+
+def _aligned_error(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> float:
+    """Gauss-Newton steps on shift and ramp. The truth is what moves, as the estimate's rim is noise."""
+    spectrum, pixels = fft2(truth), np.array(np.nonzero(region), float)
+    derivatives = -2j * np.pi * np.array(np.meshgrid(*map(fftfreq, truth.shape), indexing="ij"))
+    difference = np.angle(remove_ramp(estimate * truth.conj(), region))
+    psi = (np.abs(estimate) * np.exp(1j * (np.angle(truth) + difference)))[region]
+    best = np.inf
+    for _ in range(12):
+        o = ifft2(spectrum)[region]
+        if (error := normalised_error(o, psi)) > 0.999 * best:
+            break
+        best = error
+        psi *= np.vdot(psi, o) / (np.vdot(psi, psi).real or 1)
+        jacobian = np.array([*ifft2(spectrum * derivatives)[:, region], *(1j * pixels * o), o, 1j * o])
+        step = np.linalg.lstsq((jacobian.conj() @ jacobian.T).real, (jacobian.conj() @ (psi - o)).real)[0]
+        spectrum *= np.exp(np.tensordot(step[:2], derivatives, 1))
+        psi *= np.exp(-1j * step[2:4] @ pixels)
+    return min(best, error)
+
+
+def _slope(field: np.ndarray, weights: np.ndarray) -> float:
+    """Radians a row: the median phase difference, which edges do not pull, over ever longer distances.
+
+    Each distance corrects the last, so that no difference wraps.
+    """
+    slope, lag = 0.0, 1
+    while lag <= max(len(field) // 4, 1) < len(field):
+        turns = _sample(field[lag:]) * _sample(field[:-lag]).conj()
+        trust = np.minimum(_sample(weights[lag:]), _sample(weights[:-lag])) * np.sqrt(np.abs(turns))
+        if not trust.any():
+            break
+        if lag == 1:
+            slope = float(np.angle((trust * np.exp(1j * np.angle(turns))).sum()))
+        slope += _weighted_median(np.angle(turns * np.exp(-1j * slope * lag)), trust) / lag
+        lag *= 2
+    return slope
+
+
+def _offset(values: np.ndarray, weights: np.ndarray) -> float:
+    """The mean phase with the least wrapped variance. The mean phasor would vanish for a step of pi."""
+    phases, weights = np.angle(values), weights * np.abs(values)
+    if not weights.any():
+        return 0.0
+    trials = np.linspace(-np.pi, np.pi, 24, endpoint=False)
+    residuals = (phases - trials[:, None] + np.pi) % (2 * np.pi) - np.pi
+    best = np.argmin((residuals**2 * weights).sum(axis=1))
+    return float(trials[best] + np.average(residuals[best], weights=weights))
+
+
+def _sample(image: np.ndarray) -> np.ndarray:
+    step = 1 + int(np.sqrt(image.size / _SAMPLES))
+    return image[::step, ::step].ravel()
+
+
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(weights[order], dtype=float)
+    return float(values[order[np.searchsorted(running, running[-1] / 2)]])
