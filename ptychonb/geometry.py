@@ -90,6 +90,11 @@ def angular_spectrum(
     return np.exp(-2j * np.pi * distance_m / wavelength_m * sag) * (sine2 < 1)
 
 
+def led_sines(leds_m: np.ndarray, height_m: float) -> np.ndarray:
+    """The illumination directions of (N, 2) LEDs in a plane, measured from the optical axis."""
+    return leds_m / np.hypot(np.linalg.norm(leds_m, axis=1, keepdims=True), height_m)
+
+
 def _positive(value: float, name: str) -> float:
     try:
         if 0 < float(value) < np.inf:

@@ -1,15 +1,16 @@
 """The forward model S and its adjoint, as a sweep over frames. Owns the threads, plans and scratch."""
 
 import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .cache import FrameCache
 from .errors import InputError
-from .frames import KERNEL_DTYPES, ceiling
+from .frames import BLOCK_BYTES, KERNEL_DTYPES, ceiling, is_valid
 from .kernels import detector, fftw
 from .kernels.arrays import add_windows, sum_windows
 from .kernels.machine import yield_address
@@ -34,6 +35,12 @@ class Estimate:
     object: np.ndarray
     probe: np.ndarray
     positions_px: np.ndarray
+    frame_scale: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Empty unless each frame has an intensity of its own."""
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.object).all() and np.isfinite(self.probe).all())
 
     @property
     def probe_intensity(self) -> np.ndarray:
@@ -57,7 +64,7 @@ class Fit:
     @property
     def best_factor(self) -> float:
         """The factor on the model's amplitude that would fit best: sum sqrt(model data) / sum model."""
-        return (self.signal + 1 - self.misfit) / (2 * self.signal)
+        return max(self.signal + 1 - self.misfit, 1e-30) / (2 * self.signal)
 
     @property
     def best_misfit(self) -> float:
@@ -133,11 +140,11 @@ class Operator:
         self.sweep(estimate, detector.INJECT, waves=waves, into_object=obj, into_probe=probe)
         return obj, probe
 
-    def illumination(self, estimate: Estimate) -> np.ndarray:
+    def illumination(self, estimate: Estimate, frames: np.ndarray | slice = slice(None)) -> np.ndarray:
         """D, the sum of |probe|^2 over positions: the diagonal of S^H S, to the nearest pixel."""
         self._check(estimate, margin_px=0)
         light = np.zeros(estimate.object.shape, self._real)
-        add_windows(estimate.probe_intensity, np.rint(estimate.positions_px).astype(np.intp), light)
+        add_windows(estimate.probe_intensity, np.rint(estimate.positions_px[frames]).astype(np.intp), light)
         return light
 
     def preconditioner(self, estimate: Estimate) -> np.ndarray:
@@ -158,6 +165,8 @@ class Operator:
         rule: int = detector.AMPLITUDE,
         *,
         beta: float = 0.0,
+        levels: np.ndarray | None = None,
+        weights: Callable[[np.ndarray], np.ndarray] | None = None,
         order: np.ndarray | None = None,
         waves: np.ndarray | None = None,
         into_object: np.ndarray | None = None,
@@ -197,17 +206,22 @@ class Operator:
             probe_batch if in_place else 0,
             position_slopes,
         )
-        frames, means = self.cache.pool.view(np.uint8), self.survey.frame_means
-        frames.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+        stored, means = (
+            self.cache.pool.dtype if weights is None else np.dtype(np.float32),
+            self.survey.frame_means,
+        )
+        if levels is not None and levels.shape != means.shape:
+            raise ValueError("there must be one level for each frame")
         readout = detector.Detector(
             rule,
             tuple(range(len(probe))),
-            KERNEL_DTYPES.index(self.cache.pool.dtype),
-            ceiling(self.cache.pool.dtype),
+            KERNEL_DTYPES.index(stored),
+            ceiling(stored),
             float(1e-12 * means.mean()),
             self._wave_scale,
             float(beta),
-            means,
+            means if levels is None else levels,
+            estimate.frame_scale,
             self._response,
         )
         if into_probe is not None:
@@ -216,17 +230,16 @@ class Operator:
 
         tally = np.zeros((count, TALLY_COLUMNS))
         locks = fftw.aligned_zeros((len(obj) // LOCK_ROWS + 2, 8), np.dtype(np.int64))
-        groups = self.cache.groups(order) if waves is None else [(order, order)]
-        waves = np.zeros((0, 0, 0, 0), self.dtype) if waves is None else waves
-        model, step = (
+        model, copied = (
             Model(obj, probe, estimate.positions_px),
-            self.threads * max(4, _PIXELS_PER_CALL // probe.size),
+            np.zeros((0, 0, 0, 0), self.dtype) if waves is None else waves,
         )
-        for indices, slots in groups:
-            for part in (slice(start, start + step) for start in range(0, len(indices), step)):
-                cursors = fftw.aligned_zeros((self.threads, 8), np.dtype(np.int64))
-                work = Work(indices[part], slots[part], frames, waves, tally, cursors, locks, yield_address())
-                self._run(optics, model, readout, updates, work)
+        for indices, slots, pool in self._parts(order, waves is None, weights):
+            frames = pool.view(np.uint8)
+            frames.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+            cursors = fftw.aligned_zeros((self.threads, 8), np.dtype(np.int64))
+            work = Work(indices, slots, frames, copied, tally, cursors, locks, yield_address())
+            self._run(optics, model, readout, updates, work)
 
         if in_place:
             estimate.probe[...] = self._decode(probe, fractional)
@@ -234,6 +247,37 @@ class Operator:
             into_probe += self._decode(np.sum([own.probe_sum for own in self._scratch], axis=0), fractional)
         error, signal = tally[:, [detector.ERROR, detector.SIGNAL]].sum(axis=0).tolist()
         return Fit(error / self.survey.total, signal / self.survey.total, tally)
+
+    def _parts(
+        self, order: np.ndarray, needs_frames: bool, weights: Callable[[np.ndarray], np.ndarray] | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each kernel call: frame indices, their slots, and the array that the slots index."""
+        pixels = _PIXELS_PER_CALL if weights is None else BLOCK_BYTES // 4
+        step = self.threads * max(1, pixels // int(np.prod(self._probe_shape)))
+        for indices, slots in self.cache.groups(order) if needs_frames else [(order, order)]:
+            for part in (slice(start, start + step) for start in range(0, len(indices), step)):
+                if weights is None:
+                    yield indices[part], slots[part], self.cache.pool
+                else:
+                    mapped = np.array(
+                        [self._weighed(self.cache.pool[slot], weights) for slot in slots[part]], np.float32
+                    )
+                    yield indices[part], np.arange(len(mapped)), mapped
+
+    def _weighed(self, frame: np.ndarray, weights: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The user's function sees only the readings that count, so that its means are right."""
+        valid = is_valid(frame) & (True if self.scan.mask is None else ~self.scan.mask)
+        result = np.zeros(frame.shape)
+        if frame[valid].any():
+            values = np.asarray(weights(frame[valid].astype(float)))
+            if (
+                values.shape != (valid.sum(),)
+                or values.dtype.kind not in "buif"
+                or not np.isfinite(values).all()
+            ):
+                raise InputError("preprocessing must give one finite real number for each reading")
+            result[valid] = values
+        return result
 
     def _run(self, *arguments: Any) -> None:
         """Threads last for one call, so none is left to close, and none is missing after a fork."""
@@ -279,6 +323,8 @@ class Operator:
             raise InputError(
                 f"positions must have shape ({len(self.scan)}, 2), not {estimate.positions_px.shape}"
             )
+        if estimate.frame_scale.shape not in ((0,), (len(self.scan),)):
+            raise InputError(f"there must be one intensity for each of the {len(self.scan)} frames")
         corners = np.rint(estimate.positions_px)
         room = np.subtract(estimate.object.shape, self.scan.frame_shape) - margin_px
         if not (inside := ((corners >= margin_px) & (corners <= room)).all(axis=1)).all():

@@ -1,9 +1,11 @@
 """The options of a reconstruction. The command line's flags have the same names."""
 
 import difflib
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
-from typing import Any, Literal, Self
+from numbers import Integral, Real
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,19 +13,70 @@ from numpy.typing import ArrayLike
 from .errors import InputError
 from .files import PathLike
 from .scan import Scan
+from .solvers.engines import ENGINES
+from .solvers.spectral import PREPROCESSING, Spectral
+from .solvers.textbook import STEP_RULES
 from .units import quantity
 
-CHOICES = {"init": ("spectral", "flat"), "engine": ("rpie", "gd"), "precision": ("single", "double")}
+CHOICES = {
+    "init": ("spectral", "published", "flat", "random"),
+    "spectral_from": ("flat", "random"),
+    "preprocessing": tuple(PREPROCESSING),
+    "engine": tuple(ENGINES),
+    "step_rule": ("auto", *STEP_RULES),
+    "precision": ("single", "double"),
+}
+MOST_POWER_ITERATIONS = 8
 MOST_MODES = 32
+
+_COUNT = (Integral, lambda n: n >= 1, "a whole number of at least 1")
+_FRACTION = (Real, lambda x: 0 < x < 1, "between 0 and 1")
+_RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
+    "passes": _COUNT,
+    "power_iterations": _COUNT,
+    "power_batch": _COUNT,
+    "beta": _FRACTION,
+    "quantile": _FRACTION,
+    "modes": (Integral, lambda n: 1 <= n <= MOST_MODES, f"a whole number from 1 to {MOST_MODES}"),
+    "threads": (Integral, lambda n: 1 <= n <= 1024, "a whole number from 1 to 1024"),
+    "seed": (Integral, lambda n: n >= 0, "a whole number of at least 0"),
+    "shift": (Real, lambda x: 0 <= x < 1e6, "from 0 to a million"),
+    "step_size": (Real, lambda x: 0 < x < np.inf, "positive"),
+    "step_decay": (Real, lambda x: 0 < x <= 1, "above 0 and at most 1"),
+}
+_SPECTRAL_ONLY = (
+    "spectral_from",
+    "preprocessing",
+    "beta",
+    "quantile",
+    "shift",
+    "power_iterations",
+    "power_batch",
+    "amplitude_correction",
+    "self_calibrate",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """docs/reconstruct.md describes each. A length is in metres, or text with a unit."""
+    """docs/reconstruct.md and docs/spectral.md describe each. A length is in metres, or text with a unit."""
 
     passes: int | None = None
-    init: Literal["spectral", "flat"] = "spectral"
-    engine: Literal["rpie", "gd"] = "rpie"
+    init: str = "spectral"
+    spectral_from: str = "flat"
+    preprocessing: str | Callable[[np.ndarray], np.ndarray] = "optimal"
+    beta: float = Spectral.beta
+    quantile: float = Spectral.quantile
+    shift: float | None = None
+    power_iterations: int | None = None
+    power_batch: int | None = None
+    amplitude_correction: bool = False
+    self_calibrate: bool = False
+    engine: str = "rpie"
+    step_rule: str = "auto"
+    step_size: float = 1.0
+    step_decay: float = 0.98
+    frame_scale: bool = False
     probe: ArrayLike | PathLike | None = None
     defocus: float | str | None = None
     fix_probe: bool = False
@@ -31,7 +84,7 @@ class Options:
     refine_positions: bool = False
     near_field: bool | None = None
     focus_distance: float | str | None = None
-    precision: Literal["single", "double"] = "single"
+    precision: str = "single"
     threads: int | None = None
     memory: float | str = "128MB"
     seed: int = 0
@@ -49,15 +102,29 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
-        limits = {"passes": (1, np.inf), "modes": (1, MOST_MODES), "threads": (1, 1024), "seed": (0, np.inf)}
-        for name, (least, most) in limits.items():
+            value = getattr(self, name)
+            if value not in choices and not (name == "preprocessing" and callable(value)):
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        for name, (kind, is_allowed, wanted) in _RANGES.items():
             if (value := getattr(self, name)) is not None and not (
-                isinstance(value, Integral) and least <= int(value) <= most
+                isinstance(value, kind) and is_allowed(value)
             ):
-                span = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
-                raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+                raise InputError(f"{name} must be {wanted}, not {value!r}")
+        for name in _SPECTRAL_ONLY if self.spectral is None else ():
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(f"{name} belongs to the spectral start, but init is {self.init}")
+        if (
+            self.spectral
+            and self.passes
+            and (needed := (self.power_iterations or 1) * self.spectral.passes_per_iteration) > self.passes
+        ):
+            raise InputError(f"the power_iterations take {needed} passes, but passes is {self.passes}")
+        if self.self_calibrate and self.fix_probe:
+            raise InputError("self_calibrate refines the probe, which fix_probe forbids")
+        if self.engine == "wirtinger" and self.step_rule != "auto":
+            raise InputError("step_rule does not apply to Wirtinger flow, which has its own")
+        if self.step_decay != Options.step_decay and self.step_rule != "decay":
+            raise InputError("step_decay needs the step rule decay")
         if not self.memory_bytes > 0:
             raise InputError(f"memory must be positive, not {self.memory!r}")
         if self.resume and self.output is None:
@@ -66,6 +133,31 @@ class Options:
             raise InputError(
                 "defocus describes a probe made from the data: give a probe or a defocus, not both"
             )
+
+    @property
+    def spectral(self) -> Spectral | None:
+        if self.init not in ("spectral", "published"):
+            return None
+        published = self.init == "published"
+        # Without a shift, a mini-batch would wipe out the pixels that it does not light.
+        shift = 0 if published and not self.power_batch else Spectral.shift
+        return Spectral(
+            published,
+            self.preprocessing,
+            self.beta,
+            self.quantile,
+            shift if self.shift is None else float(self.shift),
+            self.power_batch,
+            bool(self.amplitude_correction),
+            bool(self.self_calibrate),
+        )
+
+    @property
+    def most_power_iterations(self) -> int:
+        """Unless their number is given, they leave half of the passes to refinement."""
+        if self.power_iterations or not (self.passes and self.spectral):
+            return self.power_iterations or MOST_POWER_ITERATIONS
+        return int(np.clip(self.passes // (2 * self.spectral.passes_per_iteration), 1, MOST_POWER_ITERATIONS))
 
     @property
     def memory_bytes(self) -> float:
@@ -90,21 +182,19 @@ class Options:
             )
         if geometry.propagation == "near" and self.defocus is not None:
             raise InputError("defocus does not apply to the near field: did you mean the focus distance?")
-        if geometry.propagation == "fourier" and self.refine_positions:
-            raise InputError("positions cannot be refined in Fourier ptychography")
+        for name in ("refine_positions", "amplitude_correction") if geometry.propagation == "fourier" else ():
+            if getattr(self, name):
+                raise InputError(f"{name} is not available in Fourier ptychography")
         return replace(scan, geometry=geometry)
 
     def as_settings(self) -> dict[str, Any]:
         """Plain values, for the result file."""
-        settings = {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in vars(self).items()
-        }
-        for name in ("probe", "output"):
-            if settings[name] is not None:
-                settings[name] = (
-                    str(settings[name])
-                    if isinstance(settings[name], str) or hasattr(settings[name], "__fspath__")
-                    else "array"
-                )
-        return settings
+        return {name: _plain(value) for name, value in vars(self).items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value if value is None or isinstance(value, str | int | float) else f"({type(value).__name__})"

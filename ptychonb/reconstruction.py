@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,14 +19,14 @@ from .operator import Estimate, Operator, available_cores
 from .options import MOST_MODES, Options
 from .result import Result
 from .scan import Scan
-from .solvers.engines import ENGINES, Problem
+from .solvers.engines import ENGINES, Problem, gradient_descent
 from .solvers.refinement import Schedule, refine
-from .solvers.spectral import power_iterations
-from .start import checked_probe, first_estimate, orthogonal_modes
+from .solvers.spectral import spectral_start
+from .solvers.textbook import follow_rule
+from .start import checked_probe, first_estimate, orthogonal_modes, randomise
 
 log = logging.getLogger(__name__)
 
-MOST_POWER_ITERATIONS = 8
 CHECKPOINT_S = 5.0
 
 
@@ -49,7 +50,7 @@ class Reconstruction:
         scan = given.applied_to(scan)
         scan.layout()  # refuses absurd positions before any frame is read
         if given.output is not None:
-            check_output(given.output, [])
+            check_output(given.output, scan.frames.files)
         saved = self._checkpoint_to_resume()
         probe = self._given_probe(scan) if saved is None else checked_probe(saved.probe, scan.frame_shape)
         modes = (saved is None and given.modes) or (1 if probe is None else len(probe))
@@ -62,16 +63,25 @@ class Reconstruction:
         if invalid := self._operator.survey.invalid:
             log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
         self._misfits: list[float] = []
-        self._schedule = Schedule()
+        self._schedule = Schedule(float(given.step_size))
         try:
             if saved is None:
-                self._estimate = first_estimate(self._operator, probe, given.defocus_m, ENGINES[given.engine])
+                self._estimate = first_estimate(
+                    self._operator,
+                    probe,
+                    given.defocus_m,
+                    ENGINES["gd" if given.engine in ("gd", "wirtinger") else "rpie"],
+                )
                 self._initial_positions_px = self._estimate.positions_px.copy()
             else:
                 self._resume(saved)
         except BaseException:
             self._operator.close()
             raise
+        if saved is not None and saved.frame_scale is not None:
+            self._estimate.frame_scale = saved.frame_scale
+        elif given.frame_scale:
+            self._estimate.frame_scale = np.ones(len(scan))
         self._passes = self._run()
 
     def __iter__(self) -> Iterator[Result]:
@@ -112,18 +122,24 @@ class Reconstruction:
 
     def _stages(self) -> Iterator[float]:
         given, operator, estimate = self._options, self._operator, self._estimate
-        if given.init == "spectral" and not self._misfits:
-            most = (
-                min(MOST_POWER_ITERATIONS, max(1, given.passes // 2))
-                if given.passes
-                else MOST_POWER_ITERATIONS
-            )
-            yield from (fit.best_misfit for fit in power_iterations(operator, estimate, most))
         rng = np.random.default_rng([given.seed, len(self._misfits)])
+        if not self._misfits and "random" in (given.init, given.spectral_from):
+            randomise(estimate, rng)
+        if not self._misfits and given.spectral:
+            exactly = given.power_iterations is not None
+            fits = spectral_start(
+                operator, estimate, given.spectral, rng, given.most_power_iterations, exactly
+            )
+            yield from (fit.best_misfit for fit in fits)
+
+        engine, rule = ENGINES[given.engine], "wirtinger" if given.engine == "wirtinger" else given.step_rule
         problem = Problem(operator, rng, given.fix_probe, given.refine_positions)
-        fits = refine(
-            ENGINES[given.engine], problem, estimate, self._schedule, len(self._misfits), given.passes
-        )
+        state = (problem, estimate, self._schedule, len(self._misfits), given.passes)
+        if rule == "auto":
+            fits = refine(engine, *state)
+        else:
+            engine = partial(gradient_descent, plain=True) if engine is gradient_descent else engine
+            fits = follow_rule(engine, *state, rule, given.step_decay)
         yield from (fit.misfit for fit in fits)
 
     def _snapshot(self) -> Result:
@@ -141,6 +157,7 @@ class Reconstruction:
             pixel_size_m=pixel_size_m,
             misfit=np.array(self._misfits),
             geometry=scan.geometry,
+            frame_scale=estimate.frame_scale.copy() if estimate.frame_scale.size else None,
             gain=scan.gain,
             settings=self._options.as_settings(),
             progress={

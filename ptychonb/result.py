@@ -33,6 +33,8 @@ class Result:
     misfit: np.ndarray
     """Of each pass: sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
     geometry: Geometry
+    frame_scale: np.ndarray | None = None
+    """Each frame's factor on the model, if that was refined."""
     gain: np.ndarray | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     """The options of the run."""

@@ -21,7 +21,9 @@ MARGIN_PX = 10
 """Room around the scan, for refined positions to move into."""
 
 
-def first_estimate(operator: Operator, probe: np.ndarray | None, defocus_m: float | None, engine: Engine) -> Estimate:
+def first_estimate(
+    operator: Operator, probe: np.ndarray | None, defocus_m: float | None, engine: Engine
+) -> Estimate:
     scan, modes = operator.scan, operator.modes
     if probe is None:
         probe = _probe_from_data(operator, defocus_m)[None]
@@ -40,6 +42,13 @@ def first_estimate(operator: Operator, probe: np.ndarray | None, defocus_m: floa
     spectrum[shape[0] // 2, shape[1] // 2] = np.sqrt(probe[0].size)
     probe = probe * np.sqrt(operator.survey.frame_means.max()) / np.abs(probe).max()
     return Estimate(spectrum, np.ascontiguousarray(probe, operator.dtype), positions_px.round())
+
+
+def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
+    """Give the object random phases, with the flat object's power."""
+    shape = estimate.object.shape
+    modulus = np.linalg.norm(estimate.object) / np.sqrt(estimate.object.size)
+    estimate.object[...] = modulus * np.exp(2j * np.pi * rng.random(shape, np.float32))
 
 
 def checked_probe(probe: np.ndarray, frame_shape: tuple[int, int]) -> np.ndarray:

@@ -15,6 +15,7 @@ class Survey:
     """Masked and invalid readings stay out of all of these."""
 
     frame_means: np.ndarray
+    frame_totals: np.ndarray
     mean_frame: np.ndarray
     """Corrected for gain. A pixel that is never valid takes its neighbours' mean."""
     total: float
@@ -29,21 +30,34 @@ def survey(scan: Scan, cache: FrameCache) -> Survey:
         np.zeros(clear.shape),
         np.zeros(clear.shape, int),
     )
+    frame_totals = np.zeros(len(scan))
     step = max(1, BLOCK_BYTES // (4 * clear.size))
     for frames, slots in cache.groups(np.arange(len(scan))):
         for start in range(0, len(frames), step):
             block = cache.pool[slots[start : start + step]]
             valid = is_valid(block) & clear
             block[~valid] = 0
-            means = block.sum(axis=(1, 2), dtype=float) / np.maximum(valid.sum(axis=(1, 2)), 1)
-            frame_means[frames[start : start + step]] = means
+            indices = frames[start : start + step]
+            frame_totals[indices] = block.sum(axis=(1, 2), dtype=float)
+            frame_means[indices] = frame_totals[indices] / np.maximum(valid.sum(axis=(1, 2)), 1)
             pixel_sums += block.sum(axis=0, dtype=float)
             pixel_counts += valid.sum(axis=0)
     invalid = int(len(scan) * clear.sum() - pixel_counts.sum())
     if not pixel_sums.any():
         raise InputError("the frames hold no counts outside the mask")
     mean_frame = pixel_sums / np.maximum(pixel_counts, 1) / (1 if scan.gain is None else scan.gain)
-    return Survey(frame_means, _filled(mean_frame, pixel_counts > 0), float(pixel_sums.sum()), invalid)
+    return Survey(
+        frame_means, frame_totals, _filled(mean_frame, pixel_counts > 0), float(pixel_sums.sum()), invalid
+    )
+
+
+def frame_quantiles(scan: Scan, cache: FrameCache, quantile: float) -> np.ndarray:
+    clear, levels = True if scan.mask is None else ~scan.mask, np.zeros(len(scan))
+    for frames, slots in cache.groups(np.arange(len(scan))):
+        for frame, slot in zip(frames, slots, strict=True):
+            readings = cache.pool[slot][is_valid(cache.pool[slot]) & clear]
+            levels[frame] = np.quantile(readings, quantile) if len(readings) else 0
+    return levels
 
 
 def _filled(image: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def assert_close(actual, expected, tolerance=2e-5):
 
 
 def letter_scan(propagation="far", shape=(32, 32), probe=None, errors_px=0.0, step_px=4.0):
-    """Noise-free frames of an L that advances the phase, on a jittered 7 x 10 scan: (scan, object, probe, positions)."""
+    """An L on a jittered 7 x 10 scan, without noise: (scan, object, probe, positions)."""
     rng = np.random.default_rng(0)
     positions_px = 6 + step_px * np.argwhere(np.ones((7, 10))) + rng.uniform(-1.5, 1.5, (70, 2))
     size = positions_px.max(axis=0).astype(int) + shape + 7

@@ -86,7 +86,8 @@ def test_bad_input_gives_one_line_and_leaves_the_result(folder, capsys, argument
 
 def start(setup=""):
     """An endless run in another process, which saves after every pass."""
-    code = f"import sys, ptychonb.cli, ptychonb.reconstruction as r; r.CHECKPOINT_S = 0; {setup}sys.exit(ptychonb.cli.main())"
+    code = "import sys, ptychonb.cli, ptychonb.reconstruction as r; r.CHECKPOINT_S = 0; "
+    code += f"{setup}sys.exit(ptychonb.cli.main())"
     arguments = ["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "1000000", "--threads", "1", "--resume"]
     return subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE, text=True)
 

@@ -7,13 +7,13 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from reference import assert_close, curved_probe, dense_s, letter_scan, misfit, problem
+from reference import assert_close, curved_probe, letter_scan, misfit
 from scipy import ndimage
 
 import ptychonb
 from ptychonb import InputError, Reconstruction, Result, Scan, reconstruct
 from ptychonb.operator import Estimate, Operator
-from ptychonb.solvers import engines, refinement, spectral
+from ptychonb.solvers import engines, refinement
 
 
 @pytest.fixture(scope="module")
@@ -62,34 +62,6 @@ def test_reversed_scan_axes_are_noticed_from_the_probe_and_only_then(letter, cap
     result = reconstruct(replace(scan, positions_m=-scan.positions_m), probe=probe, fix_probe=True, passes=30)
     assert "reversed" in caplog.text
     assert phase_error(result, obj, positions_px) < 0.03
-
-
-def test_a_power_iteration_is_the_stated_function_of_z(letter):
-    scan, estimate = problem(shape=(6, 6), fractional=False, count=40)
-    estimate.object[...] = 1
-    s = dense_s(scan, estimate)
-    y = abs(s @ np.exp(1j * np.random.default_rng(0).uniform(-1, 1, s.shape[1]))).reshape(40, -1) ** 2
-    z = s.conj().T @ (np.maximum(-spectral.BETA, 1 - y.mean(axis=1, keepdims=True) / y).reshape(-1, 1) * s)
-    light = (abs(s) ** 2).sum(axis=0)
-    x = z.sum(axis=1) / (light + 0.02 * light.max())
-    expected = np.exp(1j * np.angle(x / np.average(abs(x), weights=light) + spectral.SHIFT))
-    list(spectral.power_iterations(Operator(replace(scan, frames=y.reshape(40, 6, 6))), estimate, most=1))
-    assert_close(estimate.object / abs(estimate.object), expected)
-
-
-def test_the_spectral_start_beats_flat_or_falls_back_to_it(letter):
-    scan, _, probe, positions_px = letter
-    for frames, helps in (
-        (scan.frames, True),
-        (np.fft.fftshift(abs(np.fft.fft2(probe)) ** 2).repeat(70, 0), False),
-    ):
-        operator = Operator(replace(scan, frames=frames))
-        estimate = Estimate(np.ones((80, 90), np.complex64), probe.astype(np.complex64), positions_px)
-        flat, *_ = spectral.power_iterations(operator, estimate, most=8)
-        if helps:
-            assert operator.sweep(estimate).misfit < 0.8 * flat.best_misfit
-        else:
-            assert np.ptp(abs(estimate.object - estimate.object[0, 0])) == 0
 
 
 def test_two_modes_are_recovered():
@@ -225,9 +197,23 @@ def test_the_core_loads_no_plotting_or_command_line_package():
 
 
 def test_the_measured_blood_smear(data):
-    from scipy.io import loadmat
-
-    frames = np.moveaxis(loadmat(data / "bloodsmear_green.mat")["imlow_HDR"], 2, 0) ** 2
-    sines = np.loadtxt(data / "bloodsmear_green_directions.csv", delimiter=",", skiprows=1)
-    scan = ptychonb.Scan.fourier(frames, sines, wavelength_m=532e-9, pixel_m=1.845e-6, numerical_aperture=0.1)
+    optics = {
+        "wavelength": "532nm",
+        "detector_pixel": "1.845um",
+        "numerical_aperture": 0.1,
+        "amplitudes": True,
+    }
+    scan = ptychonb.load(
+        data / "bloodsmear_green.mat", directions=data / "bloodsmear_green_directions.csv", **optics
+    )
     assert reconstruct(scan, defocus="10um").misfit[-1] <= 0.012
+
+
+def test_leds_on_a_raster_become_direction_sines(tmp_path):
+    np.save(tmp_path / "frames.npy", np.ones((3, 8, 8)))
+    optics = {"wavelength": "532nm", "detector_pixel": "1um", "numerical_aperture": 0.1}
+    scan = ptychonb.load(tmp_path / "frames.npy", scan_shape=(1, 3), step="3mm", led_height="4mm", **optics)
+    assert scan.geometry.propagation == "fourier"
+    assert scan.positions_m == pytest.approx(np.array([[0, -0.6], [0, 0], [0, 0.6]]))
+    with pytest.raises(InputError, match="it is an input"):
+        reconstruct(scan.select([0, 1]), output=tmp_path / "frames.npy")

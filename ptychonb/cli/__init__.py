@@ -18,7 +18,6 @@ COMMANDS = {
     "export": "write a result's phase and amplitude as TIFF",
     "view": "draw a result's summary again",
     "simulate": "write a simulated scan, with its truth, as CXI",
-    "watch": "reconstruct a scan while it is being written",
 }
 
 

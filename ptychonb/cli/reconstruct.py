@@ -52,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="correct the scan positions (default: no)",
     )
+    add("--frame-scale", action="store_true", help="fit each frame's intensity")
 
     add = parser.add_argument_group("solver").add_argument
     add(
@@ -61,11 +62,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="exactly N passes, power iterations included (default: until converged)",
     )
     add("--init", choices=CHOICES["init"], help="the object's start (default: spectral)")
-    add("--engine", choices=CHOICES["engine"], help="rPIE (the default) or gradient descent")
+    add("--engine", choices=CHOICES["engine"], help="for refinement; gd is gradient descent (default: rpie)")
+    add("--step-rule", choices=CHOICES["step_rule"], help="all but auto, the default, are the textbook's")
+    add("--step-size", metavar="X", type=float, help="the first step (default: 1)")
+    add("--step-decay", metavar="X", type=float, help="the rule decay's factor per pass (default: 0.98)")
     add("--precision", choices=CHOICES["precision"], help="of the arithmetic (default: single)")
     add("--threads", metavar="N", type=int, help="(default: one per core)")
     add("--memory", metavar="SIZE", help="the frame cache's budget (default: 128MB)")
     add("--seed", metavar="N", type=int, help="for the order of the frames (default: 0)")
+
+    add = parser.add_argument_group("spectral start").add_argument
+    add("--spectral-from", choices=CHOICES["spectral_from"], help="the first iterate (default: flat)")
+    add("--preprocessing", choices=CHOICES["preprocessing"], help="T(y) (default: optimal)")
+    add("--beta", metavar="X", type=float, help="optimal preprocessing stops at -X (default: 0.5)")
+    add("--quantile", metavar="X", type=float, help="of each frame, for the threshold (default: 0.8)")
+    add("--shift", metavar="X", type=float, help="the last iterate's share (default: 0.7; as published, 0)")
+    add("--power-iterations", metavar="M", type=int, help="exactly M (default: while the misfit falls)")
+    add("--power-batch", metavar="FRAMES", type=int, help="iterate on mini-batches of this size")
+    add("--amplitude-correction", action="store_true", help="divide by the result for no object")
+    add("--self-calibrate", action="store_true", help="refine the probe between power iterations")
     add_scan_arguments(parser)
 
 

@@ -17,7 +17,7 @@ def load(path: PathLike, *, settings: PathLike | None = None, **options: Any) ->
     - optics: `wavelength`, `energy`, `voltage`, `distance`, `detector_pixel`, `angular_pixel`,
       `near_field`, `focus_distance`
     - scan: `positions`, `position_unit`, `scan_shape`, `step`, `scan_axes`, `scan_rotation`
-    - Fourier ptychography: `directions`, `numerical_aperture`, `magnification`
+    - Fourier ptychography: `directions`, `led_height`, `numerical_aperture`, `magnification`
     - frames: `dataset`, `frame_axis`, `frames`, `saturation`, `amplitudes`, `dark`, `dark_threshold`,
       `gain`, `mask`, `crop`, `center`, `bin`, `orientation`
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import corrections
 from ..errors import InputError
-from ..geometry import Geometry
+from ..geometry import Geometry, led_sines
 from ..scan import Scan
 from ..units import electron_wavelength_m, photon_wavelength_m, unit_size
 from . import ptychodus
@@ -30,8 +30,12 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
         _override_positions(contents, options, path)
         geometry = _geometry(contents, options)
         mask, gain = _mask_and_gain(contents, options)
-        scan = Scan(contents.frames, _positions_m(contents, options), geometry, mask, gain)
-        scan = _correct(scan, contents, options)
+        positions_m = _positions_m(contents, options)
+        if options.led_height is not None:  # a raster of LEDs is centred on the axis
+            leds_m = positions_m if options.step is None else positions_m - positions_m.mean(axis=0)
+            positions_m = led_sines(leds_m, options.led_height)
+        scan = _correct(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
+        scan.frames.files = tuple(contents.files)
         scan.layout()  # refuses an absurd object before anything is allocated
     return scan, contents
 
@@ -58,6 +62,8 @@ def _geometry(contents: Contents, options: Options) -> Geometry:
     distance_m = _first(options.distance, contents.distance_m)
     pixel_m = _first(options.detector_pixel, contents.detector_pixel_m)
     if contents.directions is not None:
+        _refuse_unused(options, "where the directions are known", "led_height")
+    if contents.directions is not None or options.led_height is not None:
         _refuse_unused(
             options, "in Fourier ptychography", "near_field", "focus_distance", "distance", "angular_pixel"
         )
@@ -66,7 +72,7 @@ def _geometry(contents: Contents, options: Options) -> Geometry:
         _needed(aperture, contents, "numerical_aperture", "numerical aperture", "--numerical-aperture")
         pixel_m = pixel_m / _first(options.magnification, contents.magnification)
         return Geometry(wavelength_m, 1.0, pixel_m, "fourier", numerical_aperture=aperture)
-    _refuse_unused(options, "without --directions", "numerical_aperture", "magnification")
+    _refuse_unused(options, "without --directions or --led-height", "numerical_aperture", "magnification")
     angle_rad = options.angular_pixel
     if near_field:
         _refuse_unused(options, "in the near field", "angular_pixel")

@@ -28,6 +28,7 @@ _ALTERNATIVES = (
     ("wavelength", "energy", "voltage"),
     ("detector_pixel", "angular_pixel"),
     ("positions", "step", "directions"),
+    ("led_height", "directions"),
 )
 
 
@@ -174,6 +175,7 @@ class Options:
     )
     scan_rotation: float | None = _option(_rotation, "ANGLE", "turns the positions, as in 30deg")
     directions: Source | None = _option(_source, "FILE", "illumination sines, for Fourier ptychography")
+    led_height: float | None = _option(_positive, "LENGTH", "makes the positions those of LEDs this far away")
     numerical_aperture: float | None = _option(_real, "NA", "of the objective, for Fourier ptychography")
     magnification: float | None = _option(
         partial(_real, least=1e-3), "M", "of the objective; 1 if the detector pixel is given at the sample"

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import led_sines
 from .contents import Contents
 from .hdf5 import find, number, numbers, require, stack_contents
 
@@ -24,7 +25,7 @@ def read(file: h5py.File) -> Contents | None:
             raise InputError(f"encoder must have shape (N, 2), not {encoder_m.shape}")
         contents.positions_m = encoder_m if encoder_m.shape[1] == 2 else encoder_m.T
     if (height_m := number(file, "zled")) is not None and (leds_m := contents.positions_m) is not None:
-        contents.directions = leds_m / np.hypot(np.linalg.norm(leds_m, axis=1, keepdims=True), height_m)
+        contents.directions = led_sines(leds_m, height_m)
         contents.magnification = number(file, "magnification", kind=None) or 1
         contents.numerical_aperture = number(file, "NA", kind=None)
     return contents

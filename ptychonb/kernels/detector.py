@@ -9,10 +9,16 @@ from .simd import LANES, dot, load, load_as, maximum, sqrt, store, total, where,
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
-OPTIMAL = 1  # max(-beta, 1 - level / y): the spectral method's preprocessing
+INTENSITY = 1  # m - y: that of the intensity loss
+# The spectral method's preprocessing.
+OPTIMAL = 2  # max(-beta, 1 - level / y)
+LINEAR = 3  # y
+THRESHOLD = 4  # 1 where y > level
+SQUARE_ROOT = 5  # 2 (sqrt(y / level) - 1)
+WEIGHTS = 6  # y, which here is no reading and may be negative
 # These two take no readings: they copy the wave out of the sweep, or into it.
-EMIT = 2
-INJECT = 3
+EMIT = 7
+INJECT = 8
 
 # Columns of the per-frame tally.
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
@@ -34,7 +40,9 @@ class Detector(NamedTuple):
     """The factor on intensity that makes the unnormalised FFTs unitary."""
     beta: float
     levels: np.ndarray
-    """Each frame's mean."""
+    """Each frame's mean, or its quantile for a threshold."""
+    frame_scale: np.ndarray
+    """Each frame's factor on the model. Empty if there is none."""
     response: np.ndarray
     """(H, W) gain, and zero for a masked pixel. Empty if there is neither."""
 
@@ -70,6 +78,19 @@ def detect(
 
 
 @part
+def _other_factor(rule: int, m: Any, y: Any, level: float, beta: float) -> Any:
+    if rule == OPTIMAL:
+        return maximum(1 - level / y, -beta)
+    if rule == INTENSITY:
+        return m - y
+    if rule == THRESHOLD:
+        return where(y > level, y / y)
+    if rule == SQUARE_ROOT:
+        return 2 * (sqrt(y / level) - 1)
+    return y
+
+
+@part
 def _detect(
     detector: Detector,
     frames: np.ndarray,
@@ -81,15 +102,17 @@ def _detect(
 ) -> None:
     """Compare a strip of the waves with its frame, and apply the rule to it."""
     (slot, frame), (first, last, width) = index, strip
-    level = detector.levels[frame]
+    rule, level = detector.rule, max(detector.levels[frame], detector.floor)
+    scale = detector.wave_scale * (detector.frame_scale[frame] if detector.frame_scale.size else 1.0)
+    lowest = -np.inf if rule == WEIGHTS else 0.0
     zero = error = signal = zeros(waves)
     for row in range(first, last):
         for col in range(0, width, LANES):
             reading = load_as(frames, (slot, row, col), stored, zero)
-            weight = zero + detector.wave_scale
+            weight = zero + scale
             if detector.response.size:
                 weight *= load(detector.response, (row, col))
-            weight = where((reading >= 0) & (reading < detector.ceiling), weight)
+            weight = where((reading >= lowest) & (reading < detector.ceiling), weight)
             y = where(weight > 0, reading)
 
             wave = load(waves, (0, row, col))
@@ -102,8 +125,8 @@ def _detect(
             factor = 1 - sqrt(y / m)
             error += m * factor * factor
             signal += m
-            if detector.rule == OPTIMAL:
-                factor = maximum(1 - level / y, -detector.beta)
+            if rule != AMPLITUDE:
+                factor = _other_factor(rule, m, y, level, detector.beta)
 
             factor = where(weight > 0, factor * detector.wave_scale)
             store(waves, (0, row, col), wave * factor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .detector import Modes, Strip
 from .jit import part
-from .simd import LANES, conj_times, dot, largest, load, maximum, store, total, zeros
+from .simd import LANES, conj_times, dot, largest, load, maximum, sqrt, store, total, zeros
 
 # Columns of the per-frame tally, each followed by the same along columns.
 POSITION_SLOPE = 2
@@ -20,12 +20,14 @@ TALLY_COLUMNS = 6
 class Weight(NamedTuple):
     """A returning wave chi adds step * conj(a) chi / ((1 - alpha) |a|^2 + alpha peak), as in rPIE.
 
-    `a` is the other factor of the exit wave. With all three numbers at 1, this is the plain adjoint.
+    `a` is the other factor of the exit wave. With the defaults, this is the plain adjoint.
     """
 
     step: float = 1.0
     alpha: float = 1.0
     peak: float = 1.0
+    taper: float = 0.0
+    """If not zero, the object's share has the further factor taper |a|, as in the original PIE."""
 
 
 @part
@@ -63,7 +65,7 @@ def return_to_object(
     modes: Modes,
 ) -> None:
     first, last, width = strip
-    step, alpha, peak = weight
+    step, alpha, peak, taper = weight
     plain = alpha == 1
     for row in range(first, last):
         for col in range(0, width, LANES):
@@ -75,6 +77,8 @@ def return_to_object(
                 back += conj_times(a, load(waves, (mode, row - first, col)))
                 light += dot(a, a)
             back = back * (step / peak) if plain else back * (step / ((1 - alpha) * light + alpha * peak))
+            if taper:
+                back = back * (taper * sqrt(light))
             pixel = (corner[0] + row, corner[1] + col)
             store(target, pixel, load(target, pixel) + back)
 
@@ -91,7 +95,7 @@ def return_to_probe(
 ) -> None:
     """Add the probe's share to `target`, or else leave it in `waves`."""
     first, last, width = strip
-    step, alpha, peak = weight
+    step, alpha, peak, _ = weight
     plain = alpha == 1
     for mode in range(len(waves)):
         for row in range(first, last):

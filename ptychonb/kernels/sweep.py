@@ -163,7 +163,7 @@ def _visit(
         _transfer(optics, ramps, waves, np.True_)
 
     # Return to the sample, last rows first: they are the likeliest to be in the cache still.
-    probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak)
+    probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak, 0.0)
     transform_cols(back, waves)
     for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
         strip = (top, min(top + STRIP_ROWS, height), width)

@@ -5,15 +5,13 @@ Below, chi is a frame's residual wave, S x - sqrt(y) S x / |S x|, propagated bac
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ..kernels.detector import AMPLITUDE, INTENSITY
 from ..kernels.sample import Weight
 from ..operator import Estimate, Fit, Operator
-
-ALPHA = 0.4
-PROBE_BATCH = 2
-"""The probe moves by the mean of this many frames' updates, which is steadier than frame by frame."""
 
 
 @dataclass(frozen=True)
@@ -27,35 +25,61 @@ class Problem:
 Engine = Callable[[Problem, Estimate, float], Fit]
 
 
-def gradient_descent(problem: Problem, estimate: Estimate, step: float) -> Fit:
-    """object -= step sum(conj(probe) chi) / sum |probe|^2, and the same with the two exchanged."""
+def gradient_descent(
+    problem: Problem, estimate: Estimate, step: float, plain: bool = False, rule: int = AMPLITUDE
+) -> Fit:
+    """object -= step sum(conj(probe) chi) / sum |probe|^2, and the same with the two exchanged.
+
+    Plain descent divides by the peak of the last sum, and so is slow wherever the light is weaker.
+    """
     operator = problem.operator
     object_gradient = np.zeros_like(estimate.object)
     probe_gradient = None if problem.fix_probe else np.zeros_like(estimate.probe)
     fit = operator.sweep(
         estimate,
+        rule,
         into_object=object_gradient,
         into_probe=probe_gradient,
         position_slopes=problem.refine_positions,
     )
-    object_gradient *= operator.preconditioner(estimate)
+    object_gradient *= (
+        1 / operator.illumination(estimate).max() if plain else operator.preconditioner(estimate)
+    )
     if probe_gradient is not None:
         step /= 2  # either could explain the same residual
-        estimate.probe -= step * probe_gradient * operator.probe_preconditioner(estimate)
+        preconditioner = operator.probe_preconditioner(estimate)
+        estimate.probe -= step * probe_gradient * (preconditioner.min() if plain else preconditioner)
     estimate.object -= step * object_gradient
     return fit
 
 
-def rpie(problem: Problem, estimate: Estimate, step: float) -> Fit:
+def wirtinger_flow(problem: Problem, estimate: Estimate, step: float) -> Fit:
+    """Plain descent on the intensity loss, whose curvature is larger by the typical bright reading."""
+    mean_frame = problem.operator.survey.mean_frame
+    return gradient_descent(
+        problem, estimate, step * mean_frame.sum() / (mean_frame**2).sum(), True, INTENSITY
+    )
+
+
+def pie(
+    problem: Problem,
+    estimate: Estimate,
+    step: float,
+    alpha: float,
+    tapered: bool = False,
+    probe_batch: int = 1,
+) -> Fit:
     """For each frame in random order (Maiden, Johnson and Li, Optica 4, 736, 2017):
 
     object -= step conj(probe) chi / ((1 - alpha) |probe|^2 + alpha max |probe|^2)
     probe  -= step conj(object) chi / max |object|^2
+
+    That is rPIE. ePIE has alpha = 1; the original PIE has a tiny alpha, and tapers by |probe| / max |probe|.
     """
-    operator = problem.operator
+    operator, peak = problem.operator, estimate.probe_intensity.max()
     # Threads that work on the same pixels at once would each correct the same error.
     crowd = 1 + (operator.threads - 1) * estimate.probe[0].size / estimate.object.size
-    object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, 2 / operator.threads)
+    object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, probe_batch / operator.threads)
     # A dark window of a spectrum says little about the pupil, so it is not scaled up to its own peak.
     object_peak = 0 if operator.pupil is None else np.abs(estimate.object).max() ** 2
     return operator.sweep(
@@ -63,11 +87,19 @@ def rpie(problem: Problem, estimate: Estimate, step: float) -> Fit:
         order=problem.rng.permutation(len(operator.scan)),
         into_object=estimate.object,
         into_probe=None if problem.fix_probe else estimate.probe,
-        object_weight=Weight(-object_step, ALPHA, estimate.probe_intensity.max()),
-        probe_weight=Weight(-probe_step / PROBE_BATCH, 1, object_peak),
-        probe_batch=PROBE_BATCH,
+        object_weight=Weight(-object_step, alpha, peak, taper=tapered / np.sqrt(peak)),
+        probe_weight=Weight(-probe_step / probe_batch, 1, object_peak),
+        probe_batch=probe_batch,
         position_slopes=problem.refine_positions,
     )
 
 
-ENGINES: dict[str, Engine] = {"rpie": rpie, "gd": gradient_descent}
+rpie = partial(pie, alpha=0.4, probe_batch=2)  # the mean of two frames' updates is steadier for the probe
+
+ENGINES: dict[str, Engine] = {
+    "rpie": rpie,
+    "epie": partial(pie, alpha=1),
+    "pie": partial(pie, alpha=1e-3, tapered=True),
+    "gd": gradient_descent,
+    "wirtinger": wirtinger_flow,
+}

@@ -1,4 +1,4 @@
-"""Drives an engine: adds momentum, moves positions, anneals, backs off when it diverges, and stops."""
+"""Drives an engine: adds momentum, anneals, backs off when it diverges, and stops."""
 
 import logging
 import math
@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
 from ..operator import Estimate, Fit
 from .engines import Engine, Problem
+from .per_frame import keep_in_range, update_frames
 
 log = logging.getLogger(__name__)
 
@@ -65,17 +65,16 @@ def refine(
 
         with np.errstate(all="ignore"):
             _extrapolate(estimate, previous, min(max(streak - 1, 0) / (streak + 2), MOST_MOMENTUM))
+            keep_in_range(problem, estimate)
             if not problem.fix_probe:
                 _constrain_probe(problem, estimate, probe_norm)
             fit = engine(problem, estimate, step)
-            finite = np.isfinite(fit.misfit + estimate.object.sum() + estimate.probe.sum())
 
-        if finite and fit.misfit < 3 * safe_fit.misfit + EXACT_MISFIT:
+        if estimate.is_finite and fit.misfit < 3 * safe_fit.misfit + EXACT_MISFIT:
             if fit.misfit < safe_fit.misfit:
                 safe_fit = fit
                 safe.copy_from(previous)  # the fit vouches for where the pass began, not for its end
-            if problem.refine_positions and count > done:  # the first pass sees too rough an object
-                _move_positions(estimate, fit, step)
+            update_frames(problem, estimate, fit, step, count - done)
             streak = streak + 1 if fit.misfit < last_misfit else 0  # momentum starts anew where it overshoots
             schedule.recent.append(last_misfit := fit.misfit)
             if passes is None:
@@ -99,8 +98,6 @@ def _extrapolate(estimate: Estimate, previous: Estimate, momentum: float) -> Non
         before[...] = x
         change *= momentum
         x += change
-    if (estimate.positions_px != previous.positions_px).any():
-        _keep_inside(estimate)
 
 
 def _constrain_probe(problem: Problem, estimate: Estimate, norm: float) -> None:
@@ -109,18 +106,3 @@ def _constrain_probe(problem: Problem, estimate: Estimate, norm: float) -> None:
         estimate.probe *= problem.operator.pupil
     else:
         estimate.probe *= norm / np.linalg.norm(estimate.probe)
-
-
-def _move_positions(estimate: Estimate, fit: Fit, step: float) -> None:
-    """A Gauss-Newton step for each frame, damped where the object shows too little to go by."""
-    slope, curvature = (fit.tally[:, k : k + 2] for k in (POSITION_SLOPE, POSITION_CURVATURE))
-    move_px = -2 * math.sqrt(step) * slope / (curvature + 0.05 * curvature.mean() + 1e-300)
-    estimate.positions_px += np.clip(
-        move_px - move_px.mean(axis=0), -0.5, 0.5
-    )  # the scan as a whole stays put
-    _keep_inside(estimate)
-
-
-def _keep_inside(estimate: Estimate) -> None:
-    room_px = np.subtract(estimate.object.shape, estimate.probe.shape[1:])
-    np.clip(estimate.positions_px, 1, room_px - 1, out=estimate.positions_px)

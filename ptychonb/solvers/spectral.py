@@ -1,42 +1,162 @@
 """The spectral start of Valzania, Dong and Gigan (arXiv:2007.14139): power iterations on Z = S^H T(y) S."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..kernels.detector import OPTIMAL
+from ..frames import BLOCK_BYTES, ArrayFrames
+from ..kernels import detector
 from ..operator import Estimate, Fit, Operator
+from ..survey import frame_quantiles
 
-BETA = 0.5
-SHIFT = 0.7
+PREPROCESSING = {
+    "optimal": detector.OPTIMAL,
+    "linear": detector.LINEAR,
+    "threshold": detector.THRESHOLD,
+    "sqrt": detector.SQUARE_ROOT,
+}
 WORTHWHILE = 0.01
 """Go on while a pass lowers the misfit by this fraction."""
 
 
-def power_iterations(operator: Operator, estimate: Estimate, most: int) -> Iterator[Fit]:
-    """x <- phase(Z x / D + shift x). Leaves the iterate that fits best, which may be the start.
+@dataclass(frozen=True)
+class Spectral:
+    """The variants of the method. docs/spectral.md describes each."""
 
-    Without D, the iterates drift to the best-lit pixels; without the shift, dim pixels flip sign. Keeping
-    only the phase makes each iterate a candidate object, whose misfit the next pass measures for free.
-    """
-    light, inverse_light = operator.illumination(estimate), operator.preconditioner(estimate)
-    is_spectrum = operator.scan.geometry.propagation == "fourier"
-    best, best_misfit = estimate.object, np.inf
+    published: bool = False
+    preprocessing: str | Callable[[np.ndarray], np.ndarray] = "optimal"
+    beta: float = 0.5
+    quantile: float = 0.8
+    shift: float = 0.7
+    batch: int | None = None
+    amplitude_correction: bool = False
+    self_calibrate: bool = False
+
+    @property
+    def passes_per_iteration(self) -> int:
+        return 1 + self.amplitude_correction + self.self_calibrate
+
+
+def spectral_start(
+    operator: Operator,
+    estimate: Estimate,
+    method: Spectral,
+    rng: np.random.Generator,
+    most: int,
+    exactly: bool = False,
+) -> Iterator[Fit]:
+    """Leave the iterate that fits best, which may be the start; or else, `exactly` the last."""
+    reference = deepcopy(estimate) if method.amplitude_correction else None
+    reference_rng = deepcopy(rng)  # the same mini-batches
+    iterate = _power_iteration(operator, method, rng)
+    best, best_misfit, best_count = estimate.object, np.inf, 0
     for count in range(most + 1):
-        z = np.zeros_like(estimate.object) if count < most else None  # the last iterate is only measured
-        fit = operator.sweep(estimate, OPTIMAL, beta=BETA, into_object=z)
-        worthwhile = fit.best_misfit < (1 - WORTHWHILE) * best_misfit
-        if fit.best_misfit < best_misfit:
-            best, best_misfit = estimate.object * fit.best_factor, fit.best_misfit
-        estimate.object = best
-        if z is None:
-            return
-        yield fit
-        if not worthwhile or not z.any():
-            return
-        z *= inverse_light
-        if is_spectrum:  # its modulus is anything but flat
-            estimate.object = z / np.linalg.norm(z) + SHIFT * best / np.linalg.norm(best)
-        else:
-            z /= np.average(np.abs(z), weights=light)
-            estimate.object = np.exp(1j * np.angle(z + SHIFT * best / np.abs(best)))
+        # A pass measures the misfit of the iterate that it starts from for free. The last is only measured.
+        x = estimate.object
+        fit = iterate(estimate) if count < most else operator.sweep(estimate)
+        done = count == most or not (exactly or fit.best_misfit < (1 - WORTHWHILE) * best_misfit)
+        if exactly or fit.best_misfit < best_misfit:
+            best, best_misfit, best_count = x * fit.best_factor, fit.best_misfit, count
+        if done:
+            estimate.object = best
+        if count < most:
+            yield fit
+        if done:
+            break
+        if method.self_calibrate:
+            yield _refine_probe(operator, estimate)
+
+    if reference is not None and best_count:
+        with closing(_without_object(operator, estimate)) as empty:
+            iterate, reference.probe = _power_iteration(empty, method, reference_rng), estimate.probe
+            for count in range(1, best_count + 1):
+                iterate(reference)
+                if count == best_count:
+                    intensity = np.abs(reference.object) ** 2
+                    estimate.object *= reference.object.conj() / (intensity + 1e-4 * intensity.max() + 1e-30)
+                    fit = operator.sweep(estimate)
+                    estimate.object *= fit.best_factor
+                yield fit
+
+
+def _power_iteration(
+    operator: Operator, method: Spectral, rng: np.random.Generator
+) -> Callable[[Estimate], Fit]:
+    """A function that makes one pass, and gives the estimate a new object."""
+    if callable(method.preprocessing):
+        apply_z = partial(operator.sweep, rule=detector.WEIGHTS, weights=method.preprocessing)
+    else:
+        rule = PREPROCESSING[method.preprocessing]
+        levels = (
+            frame_quantiles(operator.scan, operator.cache, method.quantile)
+            if rule == detector.THRESHOLD
+            else None
+        )
+        apply_z = partial(operator.sweep, rule=rule, beta=method.beta, levels=levels)
+    count = len(operator.scan)
+
+    def iterate(estimate: Estimate) -> Fit:
+        # The user's weights take the frames' place, and mini-batches move the iterate: measure first.
+        fit = operator.sweep(estimate) if callable(method.preprocessing) or method.batch else None
+        order = rng.permutation(count) if method.batch else np.arange(count)
+        for batch in np.array_split(order, -(-count // (method.batch or count))):
+            z = np.zeros_like(estimate.object)
+            batch_fit = apply_z(estimate, order=batch, into_object=z)
+            estimate.object = _next_iterate(
+                operator, method, estimate.object, z, operator.illumination(estimate, batch)
+            )
+        return fit or batch_fit
+
+    return iterate
+
+
+def _next_iterate(
+    operator: Operator, method: Spectral, x: np.ndarray, z: np.ndarray, light: np.ndarray
+) -> np.ndarray:
+    """From x, z = Z x and the illumination D.
+
+    As published, the iterates drift to the best-lit pixels, so we divide by D. Keeping only the phase then
+    makes each iterate a candidate object, and the shift keeps dim pixels from flipping sign.
+    """
+    if not z.any():
+        return x
+    if method.published:
+        z = z / light.max() + method.shift * x
+        return z / np.abs(z).max()
+    z /= light + 0.02 * light.max()
+    z /= np.abs(z).max()
+    if operator.pupil is not None:  # a spectrum's modulus is anything but flat
+        return z + method.shift * x / np.abs(x).max()
+    z /= np.average(np.abs(z), weights=light)
+    return np.exp(1j * np.angle(z + method.shift * np.exp(1j * np.angle(x))))
+
+
+def _refine_probe(operator: Operator, estimate: Estimate) -> Fit:
+    """A gradient step on the probe alone, which keeps its power: the iterate's scale is arbitrary."""
+    norm, gradient = np.linalg.norm(estimate.probe), np.zeros_like(estimate.probe)
+    scaled = replace(estimate, object=estimate.object * operator.sweep(estimate).best_factor)
+    fit = operator.sweep(scaled, into_probe=gradient)
+    estimate.probe -= gradient * operator.probe_preconditioner(scaled)
+    estimate.probe *= norm / np.linalg.norm(estimate.probe)
+    return fit
+
+
+def _without_object(operator: Operator, estimate: Estimate) -> Operator:
+    """The operator of the same scan with nothing in the beam. All its frames are alike, so one is stored."""
+    scan = operator.scan
+    one = Operator(
+        replace(scan, frames=ArrayFrames(np.ones((1, *scan.frame_shape))), positions_m=scan.positions_m[:1]),
+        operator.modes,
+        dtype=operator.dtype.type,
+    )
+    waves = one.forward(Estimate(np.ones(scan.frame_shape, operator.dtype), estimate.probe, np.zeros((1, 2))))
+    frame = (np.abs(waves[0]) ** 2).sum(axis=0) * (1 if scan.gain is None else scan.gain)
+    frames = ArrayFrames(np.broadcast_to(frame.astype(np.float32), scan.frames.shape))
+    memory_bytes = max(BLOCK_BYTES, operator.threads * frames.frame_bytes)
+    return Operator(
+        replace(scan, frames=frames), operator.modes, operator.threads, memory_bytes, operator.dtype.type
+    )

@@ -1,0 +1,34 @@
+"""`ptychonb demo`."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from ..metrics import error_against_truth
+from ..result import Result
+from ..simulation import simulate
+from . import main
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="RESULT.h5",
+        type=Path,
+        default="ptychonb_demo.h5",
+        help="(default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    truth = simulate()
+    with tempfile.TemporaryDirectory() as folder:
+        truth.save(path := Path(folder) / "demo.cxi")
+        print(f"simulated {len(truth.scan)} noisy frames; the probe will be found from them", flush=True)
+        if status := main(["reconstruct", str(path), f"--output={args.output}"]):
+            return status
+    error = error_against_truth(Result.load(args.output), truth.object, truth.positions_px)
+    print(f"error against the truth: {error:.2g} (squared difference over squared truth, where well lit)")
+    return 0
