@@ -52,7 +52,7 @@ class FrameSource(ABC):
     """One of `KERNEL_DTYPES`."""
     chunk_frames: int = 1
     """Reads are cheapest when they start and stop at multiples of this."""
-    files: tuple[Path, ...] = ()
+    inputs: Sequence[Path] = ()
     """What the scan was loaded from, which no output may replace."""
     costly: bool = False
     """Whether reading is much slower than from a plain copy on disk, which the cache will then keep."""
@@ -102,7 +102,7 @@ class SelectedFrames(FrameSource):
     """Some frames of another source. Chunks that hold none of them are never read."""
 
     def __init__(self, source: FrameSource, indices: np.ndarray) -> None:
-        self.source, self.indices, self.files = source, indices, source.files
+        self.source, self.indices, self.inputs = source, indices, source.inputs
         self.shape, self.dtype = (len(indices), *source.shape[1:]), source.dtype
         self.chunk_frames = source.chunk_frames
         self.costly = source.costly or not isinstance(source, ArrayFrames)

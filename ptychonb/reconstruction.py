@@ -50,7 +50,7 @@ class Reconstruction:
         scan = given.applied_to(scan)
         scan.layout()  # refuses absurd positions before any frame is read
         if given.output is not None:
-            check_output(given.output, scan.frames.files)
+            check_output(given.output, scan.frames.inputs)
         saved = self._checkpoint_to_resume()
         probe = self._given_probe(scan) if saved is None else checked_probe(saved.probe, scan.frame_shape)
         modes = (saved is None and given.modes) or (1 if probe is None else len(probe))

@@ -159,10 +159,15 @@ def _central_part(operator: Operator) -> Operator:
 
 
 def _agreement(operator: Operator, scan: Scan, probe: np.ndarray) -> float:
-    """The share of a flat object's misfit that one step removes: large if frames agree on what is missing."""
+    """How much of a flat object's misfit half of the frames explain for the other half.
+
+    A frame can always explain its own noise, and would do so best with the smallest probe.
+    """
     estimate = _flat(operator, scan, probe[None])
     estimate.positions_px = estimate.positions_px.round()
-    gradient = np.zeros_like(estimate.object)
-    fit = operator.sweep(estimate, into_object=gradient)
-    gain = (np.abs(gradient) ** 2 * operator.preconditioner(estimate)).sum(dtype=float)
-    return gain / (operator.survey.total * (fit.misfit + 1e-6))
+    gradients, misfit = np.zeros((2, *estimate.object.shape), operator.dtype), 1e-6
+    halves = np.array_split(np.random.default_rng(0).permutation(len(scan)), 2)
+    for half, gradient in zip(halves, gradients, strict=True):
+        misfit += operator.sweep(estimate, order=half, into_object=gradient).misfit if len(half) else 0
+    shared = np.vdot(gradients[0], gradients[1] * operator.preconditioner(estimate)).real
+    return float(shared) / (operator.survey.total * misfit)

@@ -12,7 +12,9 @@ from scipy import ndimage
 
 import ptychonb
 from ptychonb import InputError, Reconstruction, Result, Scan, reconstruct
+from ptychonb.metrics import normalised_error
 from ptychonb.operator import Estimate, Operator
+from ptychonb.simulation import simulate
 from ptychonb.solvers import engines, refinement
 
 
@@ -92,15 +94,18 @@ def test_gain_multiplies_the_model(letter):
 
 
 @pytest.mark.parametrize("engine", ["rpie", "gd"])
-def test_fourier_ptychography_gives_the_real_space_object(engine):
+@pytest.mark.parametrize("astigmatism_rad", [0, 1])
+def test_fourier_ptychography_gives_the_real_space_object_and_the_pupil(engine, astigmatism_rad):
     rng = np.random.default_rng(0)
     texture = ndimage.gaussian_filter(rng.normal(size=(2, 64, 64)), (0, 2, 2), mode="wrap")
     obj = np.exp(texture[0] + 2j * texture[1])
     steps = 3 * (np.argwhere(np.ones((7, 7))) - 3)
     spectrum, pupil = np.fft.fftshift(np.fft.fft2(obj)), np.hypot(*(np.indices((32, 32)) - 16)) <= 6.4
+    pupil = pupil * np.exp(2j * astigmatism_rad * (np.indices((32, 32)) - 16).prod(axis=0) / 6.4**2)
     frames = [abs(np.fft.ifft2(pupil * spectrum[r : r + 32, c : c + 32])) ** 2 for r, c in steps + 16]
     scan = Scan.fourier(frames, steps / 64, wavelength_m=5e-7, pixel_m=1e-6, numerical_aperture=0.1)
-    result = reconstruct(scan, engine=engine, fix_probe=True, passes=100, threads=1)
+    result = reconstruct(scan, engine=engine, fix_probe=not astigmatism_rad, passes=200, threads=1)
+    assert normalised_error(pupil, result.probe[0]) < 2e-3
     assert result.pixel_size_m == pytest.approx([5e-7, 5e-7])
     assert_close(result.object * obj.mean() / result.object.mean(), obj, 0.03)
 
@@ -217,3 +222,8 @@ def test_leds_on_a_raster_become_direction_sines(tmp_path):
     assert scan.positions_m == pytest.approx(np.array([[0, -0.6], [0, 0], [0, 0.6]]))
     with pytest.raises(InputError, match="it is an input"):
         reconstruct(scan.select([0, 1]), output=tmp_path / "frames.npy")
+
+
+def test_noise_does_not_pull_the_defocus_search_to_the_focus():
+    truth = simulate(photons=1e3)
+    assert normalised_error(truth.probe, Reconstruction(truth.scan).result().probe) < 0.2

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..metrics import error_against_truth
 from ..result import Result
 from ..simulation import simulate
-from . import main
+from . import parse
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +27,8 @@ def run(args: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory() as folder:
         truth.save(path := Path(folder) / "demo.cxi")
         print(f"simulated {len(truth.scan)} noisy frames; the probe will be found from them", flush=True)
-        if status := main(["reconstruct", str(path), f"--output={args.output}"]):
+        command = parse(["reconstruct", str(path), f"--output={args.output}"])
+        if status := command.run(command):
             return status
     error = error_against_truth(Result.load(args.output), truth.object, truth.positions_px)
     print(f"error against the truth: {error:.2g} (squared difference over squared truth, where well lit)")

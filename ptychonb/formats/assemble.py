@@ -35,7 +35,7 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
             leds_m = positions_m if options.step is None else positions_m - positions_m.mean(axis=0)
             positions_m = led_sines(leds_m, options.led_height)
         scan = _correct(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
-        scan.frames.files = tuple(contents.files)
+        scan.frames.inputs = tuple(contents.files)
         scan.layout()  # refuses an absurd object before anything is allocated
     return scan, contents
 

@@ -80,15 +80,17 @@ def pie(
     # Threads that work on the same pixels at once would each correct the same error.
     crowd = 1 + (operator.threads - 1) * estimate.probe[0].size / estimate.object.size
     object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, probe_batch / operator.threads)
-    # A dark window of a spectrum says little about the pupil, so it is not scaled up to its own peak.
-    object_peak = 0 if operator.pupil is None else np.abs(estimate.object).max() ** 2
+    probe_weight = Weight(-probe_step / probe_batch, alpha=1, peak=0)
+    if operator.pupil is not None:
+        # A spectrum's peak would leave only zero frequency a say, and a dark window's own peak too much.
+        probe_weight = Weight(probe_weight.step, 1e-3, np.abs(estimate.object).max() ** 2)
     return operator.sweep(
         estimate,
         order=problem.rng.permutation(len(operator.scan)),
         into_object=estimate.object,
         into_probe=None if problem.fix_probe else estimate.probe,
         object_weight=Weight(-object_step, alpha, peak, taper=tapered / np.sqrt(peak)),
-        probe_weight=Weight(-probe_step / probe_batch, 1, object_peak),
+        probe_weight=probe_weight,
         probe_batch=probe_batch,
         position_slopes=problem.refine_positions,
     )
