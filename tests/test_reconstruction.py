@@ -99,7 +99,8 @@ def test_fourier_ptychography_gives_the_real_space_object_and_the_pupil(engine, 
     rng = np.random.default_rng(0)
     texture = ndimage.gaussian_filter(rng.normal(size=(2, 64, 64)), (0, 2, 2), mode="wrap")
     obj = np.exp(texture[0] + 2j * texture[1])
-    steps = 3 * (np.argwhere(np.ones((7, 7))) - 3)
+    # An exact raster could not tell a periodic pattern in the pupil from one in the spectrum.
+    steps = 3 * (np.argwhere(np.ones((7, 7))) - 3) + rng.integers(-1, 1, (49, 2))
     spectrum, pupil = np.fft.fftshift(np.fft.fft2(obj)), np.hypot(*(np.indices((32, 32)) - 16)) <= 6.4
     pupil = pupil * np.exp(2j * astigmatism_rad * (np.indices((32, 32)) - 16).prod(axis=0) / 6.4**2)
     frames = [abs(np.fft.ifft2(pupil * spectrum[r : r + 32, c : c + 32])) ** 2 for r, c in steps + 16]
