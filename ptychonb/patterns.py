@@ -4,7 +4,7 @@ import numpy as np
 
 
 def rings(shape: tuple[int, int], span_px: np.ndarray) -> np.ndarray:
-    """Three crossing rings of unequal size and depth, within a central span. They have no symmetry."""
+    """Three crossing rings of unequal size and depth, so without symmetry, within a central span."""
     y, x, pixel = _coordinates(shape, span_px)
     thickness = np.zeros(shape, np.float32)
     for row, col, radius, depth in (
@@ -27,7 +27,7 @@ def siemens_star(shape: tuple[int, int], span_px: np.ndarray, spokes: int = 16) 
 
 
 def stretched(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """A grey image scaled to cover `shape` in its own proportions, with values from 0 to 1."""
+    """A grey image scaled to cover `shape` in its own proportions, from 0 (darkest) to 1."""
     from scipy.ndimage import affine_transform, gaussian_filter
 
     step = min(np.divide(image.shape, shape))
