@@ -82,6 +82,7 @@ class Options:
     fix_probe: bool = False
     modes: int | None = None
     refine_positions: bool = False
+    find_geometry: bool = False
     near_field: bool | None = None
     focus_distance: float | str | None = None
     precision: str = "single"
@@ -182,7 +183,11 @@ class Options:
             )
         if geometry.propagation == "near" and self.defocus is not None:
             raise InputError("defocus does not apply to the near field: did you mean the focus distance?")
-        for name in ("refine_positions", "amplitude_correction") if geometry.propagation == "fourier" else ():
+        for name in (
+            ("refine_positions", "find_geometry", "amplitude_correction")
+            if geometry.propagation == "fourier"
+            else ()
+        ):
             if getattr(self, name):
                 raise InputError(f"{name} is not available in Fourier ptychography")
         return replace(scan, geometry=geometry)

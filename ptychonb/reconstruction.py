@@ -18,12 +18,13 @@ from .formats.probes import load_probe
 from .operator import Estimate, Operator, available_cores
 from .options import MOST_MODES, Options
 from .result import Result
-from .scan import Scan
+from .scan import Scan, checked_probe
 from .solvers.engines import ENGINES, Problem, gradient_descent
 from .solvers.refinement import Schedule, refine
 from .solvers.spectral import spectral_start
 from .solvers.textbook import follow_rule
-from .start import checked_probe, first_estimate, orthogonal_modes, randomise
+from .start import first_estimate, orthogonal_modes, randomise
+from .trials import with_axes
 
 log = logging.getLogger(__name__)
 
@@ -66,12 +67,9 @@ class Reconstruction:
         self._schedule = Schedule(float(given.step_size))
         try:
             if saved is None:
-                self._estimate = first_estimate(
-                    self._operator,
-                    probe,
-                    given.defocus_m,
-                    ENGINES["gd" if given.engine in ("gd", "wirtinger") else "rpie"],
-                )
+                engine = ENGINES["gd" if given.engine in ("gd", "wirtinger") else "rpie"]
+                start = first_estimate(self._operator, probe, given.defocus_m, engine, given.find_geometry)
+                self._estimate, self._axes = start
                 self._initial_positions_px = self._estimate.positions_px.copy()
             else:
                 self._resume(saved)
@@ -141,6 +139,18 @@ class Reconstruction:
             engine = partial(gradient_descent, plain=True) if engine is gradient_descent else engine
             fits = follow_rule(engine, *state, rule, given.step_decay)
         yield from (fit.misfit for fit in fits)
+        if (
+            given.passes is None
+            and not given.find_geometry
+            and operator.pupil is None
+            and self._fits_poorly()
+        ):
+            log.warning("the fit is poor: the scan's axes may be swapped or turned, so try --find-geometry")
+
+    def _fits_poorly(self) -> bool:
+        """Well above counting noise, which adds a quarter per pixel, and large or hardly better than flat."""
+        noise, last = 0.25 / self._operator.survey.frame_means.mean(), self._misfits[-1]
+        return last > min(3 * noise, 0.5) and last > min(0.03, 0.35 * self._misfits[0])
 
     def _snapshot(self) -> Result:
         scan, estimate = self._operator.scan, self._estimate
@@ -162,6 +172,7 @@ class Reconstruction:
             settings=self._options.as_settings(),
             progress={
                 "schedule": asdict(self._schedule),
+                "axes": self._axes.tolist(),
                 "data_total": self._operator.survey.total,
                 "expected_passes": self._options.passes or len(self._misfits) + self._schedule.passes_left(),
             },
@@ -183,14 +194,17 @@ class Reconstruction:
 
     def _resume(self, saved: Result) -> None:
         scan, dtype = self._operator.scan, self._operator.dtype
+        self._axes = np.array(saved.progress["axes"])
+        scanned_px = with_axes(scan, self._axes).positions_m / scan.pixel_size_m
+        tolerance_px = 1 if scan.geometry.propagation == "fourier" else 0.01  # those were rounded
         for what, same in {
             "geometry": saved.geometry == scan.geometry,
             "number of frames": len(saved.positions_px) == len(scan),
             "set of frames, mask or correction": np.isclose(
-                saved.progress.get("data_total", 0), self._operator.survey.total, 1e-9, 0
+                saved.progress["data_total"], self._operator.survey.total, 1e-9, 0
             ),
-            "set of positions": len(saved.positions_px) != len(scan)
-            or _same_up_to_origin(saved.initial_positions_px, scan),
+            "set of positions": saved.initial_positions_px.shape == scanned_px.shape
+            and np.ptp(saved.initial_positions_px - scanned_px, axis=0).max() <= tolerance_px,
         }.items():
             if not same:
                 raise InputError(f"cannot resume: {self._options.output} was made with another {what}")
@@ -200,9 +214,3 @@ class Reconstruction:
         self._estimate = Estimate(obj.astype(dtype), saved.probe.astype(dtype), saved.positions_px)
         self._initial_positions_px, self._misfits = saved.initial_positions_px, saved.misfit.tolist()
         self._schedule = Schedule(**saved.progress["schedule"])
-
-
-def _same_up_to_origin(positions_px: np.ndarray, scan: Scan) -> bool:
-    """Also true if the first run rounded them, or reversed both axes to suit its probe."""
-    scanned_px = scan.positions_m / scan.pixel_size_m
-    return any(np.ptp(positions_px - sign * scanned_px, axis=0).max() <= 1 for sign in (1, -1))

@@ -111,6 +111,15 @@ class Scan:
         return positions_px, (int(extent_px[0]), int(extent_px[1]))
 
 
+def checked_probe(probe: np.ndarray, frame_shape: tuple[int, int]) -> np.ndarray:
+    """The probe as (modes, H, W)."""
+    if probe.ndim not in (2, 3) or probe.shape[-2:] != frame_shape:
+        raise InputError(f"the probe has shape {probe.shape} but the frames have {frame_shape}")
+    if probe.dtype.kind not in "buifc" or not np.isfinite(probe).all() or not probe.any():
+        raise InputError("the probe must hold finite numbers that are not all zero")
+    return probe.reshape(-1, *frame_shape).astype(complex)
+
+
 def check_stack_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 3 or shape[0] < 1 or min(shape[1:]) < 2:
         raise InputError(f"frames must be a stack of images of shape (N, H, W), not {shape}")

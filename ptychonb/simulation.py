@@ -11,8 +11,7 @@ from .files import PathLike
 from .formats.cxi import EXTENSION, SOURCE, write_cxi
 from .frames import FrameSource
 from .geometry import Geometry
-from .scan import Scan, check_stack_shape
-from .start import checked_probe
+from .scan import Scan, check_stack_shape, checked_probe
 
 OBJECTS = {"rings": patterns.rings, "siemens-star": patterns.siemens_star}
 PROBES = ("zone-plate", "airy", "gaussian", "speckle")

@@ -52,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="correct the scan positions (default: no)",
     )
+    add(
+        "--find-geometry",
+        action="store_true",
+        help="find swapped, flipped or turned scan axes, and apply them",
+    )
     add("--frame-scale", action="store_true", help="fit each frame's intensity")
 
     add = parser.add_argument_group("solver").add_argument
