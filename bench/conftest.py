@@ -8,7 +8,16 @@ _ratios = []
 
 
 @pytest.fixture
-def compare(benchmark, request):
+def record(benchmark, request):
+    def add(ratio, label):
+        benchmark.extra_info[label] = ratio
+        _ratios.append(f"{request.node.name:<52} {ratio:5.2f} {label}")
+
+    return add
+
+
+@pytest.fixture
+def compare(benchmark, record):
     """Time `baseline` before each round of `subject`, and record the ratio of their best times."""
 
     def measure(subject, baseline, label, *, invert=False, rounds=25):
@@ -20,9 +29,7 @@ def compare(benchmark, request):
             baseline_s.append(time.perf_counter() - start)
 
         benchmark.pedantic(subject, setup=time_baseline, rounds=rounds, warmup_rounds=1)
-        ratio = (benchmark.stats["min"] / min(baseline_s)) ** (-1 if invert else 1)
-        benchmark.extra_info[label] = ratio
-        _ratios.append(f"{request.node.name:<52} {ratio:5.2f} {label}")
+        record((benchmark.stats["min"] / min(baseline_s)) ** (-1 if invert else 1), label)
 
     return measure
 
