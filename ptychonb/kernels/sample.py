@@ -66,21 +66,27 @@ def return_to_object(
 ) -> None:
     first, last, width = strip
     step, alpha, peak, taper = weight
-    plain = alpha == 1
+    if step == alpha == peak == 1 and not taper:  # the plain adjoint is worth a loop of its own
+        for mode in range(len(modes)):
+            for row in range(first, last):
+                for col in range(0, width, LANES):
+                    pixel = (corner[0] + row, corner[1] + col)
+                    back = conj_times(load(probe, (mode, row, col)), load(waves, (mode, row - first, col)))
+                    store(target, pixel, load(target, pixel) + back)
+        return
     for row in range(first, last):
         for col in range(0, width, LANES):
             a = load(probe, (0, row, col))
-            back = conj_times(a, load(waves, (0, row - first, col)))
-            light = zeros(probe) if plain else dot(a, a)
+            back, light = conj_times(a, load(waves, (0, row - first, col))), dot(a, a)
             for mode in range(1, len(modes)):
                 a = load(probe, (mode, row, col))
                 back += conj_times(a, load(waves, (mode, row - first, col)))
                 light += dot(a, a)
-            back = back * (step / peak) if plain else back * (step / ((1 - alpha) * light + alpha * peak))
+            factor = step / ((1 - alpha) * light + alpha * peak)
             if taper:
-                back = back * (taper * sqrt(light))
+                factor *= taper * sqrt(light)
             pixel = (corner[0] + row, corner[1] + col)
-            store(target, pixel, load(target, pixel) + back)
+            store(target, pixel, load(target, pixel) + back * factor)
 
 
 @part
