@@ -46,6 +46,11 @@ class Estimate:
     def probe_intensity(self) -> np.ndarray:
         return (np.abs(self.probe) ** 2).sum(axis=0)
 
+    @property
+    def probe_norm(self) -> float:
+        """Not by BLAS, here or anywhere between sweeps: its threads spin on afterwards, on our cores."""
+        return float(np.sqrt(self.probe_intensity.sum(dtype=float)))
+
     def copy_from(self, other: "Estimate") -> None:
         for name, array in vars(self).items():
             array[...] = getattr(other, name)

@@ -26,7 +26,8 @@ CHOICES = {
     "step_rule": ("auto", *STEP_RULES),
     "precision": ("single", "double"),
 }
-MOST_POWER_ITERATIONS = 8
+# After two of ours, a pass of refinement gains more than a third would.
+MOST_POWER_ITERATIONS = {"spectral": 2, "published": 50}
 MOST_MODES = 32
 
 _COUNT = (Integral, lambda n: n >= 1, "a whole number of at least 1")
@@ -156,9 +157,10 @@ class Options:
     @property
     def most_power_iterations(self) -> int:
         """Unless their number is given, they leave half of the passes to refinement."""
-        if self.power_iterations or not (self.passes and self.spectral):
-            return self.power_iterations or MOST_POWER_ITERATIONS
-        return int(np.clip(self.passes // (2 * self.spectral.passes_per_iteration), 1, MOST_POWER_ITERATIONS))
+        if self.power_iterations or self.spectral is None:
+            return self.power_iterations or 0
+        most = MOST_POWER_ITERATIONS[self.init]
+        return int(np.clip((self.passes or np.inf) / (2 * self.spectral.passes_per_iteration), 1, most))
 
     @property
     def memory_bytes(self) -> float:

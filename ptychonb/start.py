@@ -55,9 +55,8 @@ def orthogonal_modes(probe: np.ndarray) -> np.ndarray:
     """The same mixed state as orthogonal modes, strongest first."""
     if len(probe) == 1:
         return probe.copy()
-    rows = probe.reshape(len(probe), -1).astype(complex)
-    _, mixing = np.linalg.eigh(rows @ rows.conj().T)
-    return (mixing.conj().T[::-1] @ rows).reshape(probe.shape).astype(probe.dtype)
+    _, mixing = np.linalg.eigh(np.einsum("irc,jrc->ij", probe, probe.conj(), dtype=complex))
+    return np.einsum("ji,jrc->irc", mixing.conj()[:, ::-1], probe).astype(probe.dtype)
 
 
 def _with_modes(probe: np.ndarray, modes: int) -> np.ndarray:

@@ -19,7 +19,7 @@ def flat_estimate(operator: Operator, scan: Scan, probe: np.ndarray, margin_px: 
     whole_px = positions_px.round()
     if np.abs(positions_px - whole_px).max() < 1e-3:  # rounding in the file must not cost the fast path
         positions_px = whole_px
-    probe = probe * np.sqrt(operator.survey.mean_frame.sum()) / np.linalg.norm(probe)
+    probe = probe * np.sqrt(operator.survey.mean_frame.sum() / (np.abs(probe) ** 2).sum())
     return Estimate(np.ones(shape, operator.dtype), np.ascontiguousarray(probe, operator.dtype), positions_px)
 
 

@@ -81,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--preprocessing", choices=CHOICES["preprocessing"], help="T(y) (default: optimal)")
     add("--beta", metavar="X", type=float, help="optimal preprocessing stops at -X (default: 0.5)")
     add("--quantile", metavar="X", type=float, help="of each frame, for the threshold (default: 0.8)")
-    add("--shift", metavar="X", type=float, help="the last iterate's share (default: 0.7; as published, 0)")
+    add("--shift", metavar="X", type=float, help="the last iterate's share (default: 0.4; as published, 0)")
     add("--power-iterations", metavar="M", type=int, help="exactly M (default: while the misfit falls)")
     add("--power-batch", metavar="FRAMES", type=int, help="iterate on mini-batches of this size")
     add("--amplitude-correction", action="store_true", help="divide by the result for no object")

@@ -55,7 +55,7 @@ def refine(
     """Make passes number `done` to `passes`, or go on until converged."""
     previous, safe = deepcopy(estimate), deepcopy(estimate)
     safe_fit, last_misfit, streak = problem.operator.sweep(estimate), np.inf, 0
-    probe_norm = float(np.linalg.norm(estimate.probe))
+    probe_norm = estimate.probe_norm
     for count in range(done, MOST_PASSES if passes is None else passes):
         if passes is None and schedule.converged:
             return
@@ -105,4 +105,4 @@ def _constrain_probe(problem: Problem, estimate: Estimate, norm: float) -> None:
     if problem.operator.pupil is not None:
         estimate.probe *= problem.operator.pupil
     else:
-        estimate.probe *= norm / np.linalg.norm(estimate.probe)
+        estimate.probe *= norm / (estimate.probe_norm or 1)

@@ -31,7 +31,7 @@ class Spectral:
     preprocessing: str | Callable[[np.ndarray], np.ndarray] = "optimal"
     beta: float = 0.5
     quantile: float = 0.8
-    shift: float = 0.7
+    shift: float = 0.4
     batch: int | None = None
     amplitude_correction: bool = False
     self_calibrate: bool = False
@@ -137,11 +137,11 @@ def _next_iterate(
 
 def _refine_probe(operator: Operator, estimate: Estimate) -> Fit:
     """A gradient step on the probe alone, which keeps its power: the iterate's scale is arbitrary."""
-    norm, gradient = np.linalg.norm(estimate.probe), np.zeros_like(estimate.probe)
+    norm, gradient = estimate.probe_norm, np.zeros_like(estimate.probe)
     scaled = replace(estimate, object=estimate.object * operator.sweep(estimate).best_factor)
     fit = operator.sweep(scaled, into_probe=gradient)
     estimate.probe -= gradient * operator.probe_preconditioner(scaled)
-    estimate.probe *= norm / np.linalg.norm(estimate.probe)
+    estimate.probe *= norm / estimate.probe_norm
     return fit
 
 
