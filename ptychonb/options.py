@@ -100,7 +100,8 @@ class Options:
         for name in keywords.keys() - names:
             hint = "".join(f": did you mean {match}?" for match in difflib.get_close_matches(name, names, 1))
             raise InputError(f"there is no option {name!r}{hint}")
-        return cls(**{name: value for name, value in keywords.items() if value is not None})
+        given = {name: value for name, value in keywords.items() if value is not None}
+        return cls(**{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()})
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -200,8 +201,6 @@ class Options:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value if value is None or isinstance(value, str | int | float) else f"({type(value).__name__})"

@@ -20,7 +20,7 @@ from .options import MOST_MODES, Options
 from .result import Result
 from .scan import Scan, checked_probe
 from .solvers.engines import ENGINES, Problem, gradient_descent
-from .solvers.refinement import Schedule, refine
+from .solvers.refinement import LAST_STEP, Schedule, refine
 from .solvers.spectral import spectral_start
 from .solvers.textbook import follow_rule
 from .start import first_estimate, orthogonal_modes, randomise
@@ -64,7 +64,7 @@ class Reconstruction:
         if invalid := self._operator.survey.invalid:
             log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
         self._misfits: list[float] = []
-        self._schedule = Schedule(float(given.step_size))
+        self._schedule = Schedule(float(given.step_size), last_step=LAST_STEP * min(given.step_size, 1))
         try:
             if saved is None:
                 engine = ENGINES["gd" if given.engine in ("gd", "wirtinger") else "rpie"]

@@ -45,6 +45,8 @@ def survey(scan: Scan, cache: FrameCache) -> Survey:
     invalid = int(len(scan) * clear.sum() - pixel_counts.sum())
     if not pixel_sums.any():
         raise InputError("the frames hold no counts outside the mask")
+    if not 1e-18 < frame_means.mean() < 1e18:  # the kernels' products would leave single precision
+        raise InputError(f"the frames' mean reading is {frame_means.mean():.3g}: scale them nearer to counts")
     mean_frame = pixel_sums / np.maximum(pixel_counts, 1) / (1 if scan.gain is None else scan.gain)
     return Survey(
         frame_means, frame_totals, _filled(mean_frame, pixel_counts > 0), float(pixel_sums.sum()), invalid

@@ -123,7 +123,7 @@ def test_passes_are_exact_and_stepping_gives_the_same(letter, passes, init):
 
 
 @pytest.mark.parametrize("engine", ["rpie", "gd"])
-@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("scale", [1e-19, 1, 1e15])
 def test_empty_frames_zero_counts_and_odd_units_stay_finite(letter, engine, scale):
     frames = np.floor(letter[0].frames.read()) * scale
     frames[5], frames[6, 3], frames[7, 4] = 0, -1, np.nan
@@ -228,3 +228,18 @@ def test_leds_on_a_raster_become_direction_sines(tmp_path):
 def test_noise_does_not_pull_the_defocus_search_to_the_focus():
     truth = simulate(photons=1e3)
     assert normalised_error(truth.probe, Reconstruction(truth.scan).result().probe) < 0.2
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_readings_beyond_single_precision_are_refused(letter, scale):
+    with pytest.raises(InputError, match="mean reading"):
+        reconstruct(replace(letter[0], frames=letter[0].frames.read() * scale))
+
+
+def test_numpy_numbers_as_options_are_saved(letter, tmp_path):
+    reconstruct(letter[0], passes=np.int64(3), step_size=np.float32(0.5), output=tmp_path / "r.h5")
+    assert Result.load(tmp_path / "r.h5").settings["passes"] == 3
+
+
+def test_a_small_first_step_is_not_taken_for_convergence(letter):
+    assert reconstruct(letter[0], probe=letter[2], step_size=0.05, threads=1).misfit[-1] < 1e-4

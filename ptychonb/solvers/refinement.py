@@ -30,10 +30,11 @@ class Schedule:
     step: float = 1.0
     recent: list[float] = field(default_factory=list)
     """The misfits since the step last changed."""
+    last_step: float = LAST_STEP
 
     @property
     def converged(self) -> bool:
-        return self.step < LAST_STEP or min(self.recent, default=1) < EXACT_MISFIT
+        return self.step < self.last_step or min(self.recent, default=1) < EXACT_MISFIT
 
     def halve(self) -> None:
         self.step, self.recent = self.step / 2, []
@@ -45,7 +46,9 @@ class Schedule:
     def passes_left(self) -> int:
         """A guess, for a progress bar."""
         return max(
-            1, round((PATIENCE + 2) * math.log2(2 * self.step / LAST_STEP)) - min(len(self.recent), PATIENCE)
+            1,
+            round((PATIENCE + 2) * math.log2(2 * self.step / self.last_step))
+            - min(len(self.recent), PATIENCE),
         )
 
 
