@@ -92,13 +92,6 @@ class Operator:
         self.sweep(estimate, detector.EMIT, waves=waves)
         return waves
 
-    def adjoint(self, estimate: Estimate, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The adjoints of `forward` as a function of the object, and as a function of the probe."""
-        obj, probe = np.zeros_like(estimate.object), np.zeros_like(estimate.probe)
-        waves = np.ascontiguousarray(waves, self.dtype)
-        self.sweep(estimate, detector.INJECT, waves=waves, into_object=obj, into_probe=probe)
-        return obj, probe
-
     def illumination(self, estimate: Estimate, frames: np.ndarray | None = None) -> np.ndarray:
         """D, the sum of |probe|^2 over positions: the diagonal of S^H S, to the nearest pixel."""
         light = self._light_of(estimate, self._own if frames is None else np.intersect1d(frames, self._own))
@@ -214,6 +207,7 @@ class Operator:
             rule=rule,
             modes=tuple(range(self.modes)),
             dtype_index=KERNEL_DTYPES.index(stored),
+            itemsize=stored.itemsize,
             turned=self._propagator.turns,
             ceiling=ceiling(stored),
             floor=1e-12 * self.survey.mean_reading,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .errors import InputError
-from .kernels import fftw
+from .kernels import fft, fftw
 from .kernels.arrays import add_image, blank, copy, tilt
 from .kernels.sweep import Optics, Scratch
 from .scan import Scan
@@ -43,11 +43,11 @@ class Propagator:
         """For one thread. The sums are added for each sweep that needs them."""
         shape, dtype = self.shape, self.dtype
         return Scratch(
-            strip=fftw.strip_buffer(modes, shape, dtype),
-            upright=fftw.wave_buffer(modes, shape, dtype),
-            turned=fftw.wave_buffer(modes, shape[::-1], dtype),
-            readings=fftw.strip_buffer(1, shape, self.real)[0],
-            shifted=fftw.strip_buffer(modes, shape, dtype, rows=shape[0]),
+            strip=fft.strip_buffer(modes, shape, dtype),
+            upright=fft.wave_buffer(modes, shape, dtype),
+            turned=fft.wave_buffer(modes, shape[::-1], dtype),
+            readings=fft.strip_buffer(1, shape, self.real, rows=2 * fft.STRIP_ROWS)[0],
+            shifted=fft.strip_buffer(modes, shape, dtype, rows=shape[0]),
             ramps=blank((2, max(shape)), dtype),
             probe_sum=blank((0, 0, 0), dtype),
             pixel_sums=blank((0, 0, 0), self.real),
@@ -60,13 +60,13 @@ class Propagator:
         if not fractional:
             return tilted
         spectrum = blank(probe.swapaxes(1, 2).shape, self.dtype)
-        fftw.transform_whole(self._out, tilted, scratch.strip, scratch.upright, spectrum)
+        fft.transform_whole(self._out, tilted, scratch.strip, scratch.upright, spectrum)
         return spectrum
 
     def decode(self, encoded: np.ndarray, fractional: bool, scratch: Scratch) -> np.ndarray:
         probe = np.empty((len(encoded), *self.shape), self.dtype)
         if fractional:
-            fftw.transform_whole(self._back, encoded, scratch.strip, scratch.turned, probe)
+            fft.transform_whole(self._back, encoded, scratch.strip, scratch.turned, probe)
         tilt(probe if fractional else encoded, self._carrier, 1.0, True, probe)
         return probe
 

@@ -35,19 +35,27 @@ def gradient(operator, estimate):
     return result, operator.sweep(estimate, into_object=result)
 
 
+def adjoints(operator, estimate, waves):
+    """Of `forward` as a function of the object, and as a function of the probe."""
+    obj, probe = np.zeros_like(estimate.object), np.zeros_like(estimate.probe)
+    waves = np.ascontiguousarray(waves, operator.dtype)
+    operator.sweep(estimate, detector.INJECT, waves=waves, into_object=obj, into_probe=probe)
+    return obj, probe
+
+
 def test_forward_and_adjoint_match_the_matrix(case):
     scan, estimate, operator = case
     s, waves = dense_s(scan, estimate), operator.forward(estimate)
     assert_close(waves, s @ estimate.object.ravel())
     other = random_complex(np.random.default_rng(2), *waves.shape)
-    assert_close(operator.adjoint(estimate, other)[0], s.conj().T @ other.ravel())
+    assert_close(adjoints(operator, estimate, other)[0], s.conj().T @ other.ravel())
 
 
 def test_both_adjoints_pass_the_dot_test(case):
     _, estimate, operator = case
     rng = np.random.default_rng(3)
     waves = random_complex(rng, *operator.forward(estimate).shape)
-    for name, back in zip(("object", "probe"), operator.adjoint(estimate, waves), strict=True):
+    for name, back in zip(("object", "probe"), adjoints(operator, estimate, waves), strict=True):
         x = random_complex(rng, *back.shape).astype(np.complex64)
         forward = operator.forward(replace(estimate, **{name: x}))
         assert abs(np.vdot(waves, forward) - np.vdot(back, x)) < 1e-6 * np.linalg.norm(back) * np.linalg.norm(
@@ -77,6 +85,58 @@ def test_power_step_matches_z(case):
     result = np.zeros_like(estimate.object)
     operator.sweep(estimate, detector.OPTIMAL, beta=0.4, into_object=result)
     assert_close(result, z @ estimate.object.ravel())
+
+
+def forward_by_numpy(scan, estimate):
+    """For frames too large for a matrix. In the far field."""
+    (height, width), waves = scan.frame_shape, []
+    fy, fx = np.meshgrid(np.fft.fftfreq(height), np.fft.fftfreq(width), indexing="ij")
+    for position in estimate.positions_px:
+        (row, col), (down, across) = position.round().astype(int), position - position.round()
+        ramp = np.exp(-2j * np.pi * (fy * down + fx * across))
+        probe = np.fft.ifft2(ramp * np.fft.fft2(estimate.probe.astype(complex)))
+        exit_wave = probe * estimate.object[row : row + height, col : col + width]
+        waves.append(np.fft.fftshift(np.fft.fft2(exit_wave, norm="ortho"), (1, 2)))
+    return np.array(waves)
+
+
+# Powers of two are transformed in parts, with one, two or three merges.
+@pytest.mark.parametrize("shape", [(64, 128), (256, 13), (11, 512), (1024, 8), (3, 2048), (32, 96)], ids=str)
+@pytest.mark.parametrize(
+    ("modes", "dtype", "tolerance"),
+    [(1, np.complex64, 2e-6), (2, np.complex64, 2e-6), (1, np.complex128, 1e-12)],
+)
+def test_long_lines_match_numpy(shape, fractional, modes, dtype, tolerance):
+    scan, estimate = problem("far", shape, modes, fractional, dtype, count=2)
+    operator, expected = Operator(scan, modes, dtype=dtype), forward_by_numpy(scan, estimate)
+    assert_close(operator.forward(estimate), expected, tolerance)
+    other = random_complex(np.random.default_rng(2), *expected.shape)
+    for back, x in zip(adjoints(operator, estimate, other), (estimate.object, estimate.probe), strict=True):
+        error = abs(np.vdot(other, expected) - np.vdot(back, x.astype(complex)))
+        assert error < tolerance * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("shape", [(64, 128), (512, 10)], ids=str)
+def test_long_lines_match_numpy_in_the_near_field(shape):
+    scan, estimate = problem("cone", shape, fractional=False, count=2)
+    exit_waves = np.fft.ifftshift(forward_by_numpy(scan, estimate), (2, 3))
+    expected = np.fft.ifft2(exit_waves * scan.geometry.transfer(shape), norm="ortho")
+    assert_close(Operator(scan).forward(estimate), expected, 2e-6)
+
+
+@pytest.mark.parametrize("stored", ["u1", "u2", "i2", "u4", "i4", "f4"])
+@pytest.mark.parametrize("shape", [(16, 24), (19, 21)], ids=str)
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_readings_of_every_type_meet_their_own_pixels(stored, shape, dtype):
+    scan, estimate = problem(shape=shape, fractional=False, dtype=dtype)
+    most = 1e6 if stored == "f4" else np.iinfo(stored).max - 1000 * (stored[1] == "4")
+    y = np.random.default_rng(4).uniform(0, most, scan.frames.shape).astype(stored)
+    estimate.probe *= most**0.5 / 3  # as bright as the frames
+    operator, waves = Operator(replace(scan, frames=y), dtype=dtype), forward_by_numpy(scan, estimate)
+    root = np.sqrt(y.astype(float))[:, None]
+    result, fit = gradient(operator, estimate)
+    assert_close(result, adjoints(operator, estimate, waves * (1 - root / abs(waves)))[0])
+    assert fit.misfit == pytest.approx(((abs(waves) - root) ** 2).sum() / (root**2).sum(), rel=1e-5)
 
 
 def test_double_precision_reaches_rounding():
@@ -177,7 +237,7 @@ def test_windows_may_touch_the_edges():
     estimate.positions_px[...] = [[0, 0], [6, 6]]
     operator, s = Operator(scan), dense_s(scan, estimate)
     assert_close(
-        operator.adjoint(estimate, operator.forward(estimate))[0], s.conj().T @ s @ estimate.object.ravel()
+        adjoints(operator, estimate, operator.forward(estimate))[0], s.conj().T @ s @ estimate.object.ravel()
     )
 
 

@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike
 
 from .jit import brief_kernel
 from .machine import CACHE_LINE_BYTES, MOST_WITH_GIL, release_gil_for, restore_gil
-from .simd import LANES, conj_times, dot, largest, load, maximum, store, total, zeros
+from .memory import load, store
+from .simd import LANES, conj_times, dot, largest, maximum, total, zeros
 
 
 def blank(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

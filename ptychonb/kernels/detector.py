@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .jit import inlined_part, part
-from .simd import LANES, columns, dot, load, load_as, maximum, sqrt, store, total, turn_block, where, zeros
+from .memory import columns, load, load_whole, prefetch, store, store_whole
+from .simd import LANES, dot, maximum, sqrt, total, where, zeros
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
@@ -38,6 +39,7 @@ class Detector(NamedTuple):
     modes: Modes
     dtype_index: int
     """Of the frames, in `KERNEL_DTYPES`."""
+    itemsize: int
     turned: bool
     """Whether waves arrive transposed, as in the far field. So are the images below then, but no frame."""
     ceiling: float
@@ -68,49 +70,30 @@ Strip = tuple[int, int, int]
 
 
 @part
-def read_strip(detector: Detector, frames: np.ndarray, slot: int, strip: Strip, readings: np.ndarray) -> None:
-    """Frames come as bytes and their type as a number, so that one compilation serves them all."""
-    kind, turned = detector.dtype_index, detector.turned
-    if kind == 0:
-        _read_strip(frames, np.uint8, slot, strip, turned, readings)
-    elif kind == 1:
-        _read_strip(frames, np.uint16, slot, strip, turned, readings)
-    elif kind == 2:
-        _read_strip(frames, np.int16, slot, strip, turned, readings)
-    elif kind == 3:
-        _read_strip(frames, np.uint32, slot, strip, turned, readings)
-    elif kind == 4:
-        _read_strip(frames, np.int32, slot, strip, turned, readings)
-    else:
-        _read_strip(frames, np.float32, slot, strip, turned, readings)
-
-
-@part
-def _read_strip(
-    frames: np.ndarray, stored: Any, slot: int, strip: Strip, turned: bool, readings: np.ndarray
-) -> None:
-    first, last, width = strip
-    if turned:
-        for row in range(0, width, LANES):
-            turn_block(frames, (slot, row, first), stored, readings)
-    else:
-        for row in range(first, last):
-            for col in range(0, width, LANES):
-                store(
-                    readings, (row - first, col), load_as(frames, (slot, row, col), stored, zeros(readings))
-                )
-
-
-@part
 def detect(
-    detector: Detector, readings: np.ndarray, frame: int, strip: Strip, waves: np.ndarray, sums: Sums
+    detector: Detector,
+    readings: np.ndarray,
+    frame: int,
+    strip: Strip,
+    waves: np.ndarray,
+    sums: Sums,
+    upcoming: np.ndarray,
 ) -> None:
-    """Compare a strip of the waves with its readings, and apply the rule to it."""
-    readings, waves = columns(readings, 0, strip[2]), columns(waves, 0, strip[2])
-    if detector.rule == AMPLITUDE and not detector.background.size:  # the usual case gets a loop of its own
-        _detect(detector, AMPLITUDE, False, readings, frame, strip, waves, sums)
+    """Compare a strip of the waves with its readings, and apply the rule to it.
+
+    Dividing leaves the memory idle, so meanwhile a strip's worth of the `upcoming` frame is fetched.
+    """
+    (first, last, length), has_background = strip, detector.background.size > 0
+    waves = columns(waves, 0, length)
+    if detector.rule == AMPLITUDE and not has_background:  # the usual case gets a loop of its own
+        _to_factors(detector, AMPLITUDE, False, readings, frame, strip, waves, sums, upcoming)
     else:
-        _detect(detector, detector.rule, detector.background.size > 0, readings, frame, strip, waves, sums)
+        _to_factors(detector, detector.rule, has_background, readings, frame, strip, waves, sums, upcoming)
+    for mode in range(len(detector.modes)):  # apart, because the processor overlaps short loops better
+        for line in range(last - first):
+            for col in range(0, length, LANES):
+                pixel = (mode, line, col)
+                store(waves, pixel, load(waves, pixel) * load_whole(readings, (line, col)))
 
 
 @part
@@ -134,7 +117,7 @@ def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
 
 
 @inlined_part
-def _detect(
+def _to_factors(
     detector: Detector,
     rule: int,
     has_background: bool,
@@ -143,15 +126,17 @@ def _detect(
     strip: Strip,
     waves: np.ndarray,
     sums: Sums,
+    upcoming: np.ndarray,
 ) -> None:
+    """Replace each reading by the rule's factor."""
     (first, last, width), level = strip, max(detector.levels[frame], detector.floor)
     scale = detector.wave_scale * (detector.frame_scale[frame] if detector.frame_scale.size else 1.0)
     lowest = -np.inf if rule == WEIGHTS else 0.0
     zero = error = signal = deviance = zeros(waves)
     for row in range(first, last):
         for col in range(0, width, LANES):
-            reading = load(readings, (row - first, col))
-            weight = zero + scale
+            prefetch(upcoming, (0, (row * width + col) * detector.itemsize))
+            reading, weight = load_whole(readings, (row - first, col)), zero + scale
             if detector.response.size:
                 weight *= load(detector.response, (row, col))
             weight = where((reading >= lowest) & (reading < detector.ceiling), weight)
@@ -189,10 +174,7 @@ def _detect(
                 store(sums.pixels, slope, load(sums.pixels, slope) + where(weight > 0, factor))
                 store(sums.pixels, curvature, load(sums.pixels, curvature) + where(weight > 0, stiffness))
 
-            factor = where(weight > 0, factor * detector.wave_scale)
-            store(waves, (0, row - first, col), wave * factor)
-            for mode in range(1, len(detector.modes)):
-                store(waves, (mode, row - first, col), load(waves, (mode, row - first, col)) * factor)
+            store_whole(readings, (row - first, col), where(weight > 0, factor * detector.wave_scale))
     sums.frames[frame, ERROR] += total(error)
     sums.frames[frame, SIGNAL] += total(signal)
     sums.frames[frame, DEVIANCE] += total(deviance)

@@ -1,9 +1,5 @@
 """Measured pyFFTW plans that kernels call without the GIL, and the wisdom that makes planning instant.
 
-A 2-D FFT is run in two halves, each on strips of eight lines. Rows go from a strip into a buffer. Columns
-come from that buffer back into the strip, as its rows, so the result is *turned*: transposed. FFTW is much
-faster at writing such lines, and a kernel does all its work on a strip in the first-level cache.
-
 Plans are single-threaded and shared by all threads: FFTW allows one plan to run on several equally aligned
 arrays at once.
 """
@@ -15,7 +11,6 @@ import os
 import threading
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import platformdirs
@@ -23,80 +18,15 @@ import pyfftw
 
 from ..files import replacing
 from .arrays import blank
-from .jit import brief_kernel, part
-from .machine import address, call
-from .simd import LANES, load, store
+from .fft import STRIP_ROWS, Lines, Transform, strip_buffer, wave_buffer
 
 log = logging.getLogger(__name__)
-
-STRIP_ROWS = LANES
 
 _planner = threading.Lock()  # pyFFTW does not lock its wisdom
 if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught in the act
     os.register_at_fork(
         before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
     )
-
-
-class Transform(NamedTuple):
-    """The addresses that run an unnormalised FFT, between a `strip_buffer` and a `wave_buffer`."""
-
-    execute: int
-    rows: int
-    cols: int
-
-
-@part
-def begin(transform: Transform, strip: np.ndarray, waves: np.ndarray, top: int) -> None:
-    """Transform the strip's rows into those of `waves` from `top` on. The strip is lost."""
-    for mode in range(len(waves)):
-        call(
-            transform.execute, (transform.rows, address(strip, (mode, 0, 0)), address(waves, (mode, top, 0)))
-        )
-
-
-@part
-def finish(transform: Transform, waves: np.ndarray, left: int, strip: np.ndarray) -> None:
-    """Transform the columns of `waves` from `left` on into the strip's rows."""
-    for mode in range(len(waves)):
-        call(
-            transform.execute, (transform.cols, address(waves, (mode, 0, left)), address(strip, (mode, 0, 0)))
-        )
-
-
-@brief_kernel
-def transform_whole(
-    transform: Transform, source: np.ndarray, strip: np.ndarray, waves: np.ndarray, turned: np.ndarray
-) -> None:
-    """The FFT of `source`, into `turned`."""
-    for top in range(0, source.shape[1], STRIP_ROWS):
-        _copy_rows(source[:, top : top + STRIP_ROWS], strip)
-        begin(transform, strip, waves, top)
-    for left in range(0, turned.shape[1], STRIP_ROWS):
-        finish(transform, waves, left, strip)
-        _copy_rows(strip, turned[:, left : left + STRIP_ROWS])
-
-
-@part
-def _copy_rows(source: np.ndarray, target: np.ndarray) -> None:
-    """As far as both reach."""
-    for mode in range(len(source)):
-        for row in range(min(source.shape[1], target.shape[1])):
-            for col in range(0, min(source.shape[2], target.shape[2]), LANES):
-                store(target, (mode, row, col), load(source, (mode, row, col)))
-
-
-def wave_buffer(modes: int, frame_shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """Room for whole strips. Rows span an odd number of cache lines, or a column would evict itself."""
-    height, width = frame_shape
-    return blank((modes, height + -height % STRIP_ROWS, (width + -width % 8) | 8), dtype)
-
-
-def strip_buffer(
-    modes: int, frame_shape: tuple[int, int], dtype: np.dtype, rows: int = STRIP_ROWS
-) -> np.ndarray:
-    """Rows that hold a row or a column of a frame."""
-    return wave_buffer(modes, (rows, max(frame_shape)), dtype)
 
 
 def transform(shape: tuple[int, int], dtype: np.dtype, direction: str) -> Transform:
@@ -110,29 +40,40 @@ def _plan(shape: tuple[int, int], dtype: np.dtype, direction: str) -> tuple[Tran
     """The plans stay in this cache for good, so their addresses never dangle."""
     known, (height, width) = _import_wisdom(), shape
     wave, strip = wave_buffer(1, shape, dtype)[0], strip_buffer(1, shape, dtype)[0]
-    # Patience finds columns a third faster. For other lengths it can take minutes.
-    effort = "FFTW_PATIENT" if height.bit_count() == 1 and 64 <= height <= 1024 else "FFTW_MEASURE"
-    plans = [
-        pyfftw.FFTW(
-            strip[:, :width],
-            wave[:STRIP_ROWS, :width],
-            (1,),
-            direction,
-            ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
-            1,
-        ),
-        pyfftw.FFTW(
-            wave[:height, :STRIP_ROWS],
-            strip[:, :height].T,
-            (0,),
-            direction,
-            (effort, "FFTW_DESTROY_INPUT"),
-            1,
-        ),
-    ]
+    rows, by_row = _plan_lines(strip[:, :width], wave[:STRIP_ROWS, :width], direction)
+    cols, by_col = _plan_lines(wave[:height, :STRIP_ROWS].T, strip[:, :height], direction)
     if _wisdom_lines() != known:
         _export_wisdom()
-    return Transform(executor(plans[0]).execute, *(executor(plan).plan for plan in plans)), plans
+    return Transform(rows, cols), [by_row, by_col]
+
+
+def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, pyfftw.FFTW]:
+    """Plan the transforms of every fourth sample, or sixteenth and so on, each into its part of a line."""
+    length, is_forward = source.shape[1], direction == "FFTW_FORWARD"
+    fours = (4,) * _merges(length)
+    part_length = length // 4 ** len(fours)
+    samples = source.reshape((STRIP_ROWS, part_length, *fours), copy=False)
+    plan = pyfftw.FFTW(
+        samples.transpose(0, *range(samples.ndim - 1, 0, -1)),
+        target.reshape((STRIP_ROWS, *fours, part_length), copy=False),
+        (-1,),
+        direction,
+        ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+        1,
+    )
+    twiddles = blank((3, length // 2 if fours else 0), source.dtype)
+    for n in (part_length * 4**k for k in range(len(fours))):
+        turns = np.outer((1, 2, 3), np.arange(n)) / (4 * n)
+        twiddles[:, n : 2 * n] = np.exp((-2j if is_forward else 2j) * np.pi * turns)
+    found = executor(plan)
+    return Lines(found.execute, found.plan, part_length, twiddles, is_forward), plan
+
+
+def _merges(length: int) -> int:
+    """FFTW's lines of 16, 32 and 64 are superb, but packs join them twice as fast as it does."""
+    if length < 64 or length.bit_count() > 1:
+        return 0
+    return max(1, (length.bit_length() - 6) // 2)
 
 
 class _Executor(ctypes.Structure):

@@ -15,7 +15,6 @@ from .jit import part
 from .simd import Typed
 
 CACHE_LINE_BYTES = 64
-_I32 = ir.IntType(32)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from .detector import Modes, Strip
 from .jit import part
-from .simd import LANES, columns, conj_times, dot, largest, load, maximum, sqrt, store, total, zeros
+from .memory import columns, load, prefetch, store
+from .simd import LANES, conj_times, dot, largest, maximum, sqrt, total, zeros
 
 # Further columns of the per-frame tally.
 POSITION_SLOPE = 3  # along rows, then along columns
@@ -39,6 +40,7 @@ def illuminate(
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
+                prefetch(obj, (corner[0] + row + 1, col))
                 window = load(obj, (corner[0] + row, col))
                 store(waves, (mode, row - first, col), load(probe, (mode, row, col)) * window)
 
@@ -77,6 +79,7 @@ def return_to_object(
             for row in range(first, last):
                 for col in range(0, width, LANES):
                     pixel = (corner[0] + row, col)
+                    prefetch(target, (corner[0] + row + 1, col))
                     back = conj_times(load(probe, (mode, row, col)), load(waves, (mode, row - first, col)))
                     store(target, pixel, load(target, pixel) + back)
         return

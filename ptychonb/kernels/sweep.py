@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detector import EMIT, INJECT, Detector, Strip, Sums, detect, read_strip
-from .fftw import STRIP_ROWS, Transform, begin, finish
+from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
+from .fft import STRIP_ROWS, Transform, begin, finish
 from .jit import inlined_part, kernel, part
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
+from .memory import columns, load, prefetch, store
+from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe, window_peak
-from .simd import LANES, columns, conj_times, load, store
+from .simd import LANES, conj_times
 
 LOCK_ROWS = 32
 
@@ -99,7 +101,7 @@ def sweep(
             k = start + fetch_add(work.cursors, (share, 0), 1)
             if k >= stop:
                 break
-            _visit(work.order[k], work.slots[k], optics, model, detector, updates, work, scratch)
+            _visit(k, optics, model, detector, updates, work, scratch)
             pending += 1
             if pending == updates.probe_batch:
                 _update_probe(model.probe, scratch.probe_sum, work)
@@ -111,8 +113,7 @@ def sweep(
 
 @part
 def _visit(
-    frame: int,
-    slot: int,
+    k: int,
     optics: Optics,
     model: Model,
     detector: Detector,
@@ -128,11 +129,13 @@ def _visit(
         scratch.upright,
         scratch.turned,
     )
+    frame = work.order[k]
     position = model.positions_px[frame]
     corner = (int(np.rint(position[0])), int(np.rint(position[1])))
     probe = scratch.shifted if optics.fractional else model.probe
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions
+    leaves = detector.rule != INJECT
     peak = updates.probe_weight.peak
 
     # Leave the sample. A fractional position is a Fourier shift of the probe.
@@ -148,23 +151,27 @@ def _visit(
             finish(back, turned, top, probe[:, top:])
         if to_probe and updates.probe_weight.peak == 0:
             peak = max(peak, window_peak(obj, corner, strip), 1e-30)
-        illuminate(obj, corner, probe, strip, waves)
-        begin(out, waves, upright, top)
+        if leaves:
+            illuminate(obj, corner, probe, strip, waves)
+            begin(out, waves, upright, top)
 
     # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
     if optics.transfer.size:
-        _propagate(optics, scratch, np.False_)
+        if leaves:
+            _propagate(optics, scratch, np.False_)
         for top in range(0, height, STRIP_ROWS):
-            finish(back, turned, top, waves)
-            _meet(detector, frame, slot, _strip(top, height, width), work, scratch)
+            if leaves:
+                finish(back, turned, top, waves)
+            _meet(detector, k, _strip(top, height, width), work, scratch)
             if returns:
                 begin(out, waves, upright, top)
         if returns:
             _propagate(optics, scratch, np.True_)
     else:
         for left in range(0, width, STRIP_ROWS):
-            finish(out, upright, left, waves)
-            _meet(detector, frame, slot, _strip(left, width, height), work, scratch)
+            if leaves:
+                finish(out, upright, left, waves)
+            _meet(detector, k, _strip(left, width, height), work, scratch)
             if returns:
                 begin(back, waves, turned, left)
     if not returns:
@@ -202,33 +209,39 @@ def _strip(first: int, lines: int, length: int) -> Strip:
 
 
 @inlined_part
-def _meet(detector: Detector, frame: int, slot: int, strip: Strip, work: Work, scratch: Scratch) -> None:
+def _meet(detector: Detector, k: int, strip: Strip, work: Work, scratch: Scratch) -> None:
+    slot, next_slot = work.slots[k], work.slots[min(k + 1, len(work.slots) - 1)]
     if detector.rule == EMIT or detector.rule == INJECT:
-        _exchange(detector, strip, scratch.strip, work.waves[slot])
+        _exchange(detector, strip, scratch.strip, work.waves[slot], work.waves[next_slot])
     else:
         read_strip(detector, work.frames, slot, strip, scratch.readings)
-        detect(detector, scratch.readings, frame, strip, scratch.strip, Sums(work.tally, scratch.pixel_sums))
+        sums = Sums(work.tally, scratch.pixel_sums)
+        detect(detector, scratch.readings, work.order[k], strip, scratch.strip, sums, work.frames[next_slot])
 
 
 @part
-def _exchange(detector: Detector, strip: Strip, waves: np.ndarray, outside: np.ndarray) -> None:
+def _exchange(
+    detector: Detector, strip: Strip, waves: np.ndarray, outside: np.ndarray, upcoming: np.ndarray
+) -> None:
     """Copy a strip out of the sweep, or into it."""
     (first, last, length), factor = strip, np.sqrt(detector.wave_scale)
     for mode in range(len(waves)):
         inside = waves[mode, : last - first, :length]
         there = outside[mode, :, first:last].T if detector.turned else outside[mode, first:last, :length]
         if detector.rule == INJECT:
-            _copy_lines(there, inside)
+            _copy_lines(there, inside, upcoming[mode], first * length)
         for line in range(last - first):
             for k in range(0, length, LANES):
                 store(inside, (line, k), load(inside, (line, k)) * factor)
         if detector.rule == EMIT:
-            _copy_lines(inside, there)
+            _copy_lines(inside, there, upcoming[mode], first * length)
 
 
 @part
-def _copy_lines(source: np.ndarray, target: np.ndarray) -> None:
+def _copy_lines(source: np.ndarray, target: np.ndarray, upcoming: np.ndarray, start: int) -> None:
+    """Meanwhile fetch as many pixels of another wave, from number `start` on."""
     for k in range(source.shape[1]):
+        prefetch(upcoming, (0, start + k * len(source)))
         for line in range(len(source)):
             target[line, k] = source[line, k]
 

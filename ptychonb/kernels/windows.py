@@ -4,7 +4,8 @@ import numpy as np
 
 from .jit import brief_kernel, kernel
 from .machine import release_gil_for, restore_gil
-from .simd import LANES, columns, load, load_as, store, total, where, zeros
+from .memory import columns, load, load_as, store
+from .simd import LANES, total, where, zeros
 
 
 @brief_kernel

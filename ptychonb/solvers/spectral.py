@@ -13,7 +13,8 @@ from ..frames import BLOCK_BYTES, ArrayFrames
 from ..kernels import detector
 from ..kernels.arrays import blank
 from ..kernels.jit import kernel
-from ..kernels.simd import LANES, dot, largest, load, maximum, sqrt, store, total, zeros
+from ..kernels.memory import load, store
+from ..kernels.simd import LANES, dot, largest, maximum, sqrt, total, zeros
 from ..operator import Operator
 from ..survey import frame_quantiles
 from .deconvolution import deconvolved_iteration
