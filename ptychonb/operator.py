@@ -3,8 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from .kernels.windows import add_rows, add_windows, are_within, check_windows, s
 from .propagator import Propagator
 from .scan import Scan
 from .survey import survey
-from .team import ALONE, Team
+from .team import ALONE, Team, regions
+from .threads import in_bands, on_threads
 
 DEFAULT_MEMORY_BYTES = 128e6
 _NONE = Weight(step=0.0)
@@ -101,7 +102,9 @@ class Operator:
     def _light_of(self, estimate: Estimate, frames: np.ndarray) -> np.ndarray:
         self._check(estimate)
         light = blank(estimate.object.shape, self._propagator.real)
-        add_windows(estimate.probe_intensity, estimate.positions_px, frames, light)
+        in_bands(
+            self.threads, light, partial(add_windows, estimate.probe_intensity, estimate.positions_px, frames)
+        )
         return light
 
     def preconditioner(self, estimate: Estimate, plain: bool = False) -> np.ndarray:
@@ -115,7 +118,7 @@ class Operator:
             blank(shape, self._propagator.real) for shape in (estimate.object.shape, self.scan.frame_shape)
         )
         add_intensity(estimate.object[None], intensity)
-        sum_windows(intensity, estimate.positions_px, self._own, light)
+        in_bands(self.threads, light, partial(sum_windows, intensity, estimate.positions_px, self._own))
         self.team.add_up(light)
         return _inverse(light, plain)
 
@@ -181,6 +184,9 @@ class Operator:
             into_object[...] = 0  # what it held is counted once
         with self.team.together():
             for indices, slots, pool in self._parts(order, waves is None, weights):
+                if into_object is obj and self.threads > 1:  # pixels are slow to pass between cores
+                    shares = regions(estimate.positions_px[indices], np.arange(len(indices)), self.threads)
+                    indices, slots = indices[turns := np.concatenate(shares)], slots[turns]
                 frames, cursors = pool.view(np.uint8), blank((self.threads, 8), np.int64)
                 frames.flags.writeable = False  # one type for Numba, whether or not the array is writable
                 work = Work(indices, slots, frames, copied, tally, cursors, locks, yield_address())
@@ -283,16 +289,7 @@ class Operator:
         return result
 
     def _run(self, scratches: list[Scratch], *arguments: Any) -> None:
-        """Threads last for one call, so none is left to close, and none is missing after a fork."""
-
-        def run(thread: int) -> None:
-            sweep(thread, *arguments, scratches[thread])
-
-        with ThreadPoolExecutor(self.threads, "ptychonb") as pool:
-            others = [pool.submit(run, k) for k in range(1, self.threads)]
-            run(0)
-            for other in others:
-                other.result()
+        on_threads(self.threads, lambda thread: sweep(thread, *arguments, scratches[thread]))
 
     def _check(self, estimate: Estimate, margin_px: int = 0) -> bool:
         """Check all that kernels index by, for they check no bounds. Tells if positions are fractional."""

@@ -40,16 +40,10 @@ class Team:
         return len(_own_cores())
 
     def region(self, positions: np.ndarray) -> np.ndarray:
-        """This member's frames: the scan is cut across its longer side, again and again."""
+        """This member's frames."""
         if len(positions) < self.size:
             raise InputError(f"there are {self.size} ranks but only {len(positions)} frames: use fewer ranks")
-        frames, rank, size = np.arange(len(positions)), self.rank, self.size
-        while size > 1:
-            along = positions[frames, np.ptp(positions[frames], axis=0).argmax()]
-            half = size // 2
-            low, high = np.split(frames[np.argsort(along, kind="stable")], [len(frames) * half // size])
-            frames, rank, size = (low, rank, half) if rank < half else (high, rank - half, size - half)
-        return np.sort(frames)
+        return regions(positions, np.arange(len(positions)), self.size)[self.rank]
 
 
 ALONE = Team()
@@ -95,6 +89,15 @@ class Ranks(Team):
         claims = Counter(core for cores in host.allgather(_own_cores()) for core in cores)
         host.Free()
         return max(1, int(sum(1 / claims[core] for core in _own_cores()) + 1e-9))
+
+
+def regions(positions: np.ndarray, frames: np.ndarray, count: int) -> list[np.ndarray]:
+    """Equal shares of the ascending `frames`: their area is cut across its longer side, again and again."""
+    if count == 1 or len(frames) < 2:
+        return [frames]
+    along, half = positions[frames, np.ptp(positions[frames], axis=0).argmax()], count // 2
+    low, high = np.split(frames[np.argsort(along, kind="stable")], [len(frames) * half // count])
+    return regions(positions, np.sort(low), half) + regions(positions, np.sort(high), count - half)
 
 
 def _own_cores() -> list[int]:

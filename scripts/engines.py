@@ -59,7 +59,7 @@ def lsqml(problem: Problem, estimate: Estimate, step: float, batch: int) -> Fit:
 
 def _windows(image: np.ndarray, positions_px: np.ndarray, probe: np.ndarray) -> np.ndarray:
     total = np.zeros(probe.shape[1:], np.float32)
-    sum_windows(np.ascontiguousarray(image), positions_px, np.arange(len(positions_px)), total)
+    sum_windows(np.ascontiguousarray(image), positions_px, np.arange(len(positions_px)), total, 0)
     return total
 
 

@@ -16,6 +16,7 @@ from .memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe, window_peak
 from .simd import LANES, conj_times
+from .windows import corner_of
 
 LOCK_ROWS = 32
 
@@ -131,7 +132,7 @@ def _visit(
     )
     frame = work.order[k]
     position = model.positions_px[frame]
-    corner = (int(np.rint(position[0])), int(np.rint(position[1])))
+    corner = corner_of(position)
     probe = scratch.shifted if optics.fractional else model.probe
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import brief_kernel, kernel
+from .jit import brief_kernel, kernel, part
 from .machine import release_gil_for, restore_gil
 from .memory import columns, load, load_as, store
 from .simd import LANES, total, where, zeros
@@ -37,29 +37,39 @@ def add_rows(table: np.ndarray, out: np.ndarray) -> None:
 
 
 @brief_kernel
-def add_windows(window: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, out: np.ndarray) -> None:
-    """Add one real window to `out` at the rounded position of each of the frames."""
+def add_windows(
+    window: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, band: np.ndarray, first_row: int
+) -> None:
+    """Add one real window at the rounded position of each of the frames, to a band of an image's rows."""
     state, (height, width) = release_gil_for(len(frames) * window.size), window.shape
     for k in range(len(frames)):
-        top, left = int(np.rint(positions_px[frames[k], 0])), int(np.rint(positions_px[frames[k], 1]))
-        target = columns(out, left, width)
-        for row in range(height):
+        top, left = corner_of(positions_px[frames[k]])
+        top, target = top - first_row, columns(band, left, width)
+        for row in range(max(top, 0), min(top + height, len(band))):
             for col in range(0, width, LANES):
-                store(target, (top + row, col), load(target, (top + row, col)) + load(window, (row, col)))
+                store(target, (row, col), load(target, (row, col)) + load(window, (row - top, col)))
     restore_gil(state)
 
 
 @brief_kernel
-def sum_windows(image: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, out: np.ndarray) -> None:
-    """Add to `out` the window of a real image at the rounded position of each of the frames."""
-    state, (height, width) = release_gil_for(len(frames) * out.size), out.shape
+def sum_windows(
+    image: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, band: np.ndarray, first_row: int
+) -> None:
+    """Add the window of a real image at the rounded position of each of the frames, to a band of its rows."""
+    state, (height, width) = release_gil_for(len(frames) * band.size), band.shape
     for k in range(len(frames)):
-        top, left = int(np.rint(positions_px[frames[k], 0])), int(np.rint(positions_px[frames[k], 1]))
-        source = columns(image, left, width)
+        top, left = corner_of(positions_px[frames[k]])
+        top, source = top + first_row, columns(image, left, width)
         for row in range(height):
             for col in range(0, width, LANES):
-                store(out, (row, col), load(out, (row, col)) + load(source, (top + row, col)))
+                store(band, (row, col), load(band, (row, col)) + load(source, (top + row, col)))
     restore_gil(state)
+
+
+@part
+def corner_of(position_px: np.ndarray) -> tuple[int, int]:
+    """A window's first whole pixel."""
+    return int(np.rint(position_px[0])), int(np.rint(position_px[1]))
 
 
 @kernel

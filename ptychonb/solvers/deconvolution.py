@@ -53,7 +53,7 @@ def deconvolved_iteration(
     weight, logarithm = np.sqrt(operator.preconditioner(estimate)), z  # in place, one part at a time
     for part, transfer, least in zip((np.real, np.imag), transfers, LEAST_TRANSFER, strict=True):
         signal = part(z).copy()
-        add_windows(-part(shared), corners, np.arange(len(corners)), signal)
+        add_windows(-part(shared), corners, np.arange(len(corners)), signal, 0)
         spectrum = rfft2(signal * weight) / (_resampled(transfer, z.shape) + peak * (least + 4 * frequency2))
         part(logarithm)[...] = irfft2(spectrum, z.shape) * weight
     np.clip(logarithm.real, -4, 2, out=logarithm.real)

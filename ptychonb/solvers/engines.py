@@ -83,9 +83,13 @@ def pie(
     # Threads that work on the same pixels at once would each correct the same error.
     crowd = 1 + (operator.threads - 1) * estimate.probe[0].size / estimate.object.size
     object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, probe_batch / operator.threads)
+    probe_step /= probe_batch
     if steady_probe and operator.pupil is None:  # every frame moves it, so a long scan can afford small steps
-        probe_step *= min(1, 10 / np.sqrt(len(operator.scan)))
-    probe_weight = Weight(-probe_step / probe_batch, alpha=1, peak=0)
+        damping = min(1, 10 / np.sqrt(len(operator.scan)))
+        probe_step *= damping
+        # Small steps can wait for each other, which spares threads fetching each from another core.
+        probe_batch *= min(max(int(1 / (step * damping)), 1), 8)
+    probe_weight = Weight(-probe_step, alpha=1, peak=0)
     if operator.pupil is not None:
         # A spectrum's peak would leave only zero frequency a say, and a dark window's own peak too much.
         probe_weight = Weight(probe_weight.step, 1e-3, np.abs(estimate.object).max() ** 2)
