@@ -32,6 +32,7 @@ def on_all_ranks(command: Callable[[Any], int]) -> int:
                     traceback.print_exc()
                 status = report(error)
                 sys.stderr.flush()
+                time.sleep(1)  # an abort drops what the launcher has not passed on yet
                 world.Abort(status)
             time.sleep(0.01)
         if world.rank == 0:
