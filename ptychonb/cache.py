@@ -12,6 +12,8 @@ from .frames import ArrayFrames, FrameSource, SelectedFrames
 
 log = logging.getLogger(__name__)
 
+DEFAULT_MEMORY_BYTES = 128e6
+
 
 class FrameCache:
     """Holds frames in their stored type: all of them if they fit, and otherwise a few blocks at a time."""
@@ -47,10 +49,8 @@ class FrameCache:
                 self._hold(list(range(len(self._held))))
             yield order, order
             return
-        block_of = order // self._block
-        blocks, first, counts = np.unique(block_of, return_index=True, return_counts=True)
-        visits = np.split(np.argsort(block_of, kind="stable"), np.cumsum(counts)[:-1])
-        place = np.zeros(blocks[-1] + 1, int)
+        blocks, visits = _by_block(order, self._block)
+        place, first = np.zeros(blocks[-1] + 1, int), [turns[0] for turns in visits]
         for group in np.array_split(np.argsort(first), -(-len(blocks) // len(self._held))):
             self._hold(blocks[group].tolist())
             place[blocks[group]] = np.arange(len(group))
@@ -58,6 +58,12 @@ class FrameCache:
             yield frames, place[frames // self._block] * self._block + frames % self._block
 
     def close(self) -> None:
+        """Give back what a streamed scan took. It can still be read."""
+        self._drop_copy()
+        if len(self.pool) < len(self._source):
+            self.pool, self._held = np.empty_like(self.pool), [-1] * len(self._held)
+
+    def _drop_copy(self) -> None:
         if self._copy:
             self._copy.close()
         self._copy, self._copied = None, set()
@@ -89,7 +95,16 @@ class FrameCache:
                     "no room for a decoded copy of the frames (%s): passes will be slower", error.strerror
                 )
                 self._may_copy = False
-                self.close()
+                self._drop_copy()
+
+
+def _by_block(order: np.ndarray, block_frames: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The blocks that the order visits, and at which turns. In narrow types, for a scan may be very long."""
+    narrow = np.min_scalar_type(max(order.max(), len(order), block_frames))
+    block_of = order.astype(narrow) // block_frames
+    counts = np.bincount(block_of)
+    blocks, turns = np.flatnonzero(counts), np.argsort(block_of, kind="stable").astype(narrow)
+    return blocks, np.split(turns, np.cumsum(counts[blocks])[:-1])
 
 
 class RegionCache(FrameCache):

@@ -11,6 +11,8 @@ from .errors import InputError
 
 KERNEL_DTYPES = tuple(map(np.dtype, ("uint8", "uint16", "int16", "uint32", "int32", "float32")))
 BLOCK_BYTES = 4 * 2**20
+LARGEST_READING = 1e18
+"""Beyond it, or below its inverse, the kernels' products would leave single precision."""
 
 
 def kernel_dtype(stored: DTypeLike) -> np.dtype:

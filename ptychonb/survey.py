@@ -7,7 +7,7 @@ import numpy as np
 
 from .cache import FrameCache
 from .errors import InputError
-from .frames import ceiling, is_valid
+from .frames import LARGEST_READING, ceiling, is_valid
 from .kernels.windows import add_frames
 from .scan import Scan
 from .team import ALONE, Team
@@ -37,21 +37,21 @@ class Survey:
 
 def survey(scan: Scan, cache: FrameCache, team: Team = ALONE) -> Survey:
     clear = np.ones(scan.frame_shape, bool) if scan.mask is None else ~scan.mask
-    by_frame, by_pixel = np.zeros((len(scan), 2)), np.zeros((2, *clear.shape))
+    by_frame, by_pixel = np.zeros((2, len(scan))), np.zeros((2, *clear.shape))
     pool = cache.pool.view()
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
     with team.together():
         for frames, slots in cache.groups(np.arange(len(scan))):
             sums = np.zeros((len(frames), 2))
             add_frames(pool, slots, ceiling(pool.dtype), clear.astype(float), sums, by_pixel)
-            by_frame[frames] = sums
+            by_frame[:, frames] = sums.T
     team.add_up(by_frame, by_pixel)
-    (frame_totals, frame_counts), (pixel_sums, pixel_counts) = by_frame.T.copy(), by_pixel
-    frame_means = frame_totals / np.maximum(frame_counts, 1)
+    (frame_totals, frame_counts), (pixel_sums, pixel_counts) = by_frame, by_pixel
+    frame_means = np.divide(frame_totals, frame_counts, out=frame_counts, where=frame_counts > 0)
     invalid = int(len(scan) * clear.sum() - pixel_counts.sum())
     if not pixel_sums.any():
         raise InputError("the frames hold no counts outside the mask")
-    if not 1e-18 < frame_means.mean() < 1e18:  # the kernels' products would leave single precision
+    if not 1 / LARGEST_READING < frame_means.mean() < LARGEST_READING:
         raise InputError(f"the frames' mean reading is {frame_means.mean():.3g}: scale them nearer to counts")
     mean_frame = pixel_sums / np.maximum(pixel_counts, 1) / (1 if scan.gain is None else scan.gain)
     return Survey(

@@ -21,9 +21,8 @@ def flat_estimate(
 ) -> Estimate:
     """An object of ones, under a probe with the power that the mean frame has beyond the bias."""
     positions_px, shape = scan.layout(margin_px)
-    whole_px = positions_px.round()
-    if np.abs(positions_px - whole_px).max() < 1e-3:  # rounding in the file must not cost the fast path
-        positions_px = whole_px
+    if all(np.abs(along - along.round()).max() < 1e-3 for along in positions_px.T):
+        positions_px.round(out=positions_px)  # rounding in the file must not cost the fast path
     probe = probe * np.sqrt(beam_pattern(operator, bias).sum() / (np.abs(probe) ** 2).sum())
     estimate = Estimate(
         np.ones(shape, operator.dtype), np.ascontiguousarray(probe, operator.dtype), positions_px

@@ -6,6 +6,7 @@ from reference import GEOMETRIES, assert_close, dense_s, problem, random_complex
 
 from ptychonb import Geometry, InputError, Scan
 from ptychonb.estimate import Estimate
+from ptychonb.frames import SelectedFrames
 from ptychonb.kernels import detector
 from ptychonb.kernels.sample import POSITION_SLOPE, Weight
 from ptychonb.operator import Operator
@@ -168,6 +169,27 @@ def test_threads_agree_to_rounding(geometry, fractional, threads):
         results.append((obj, probe, fit.misfit))
     for one, many in zip(*results, strict=True):
         assert_close(many, one, 2e-6)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 16])
+def test_threads_share_out_the_illumination(threads):
+    scan, estimate = problem(modes=2, count=40)
+    light, seen = np.zeros(estimate.object.shape), np.zeros(scan.frame_shape)
+    for row, col in estimate.positions_px.round().astype(int):
+        light[row : row + 7, col : col + 10] += (abs(estimate.probe) ** 2).sum(axis=0)
+        seen += abs(estimate.object[row : row + 7, col : col + 10]) ** 2
+    operator = Operator(scan, 2, threads)
+    assert_close(operator.illumination(estimate), light)
+    assert_close(operator.probe_preconditioner(estimate), 1 / (seen + 0.02 * seen.max()))
+
+
+@pytest.mark.parametrize(("threads", "count"), [(2, 300), (5, 7), (16, 16)])
+def test_threads_that_keep_to_regions_visit_each_frame_once(threads, count):
+    scan, estimate = problem(count=count)
+    streamed = replace(scan, frames=SelectedFrames(scan.frames, np.arange(count)))
+    operator, order = Operator(streamed, threads=threads, memory_bytes=5000), np.arange(count)[::-1]
+    fit = operator.sweep(estimate, order=order, into_object=estimate.object, object_weight=Weight(1e-12))
+    assert_close(fit.tally, Operator(scan).sweep(estimate).tally)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "i4", "f4", "f8", "i8", ">u2"])

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +54,26 @@ def test_a_streamed_pass_equals_one_from_memory():
     assert_close(*gradients, 1e-6)
     with pytest.raises(InputError, match="at least one frame"):
         Operator(streamed, memory_bytes=10)
+
+
+def test_closing_frees_the_pool_of_a_streamed_scan_which_can_still_be_read():
+    source = Counted(np.arange(1, 38, dtype=np.uint8).repeat(4).reshape(37, 2, 2))
+    cache = FrameCache(source, 8 * source.frame_bytes)
+    list(cache.groups(np.arange(8)))
+    pool = weakref.ref(cache.pool)
+    cache.close()
+    assert pool() is None
+    ((indices, slots),) = cache.groups(np.arange(8))
+    assert np.array_equal(cache.pool[slots, 0, 0], indices + 1)
+
+
+@pytest.mark.parametrize(("count", "room"), [(255, 7), (256, 100), (257, 256), (66_000, 300)])
+def test_indices_survive_their_narrow_types(count, room):
+    source = Counted(np.arange(count, dtype=np.int32).repeat(4).reshape(count, 2, 2))
+    cache, rng = FrameCache(source, room * source.frame_bytes), np.random.default_rng(0)
+    for order in (rng.permutation(count), np.arange(3), np.array([count - 1, 0]), np.zeros(300, int)):
+        seen = [cache.pool[slots, 0, 0] for _, slots in cache.groups(order)]
+        assert np.array_equal(np.sort(np.concatenate(seen)), np.sort(order))
 
 
 def test_memory_grows_by_a_few_numbers_per_frame():

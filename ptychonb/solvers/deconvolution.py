@@ -37,16 +37,17 @@ def deconvolved_iteration(
     background = estimate.background if estimate.background.size else np.zeros(operator.scan.frame_shape)
     z, flat = np.zeros_like(estimate.object), replace(estimate, positions_px=corners, background=background)
     fit = operator.sweep(flat, rule, beta=beta, levels=levels, into_object=z)
+    mean_weights, fit = fit.pixel_sums[:1] / len(corners), fit.summary
 
     empty = EmptyFrame(operator, estimate.probe)
-    shared = empty.returned(fit.pixel_sums[:1] / len(corners))[0]
+    shared = empty.returned(mean_weights)[0]
     high, low = (
         empty.preprocessed(_CONTRAST**k, rule, beta, levels.mean() - background.mean()) for k in (1, -1)
     )
     slope = np.maximum(high - low, 0) / ((_CONTRAST - 1 / _CONTRAST) * empty.intensity + 1e-30)
     transfers = empty.transfer_functions(slope, rng)
     if not (peak := transfers[1].max()) > 1e-6 * transfers[0].max():  # this beam cannot see phase
-        return fit.summary
+        return fit
 
     # Objects hold less at high frequencies, and noise does not, so those are held back more.
     frequency2 = np.add.outer(fftfreq(len(z)) ** 2, rfftfreq(z.shape[1]) ** 2, dtype=np.float32)
@@ -58,7 +59,7 @@ def deconvolved_iteration(
         part(logarithm)[...] = irfft2(spectrum, z.shape) * weight
     np.clip(logarithm.real, -4, 2, out=logarithm.real)
     _hand_over(operator, estimate, logarithm, rng)
-    return fit.summary
+    return fit
 
 
 def _hand_over(

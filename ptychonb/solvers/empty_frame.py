@@ -54,6 +54,6 @@ class EmptyFrame:
         size, powers = np.sqrt(slope * self._gain).astype(np.float32), np.zeros((), np.float32)
         for done in range(0, _DRAWS, len(self._frames)):
             signs = 2 * rng.integers(0, 2, self._frames[: _DRAWS - done].shape, np.int8) - 1
-            waves = self.returned(size * signs)
-            powers = powers + (np.abs(rfft2([waves.real, waves.imag])) ** 2).sum(axis=1)
+            for wave in self.returned(size * signs):
+                powers = powers + np.abs(rfft2([wave.real, wave.imag])) ** 2
         return powers * (2 / _DRAWS / self._estimate.probe_norm**2)
