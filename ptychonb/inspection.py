@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from .cache import FrameCache
+from .cache import DEFAULT_MEMORY_BYTES, FrameCache
 from .corrections import center_of_mass_px
 from .scan import Scan
 from .survey import Survey, survey
 from .team import ALONE
 from .units import format_length
 
-_LIBRARIES_BYTES, _CACHE_BYTES = 200e6, 128e6
+_LIBRARIES_BYTES = 200e6
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Inspection:
         """Reads every frame once."""
         frames = copy(scan.frames)
         frames.costly = False  # one look does not repay a decoded copy
-        with closing(FrameCache(frames, max(_CACHE_BYTES, frames.frame_bytes))) as cache:
+        with closing(FrameCache(frames, max(DEFAULT_MEMORY_BYTES, frames.frame_bytes))) as cache:
             return cls(scan, survey(scan, cache))
 
     @cached_property
@@ -65,7 +65,7 @@ class Inspection:
         """Roughly the peak of a default run with one probe mode."""
         frames, object_px = self.scan.frames, np.prod(self.scan.layout()[1], dtype=float)
         waves_px = 7 * object_px + 8 * ALONE.cores() * np.prod(self.scan.frame_shape)
-        cache_bytes = min(len(frames) * frames.frame_bytes, _CACHE_BYTES)
+        cache_bytes = min(len(frames) * frames.frame_bytes, DEFAULT_MEMORY_BYTES)
         return _LIBRARIES_BYTES + cache_bytes + 8 * waves_px + 150 * len(frames)
 
     def facts(self) -> Iterator[tuple[str, str]]:

@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 class ScanOperator:
     """S, from an object to the (N, modes, H, W) waves at the detector, for a fixed probe and positions.
 
-    The arguments follow the conventions of a `Result`, and are copied. The frames that S predicts are
-    |waves|^2, summed over the modes. Calls from several threads take turns.
+    The arguments follow the conventions of a `Result`, and are copied. In Fourier ptychography the object is
+    its centred spectrum. S predicts the frames |waves|^2, summed over the modes.
+
+    Calls from several threads take turns.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .cache import FrameCache, RegionCache
+from .cache import DEFAULT_MEMORY_BYTES, FrameCache, RegionCache
 from .errors import InputError
 from .estimate import Estimate, Fit
 from .frames import BLOCK_BYTES, KERNEL_DTYPES, ArrayFrames, ceiling, is_valid
@@ -25,7 +25,6 @@ from .survey import survey
 from .team import ALONE, Team, regions
 from .threads import in_bands, on_threads
 
-DEFAULT_MEMORY_BYTES = 128e6
 _NONE = Weight(step=0.0)
 _PIXELS_PER_CALL = 2**26  # a fraction of a second per thread, so that Ctrl-C is heard
 _SWEEPS_PER_SHARE = 8  # the probe's intensity changes slowly

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cache import DEFAULT_MEMORY_BYTES
 from .errors import InputError
 from .files import PathLike
 from .formats.probes import load_probe
@@ -98,7 +99,7 @@ class Options:
     precision: str = "single"
     threads: int | None = None
     communicator: Any = None
-    memory: float | str = "128MB"
+    memory: float | str = f"{DEFAULT_MEMORY_BYTES / 1e6:g}MB"
     seed: int = 0
     output: PathLike | None = None
     resume: bool = False

@@ -35,10 +35,7 @@ _NOT_FOR_HALVES = ("frc", "output", "resume", "find_geometry", "refine_positions
 
 def reconstruct(scan: Scan, **options: Any) -> Result:
     """Reconstruct a scan. The keywords mirror the flags of `ptychonb reconstruct`."""
-    with Reconstruction(scan, **options) as run:
-        for _ in run._passes:
-            pass
-        return run.result()
+    return Reconstruction(scan, **options)._finish()
 
 
 class Reconstruction:
@@ -47,6 +44,8 @@ class Reconstruction:
     Leave the loop whenever you like, and enter it again to go on. `close`, or a `with` block, frees the
     temporary copy of a large compressed scan early.
     """
+
+    _warns = True
 
     def __init__(self, scan: Scan, **options: Any) -> None:
         self._options = given = Options.from_keywords(options)
@@ -69,7 +68,7 @@ class Reconstruction:
                 f"the probe has {modes} modes, but there must be {given.modes or f'at most {MOST_MODES}'}"
             )
         self._operator = Operator(scan, modes, given.threads, given.memory_bytes, given.dtype, team)
-        if invalid := self._operator.survey.invalid:
+        if self._warns and (invalid := self._operator.survey.invalid):
             log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
         try:
             self._begin(saved, probe)
@@ -77,6 +76,7 @@ class Reconstruction:
             self._operator.close()
             raise
         self._passes, self._is_done = self._run(), False
+        self._resolution: dict[str, Any] | None = None
 
     def _begin(self, saved: Result | None, probe: np.ndarray | None) -> None:
         given, operator = self._options, self._operator
@@ -118,18 +118,26 @@ class Reconstruction:
         """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
         if self._misfits:
             self._misfits[-1] = self._operator.sweep(self._estimate).misfit
-        result = self._saved(self._snapshot())
-        if self._options.frc and self._is_done:
-            seeds = itertools.count(self._options.seed + 1)  # or random starts would agree
-            try:
-                rings = ring_correlation(self._operator.scan, result, partial(self._reconstruct_half, seeds))
-            except InputError as error:
-                log.warning("no resolution was measured: %s", error)
-                return result
-            result = self._saved(
-                replace(result, frc=np.array(astuple(rings)), resolution_m=rings.resolution_m)
-            )
+        result = self._saved(replace(self._snapshot(), **self._resolution or {}))
+        if self._options.frc and self._is_done and self._resolution is None:
+            self._resolution = self._measure_resolution(result)
+            return self._saved(replace(result, **self._resolution))
         return result
+
+    def _finish(self) -> Result:
+        with self:
+            for _ in self._passes:
+                pass
+            return self.result()
+
+    def _measure_resolution(self, result: Result) -> dict[str, Any]:
+        seeds = itertools.count(self._options.seed + 1)  # or random starts would agree
+        try:
+            rings = ring_correlation(self._operator.scan, result, partial(self._reconstruct_half, seeds))
+        except InputError as error:
+            log.warning("no resolution was measured: %s", error)
+            return {}
+        return {"frc": np.array(astuple(rings)), "resolution_m": rings.resolution_m}
 
     def _saved(self, result: Result) -> Result:
         with self._operator.team.together():
@@ -140,7 +148,7 @@ class Reconstruction:
     def _reconstruct_half(self, seeds: Iterator[int], half: Scan, probe: np.ndarray) -> Result:
         """The positions are settled. The probe is not, or the halves would share its errors."""
         options = {name: value for name, value in vars(self._options).items() if name not in _NOT_FOR_HALVES}
-        return reconstruct(half, **options | {"probe": probe, "seed": next(seeds)})
+        return _Half(half, **options | {"probe": probe, "seed": next(seeds)})._finish()
 
     def _run(self) -> Generator[tuple[int, int, float], None, None]:
         """After each pass: how many are done, how many are expected, and the misfit."""
@@ -185,7 +193,8 @@ class Reconstruction:
             fits = refine(engine, *state)
         yield from (fit.misfit for fit in fits)
         if (
-            given.passes is None
+            self._warns
+            and given.passes is None
             and not given.find_geometry
             and operator.pupil is None
             and self._fits_poorly()
@@ -225,3 +234,9 @@ class Reconstruction:
                 "expected_passes": self._expected_passes(),
             },
         )
+
+
+class _Half(Reconstruction):
+    """Of a scan whose resolution is measured. The whole has had the warnings."""
+
+    _warns = False

@@ -80,6 +80,12 @@ def test_reversed_axes_are_noticed_during_the_scan():
         assert np.ptp(converged(live, scan, POSITIONS_PX).positions_px - POSITIONS_PX, axis=0).max() < 0.01
 
 
+def test_finishing_finds_swapped_axes_if_asked():
+    with started(probe=PROBE, find_geometry=True) as live:
+        feed(live, Scan(FRAMES, SCAN.positions_m[:, ::-1], SCAN.geometry))
+        assert live.finish().misfit[-1] < 2e-3
+
+
 def test_new_regions_get_the_spectral_start_before_any_refinement(monkeypatch):
     def measure_only(problem, estimate, step):
         return problem.operator.sweep(estimate)

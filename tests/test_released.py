@@ -18,7 +18,7 @@ def test_a_released_result_opens_and_resumes(path, tmp_path):
     result = Result.load(path)
     with h5py.File(path) as file:
         for name, stored in file.items():
-            if isinstance(stored, h5py.Dataset) and stored.ndim:
+            if isinstance(stored, h5py.Dataset) and stored.dtype.kind != "O":
                 np.testing.assert_array_equal(getattr(result, name), stored)
     assert result.settings["passes"] == 6
 

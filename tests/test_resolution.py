@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from numpy.fft import fft2, fftfreq, ifft2
 from scipy.spatial import KDTree
 
-from ptychonb import Geometry, InputError, Result, Scan, patterns, reconstruct
+from ptychonb import Geometry, InputError, Reconstruction, Result, Scan, patterns, reconstruct
 from ptychonb.resolution import RingCorrelation, ring_correlation
 from ptychonb.resolution_plot import draw_ring_correlation
 from ptychonb.simulation import simulate
@@ -146,6 +146,21 @@ def test_resolution_improves_with_dose():
 
         found_m.append(ring_correlation(truth.scan, result, reconstruct_half).resolution_m)
     assert found_m[0] > 1.1 * found_m[1] > 1.1**2 * found_m[2]
+
+
+def test_the_halves_run_once_from_starts_of_their_own_and_repeat_no_warning(monkeypatch, caplog):
+    scan, seeds, begin = simulate(frames=100).scan, [], Reconstruction._begin
+    frames = scan.frames.read().astype(float)
+    frames[:, 0, 0] = np.nan
+    monkeypatch.setattr(
+        Reconstruction, "_begin", lambda run, *a: (seeds.append(run._options.seed), begin(run, *a))
+    )
+    run = Reconstruction(replace(scan, frames=frames), frc=True, passes=3, threads=1)
+    list(run)
+    first, second = run.result(), run.result()
+    assert first.frc is not None and np.array_equal(first.frc, second.frc)
+    assert len(seeds) == len(set(seeds)) == 3
+    assert caplog.text.count("are left out") == 1
 
 
 def test_scans_that_cannot_be_halved_are_refused():

@@ -13,7 +13,7 @@ import tifffile
 from reference import letter_scan, misfit
 
 from ptychonb import InputError, Result, load
-from ptychonb.cli import main, model_arguments
+from ptychonb.cli import main, model_arguments, watch
 from ptychonb.formats import growing_cxi, growing_folder
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.formats.growing import GrowingScan
@@ -174,6 +174,18 @@ def test_a_late_file_is_waited_for_and_never_given_another_position(tmp_path, mo
     assert_gives(iter(patient.__next__, None), range(2, 6))
     with pytest.raises(InputError, match=r"frame_9\.tif came after"):
         list(hasty)
+
+
+def test_a_failed_run_is_not_blamed_on_its_frames(tmp_path, caplog):
+    def arrivals():
+        for number in range(3000):
+            yield number, FRAMES[0] * 1e-30, (0, 0)
+            time.sleep(0.01)
+
+    live = session.LiveReconstruction(SCAN.geometry, SCAN.frame_shape, when_full="block")
+    with live, pytest.raises(InputError, match="mean reading"):
+        watch._follow(arrivals(), live, tmp_path / "r.h5", tmp_path / "r.png")
+    assert "left out" not in caplog.text
 
 
 def test_every_model_flag_is_available():

@@ -27,6 +27,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "correct the scan positions (default: no)",
     },
+    "find_geometry": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "find swapped, flipped or turned scan axes (default: only for electrons with --semi-angle)",
+    },
     "frame_scale": {"action": "store_true", "default": None, "help": "fit each frame's intensity"},
     "background": {
         "action": argparse.BooleanOptionalAction,
@@ -39,11 +43,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     for name, settings in _FLAGS.items():
         group.add_argument("--" + name.replace("_", "-"), **settings)
-    return group
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -9,19 +9,19 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from ..errors import InputError, printable
+from ..errors import printable
 from ..files import check_output
 from ..options import CHOICES, Options
 from ..reconstruction import Reconstruction
 from ..resolution import RingCorrelation
 from ..team import ALONE, Ranks, Team
 from .model_arguments import add_model_arguments
+from .output import add_output_argument, picture_path
 from .ranks import on_all_ranks
 from .scan_arguments import add_scan_arguments, input_paths, load_scan
 
@@ -29,24 +29,12 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_output_argument(parser, "the result; a summary PNG goes beside it")
     add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        metavar="RESULT.h5",
-        type=Path,
-        required=True,
-        help="the result; a summary PNG goes beside it",
-    )
     add("--frc", action="store_true", help="measure the resolution on two halves of the scan, and plot it")
     add("--resume", action="store_true", help="continue from the checkpoint at the output path")
 
-    add = add_model_arguments(parser).add_argument
-    add(
-        "--find-geometry",
-        action=argparse.BooleanOptionalAction,
-        help="find swapped, flipped or turned scan axes (default: only for electrons with --semi-angle)",
-    )
+    add_model_arguments(parser)
 
     add = parser.add_argument_group("solver").add_argument
     add(
@@ -63,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=CHOICES["precision"], help="of the arithmetic (default: single)")
     add("--threads", metavar="N", type=int, help="(default: one per core)")
     add("--mpi", action="store_true", help="share the scan among the ranks that mpiexec started")
-    add("--memory", metavar="SIZE", help="the frame cache's budget (default: 128MB)")
+    add("--memory", metavar="SIZE", help=f"the frame cache's budget (default: {Options.memory})")
     add("--seed", metavar="N", type=int, help="for the order of the frames (default: 0)")
 
     add = parser.add_argument_group(
@@ -87,9 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     started, team = time.monotonic(), ALONE if communicator is None else Ranks(communicator)
-    picture, rings_picture = (args.output.parent / f"{args.output.stem}{end}.png" for end in ("", "_frc"))
-    if picture == args.output:
-        raise InputError(f"cannot write {args.output}: the result is HDF5, and its summary takes that name")
+    picture, rings_picture = picture_path(args.output), picture_path(args.output, "_frc")
     with team.together():
         scan = load_scan(args)
         inputs = [*input_paths(args), *([args.probe] if args.probe and not args.resume else [])]

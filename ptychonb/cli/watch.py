@@ -10,10 +10,12 @@ from pathlib import Path
 from ..errors import InputError, printable
 from ..files import check_output
 from ..formats.growing import GrowingScan
-from ..formats.options import Options
+from ..formats.options import Options as ScanOptions
 from ..live import LiveReconstruction
+from ..options import Options
 from ..result import Result
 from .model_arguments import add_model_arguments, model_options
+from .output import add_output_argument, picture_path
 from .scan_arguments import add_scan_arguments
 
 log = logging.getLogger(__name__)
@@ -22,16 +24,8 @@ REFRESH_S = 1.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        metavar="RESULT.h5",
-        type=Path,
-        required=True,
-        help="kept current, with a PNG beside it",
-    )
-    add(
+    add_output_argument(parser, "kept current, with a PNG beside it")
+    parser.add_argument(
         "--idle-timeout",
         metavar="SECONDS",
         type=float,
@@ -42,20 +36,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--passes", metavar="N", type=int, help="exactly N passes to finish (default: until converged)")
     add("--threads", metavar="N", type=int, help="(default: one during the scan, then one per core)")
-    add("--memory", metavar="SIZE", help="for frames; the others go to a temporary file (default: 128MB)")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help=f"for frames; the rest go to a temporary file (default: {Options.memory})",
+    )
     add("--seed", metavar="N", type=int, help="for the order of the frames (default: 0)")
     add_scan_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    picture = args.output.parent / f"{args.output.stem}.png"
+    picture = picture_path(args.output)
     if not 0 < args.idle_timeout < math.inf:
         raise InputError(f"--idle-timeout must be a positive number of seconds, not {args.idle_timeout:g}")
-    if picture == args.output:
-        raise InputError(f"cannot write {args.output}: the result is HDF5, and its summary takes that name")
     check_output(args.output)  # before the wait
-    given = {option.name: getattr(args, option.name) for option in fields(Options)}
-    source = GrowingScan(args.input, Options.parse(given, args.settings), args.idle_timeout)
+    given = {option.name: getattr(args, option.name) for option in fields(ScanOptions)}
+    source = GrowingScan(args.input, ScanOptions.parse(given, args.settings), args.idle_timeout)
     for path in (args.output, picture):
         check_output(path, filter(None, [*source.inputs, args.probe, args.settings]))
     blank = source.blank
@@ -81,6 +77,7 @@ def _follow(source: GrowingScan, live: LiveReconstruction, output: Path, picture
             try:
                 live.add(frame, position_m)
             except InputError as error:
+                live.snapshot()  # raises again if it is the run that failed, and not this frame
                 log.warning("frame %d is left out: %s", number, error)
         if (now := time.monotonic()) >= due_at and (result := live.snapshot()):
             if published != (state := (len(result.positions_px), result.misfit[-1])):

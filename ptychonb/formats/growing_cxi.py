@@ -26,6 +26,7 @@ class GrowingCXI:
         self.taken = self.announced = 0
 
     def contents(self) -> Contents:
+        """This one look does lock: it opens a dark frame again, and HDF5 wants the same flags for both."""
         with reading(self._path), h5py.File(self._path, swmr=True) as file:
             if (contents := cxi.read(file)) is None:
                 raise InputError("only a CXI file or a folder of TIFF files can be watched")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..frames import kernel_dtype
+from ..frames import LARGEST_READING, kernel_dtype
 from ..geometry import Geometry
 from ..options import Options
 from ..reconstruction import reconstruct
@@ -42,9 +42,16 @@ LIVE_OPTIONS = (
     "memory",
     "seed",
 )
-FINISH_OPTIONS = ("refine_positions", "frame_scale", "background", "noise", "engine", "passes")
+FINISH_OPTIONS = (
+    "find_geometry",
+    "refine_positions",
+    "frame_scale",
+    "background",
+    "noise",
+    "engine",
+    "passes",
+)
 """The preview does without these, but for a constant bias."""
-_LARGEST_READING = 1e18  # beyond it, the kernels' products would leave single precision
 
 
 class LiveReconstruction:
@@ -91,7 +98,9 @@ class LiveReconstruction:
         self._pixel_size_m, self._bounds_m = self._blank.pixel_size_m.tolist(), [(math.inf, -math.inf)] * 2
         self._dropped, self._adding, self._finishing = 0, threading.Lock(), threading.Lock()
         self._result: Result | None = None
-        self._workers = Workers(self._store, self._blank, self._options, probe, modes)
+        self._workers = Workers(
+            self._store, self._blank, replace(self._options, find_geometry=None), probe, modes
+        )
         self._close = weakref.finalize(self, self._workers.close)  # also runs when Python exits
 
     @property
@@ -182,10 +191,10 @@ class LiveReconstruction:
             raise InputError(f"the frame is not an array ({error})") from None
         if frame.shape != self._blank.frame_shape:
             raise InputError(f"the frame has shape {frame.shape}, but must have {self._blank.frame_shape}")
-        if kernel_dtype(frame.dtype).kind == "f" and not float(frame.max()) < _LARGEST_READING:
+        if kernel_dtype(frame.dtype).kind == "f" and not float(frame.max()) < LARGEST_READING:
             if not (finite := frame[np.isfinite(frame)]).size:
                 raise InputError("the frame holds no finite reading")
-            if float(finite.max()) >= _LARGEST_READING:
+            if float(finite.max()) >= LARGEST_READING:
                 raise InputError(
                     f"the frame holds a reading of {finite.max():.3g}: scale it nearer to counts"
                 )

@@ -1,0 +1,16 @@
+"""Where a command that reconstructs puts its result, and the pictures beside it."""
+
+import argparse
+from pathlib import Path
+
+from ..errors import InputError
+
+
+def add_output_argument(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("-o", "--output", metavar="RESULT.h5", type=Path, required=True, help=help)
+
+
+def picture_path(output: Path, suffix: str = "") -> Path:
+    if (picture := output.parent / f"{output.stem}{suffix}.png") == output:
+        raise InputError(f"cannot write {output}: the result is HDF5, and its summary takes that name")
+    return picture
