@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import inlined_part, part
 from .memory import columns, load, load_whole, prefetch, store, store_whole
-from .simd import LANES, dot, maximum, sqrt, total, where, zeros
+from .simd import LANES, dot, maximum, reciprocal, sqrt, total, where, zeros
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
@@ -85,8 +85,10 @@ def detect(
     """
     (first, last, length), has_background = strip, detector.background.size > 0
     waves = columns(waves, 0, length)
-    if detector.rule == AMPLITUDE and not has_background:  # the usual case gets a loop of its own
+    if detector.rule == AMPLITUDE and not has_background:  # the usual cases get loops of their own
         _to_factors(detector, AMPLITUDE, False, readings, frame, strip, waves, sums, upcoming)
+    elif detector.rule == OPTIMAL and not has_background:
+        _to_factors(detector, OPTIMAL, False, readings, frame, strip, waves, sums, upcoming)
     else:
         _to_factors(detector, detector.rule, has_background, readings, frame, strip, waves, sums, upcoming)
     for mode in range(len(detector.modes)):  # apart, because the processor overlaps short loops better
@@ -108,7 +110,7 @@ def _poisson(m: Any, y: Any, root: Any) -> tuple[Any, Any]:
 @part
 def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
     if rule == OPTIMAL:
-        return maximum(1 - level / y, -beta)
+        return 1 - level * reciprocal(maximum(y, level / (1 + beta)))
     if rule == THRESHOLD:
         return where(y > level, y / y)
     if rule == SQUARE_ROOT:

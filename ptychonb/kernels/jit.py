@@ -20,6 +20,8 @@ part = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **
 inlined_part = numba.njit(
     _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
 )
+# Pasted into its one caller. Each level of calls optimises all below it again, which can take seconds.
+section = numba.njit(inline="always")
 
 
 @cache

@@ -45,7 +45,8 @@ def _read_strip(
     for top in range(0, whole_rows, LANES):
         turn_block(frames, (slot, top, first), stored, readings, top)
     for top in range(whole_rows, length, LANES):  # at the frame's edges, by way of a block filled with zeros
-        for row in range(top, top + LANES):
-            line = load_as(frames, (slot, row, first), stored, zero) if row < length else zero
-            store(readings, (LANES + row - top, 0), line)
+        for row in range(LANES):
+            store(readings, (LANES + row, 0), zero)
+        for row in range(top, min(top + LANES, length)):
+            store(readings, (LANES + row - top, 0), load_as(frames, (slot, row, first), stored, zero))
         turn_block(readings[None], (0, LANES, 0), readings.dtype, readings, top)

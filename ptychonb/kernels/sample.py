@@ -33,9 +33,15 @@ class Weight(NamedTuple):
 
 @part
 def illuminate(
-    obj: np.ndarray, corner: tuple[int, int], probe: np.ndarray, strip: Strip, waves: np.ndarray
-) -> None:
-    first, last, width = strip
+    obj: np.ndarray,
+    corner: tuple[int, int],
+    probe: np.ndarray,
+    strip: Strip,
+    waves: np.ndarray,
+    finds_peak: bool,
+) -> float:
+    """waves = probe * object. Gives max |object|^2 if asked, and otherwise zero."""
+    (first, last, width), peak = strip, zeros(obj)
     obj, probe, waves = columns(obj, corner[1], width), columns(probe, 0, width), columns(waves, 0, width)
     for mode in range(len(waves)):
         for row in range(first, last):
@@ -43,17 +49,8 @@ def illuminate(
                 prefetch(obj, (corner[0] + row + 1, col))
                 window = load(obj, (corner[0] + row, col))
                 store(waves, (mode, row - first, col), load(probe, (mode, row, col)) * window)
-
-
-@part
-def window_peak(obj: np.ndarray, corner: tuple[int, int], strip: Strip) -> float:
-    """max |object|^2."""
-    first, last, width = strip
-    obj, peak = columns(obj, corner[1], width), zeros(obj)
-    for row in range(first, last):
-        for col in range(0, width, LANES):
-            window = load(obj, (corner[0] + row, col))
-            peak = maximum(dot(window, window), peak)
+                if finds_peak:
+                    peak = maximum(dot(window, window), peak)
     return largest(peak)
 
 
@@ -95,6 +92,7 @@ def return_to_object(
             if taper:
                 factor *= taper * sqrt(light)
             pixel = (corner[0] + row, col)
+            prefetch(target, (corner[0] + row + 1, col))
             store(target, pixel, load(target, pixel) + back * factor)
 
 

@@ -192,6 +192,16 @@ def sqrt(_: Any, pack: Any) -> Typed:
 
 
 @intrinsic
+def reciprocal(_: Any, pack: Any) -> Typed:
+    """1 / pack, which may not be zero. It can be off in the last bit or two, and leaves the divider free."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fdiv(ir.Constant(pack.vector, [1.0] * LANES), args[0], flags=("arcp", "ninf", *_FAST))
+
+    return pack(pack), emit
+
+
+@intrinsic
 def times_i(_: Any, pack: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         swapped = shuffle(builder, args[0], (k ^ 1 for k in range(2 * LANES)))

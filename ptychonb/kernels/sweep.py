@@ -10,11 +10,11 @@ import numpy as np
 
 from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
 from .fft import STRIP_ROWS, Transform, begin, finish
-from .jit import inlined_part, kernel, part
+from .jit import inlined_part, kernel, part, section
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
 from .memory import columns, load, prefetch, store
 from .readings import read_strip
-from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe, window_peak
+from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
 from .simd import LANES, conj_times
 from .windows import corner_of
 
@@ -112,7 +112,7 @@ def sweep(
     swap_float_mode(float_mode)
 
 
-@part
+@section
 def _visit(
     k: int,
     optics: Optics,
@@ -137,7 +137,7 @@ def _visit(
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions
     leaves = detector.rule != INJECT
-    peak = updates.probe_weight.peak
+    peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
 
     # Leave the sample. A fractional position is a Fourier shift of the probe.
     if optics.fractional:
@@ -150,10 +150,8 @@ def _visit(
         strip = _strip(top, height, width)
         if optics.fractional:
             finish(back, turned, top, probe[:, top:])
-        if to_probe and updates.probe_weight.peak == 0:
-            peak = max(peak, window_peak(obj, corner, strip), 1e-30)
         if leaves:
-            illuminate(obj, corner, probe, strip, waves)
+            peak = max(peak, illuminate(obj, corner, probe, strip, waves, finds_peak))
             begin(out, waves, upright, top)
 
     # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
