@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from numpy.fft import fftfreq, irfft2, rfft2, rfftfreq
+from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
 
 from ..estimate import Estimate, Fit
 from ..kernels.windows import add_windows
@@ -55,11 +55,21 @@ def deconvolved_iteration(
     for part, transfer, least in zip((np.real, np.imag), transfers, LEAST_TRANSFER, strict=True):
         signal = part(z).copy()
         add_windows(-part(shared), corners, np.arange(len(corners)), signal, 0)
-        spectrum = rfft2(signal * weight) / (_resampled(transfer, z.shape) + peak * (least + 4 * frequency2))
-        part(logarithm)[...] = irfft2(spectrum, z.shape) * weight
+        signal *= weight
+        _deconvolve(signal, _resampled(transfer, z.shape) + peak * (least + 4 * frequency2))
+        np.multiply(signal, weight, out=part(logarithm))
     np.clip(logarithm.real, -4, 2, out=logarithm.real)
     _hand_over(operator, estimate, logarithm, rng)
     return fit
+
+
+def _deconvolve(image: np.ndarray, transfer: np.ndarray) -> None:
+    """In place. Without a norm, NumPy would work on copies in double precision."""
+    spectrum = rfft(image, norm="ortho")
+    fft(spectrum, axis=0, norm="ortho", out=spectrum)
+    spectrum /= transfer
+    ifft(spectrum, axis=0, norm="ortho", out=spectrum)
+    irfft(spectrum, image.shape[1], norm="ortho", out=image)
 
 
 def _hand_over(
@@ -88,7 +98,7 @@ def _hand_over(
 
 def _exp(logarithm: np.ndarray, amplitude: float, phase: float, out: np.ndarray) -> np.ndarray:
     """By parts, because NumPy vectorises the real functions but not the complex one."""
-    for rows in (slice(top, top + 1024) for top in range(0, len(out), 1024)):
+    for rows in (slice(top, top + 256) for top in range(0, len(out), 256)):
         modulus, angle = np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag
         out[rows].real, out[rows].imag = modulus * np.cos(angle), modulus * np.sin(angle)
     return out
