@@ -60,7 +60,7 @@ class FrameCache:
     def close(self) -> None:
         """Give back what a streamed scan took. It can still be read."""
         self._drop_copy()
-        if len(self.pool) < len(self._source):
+        if len(self.pool) < len(self._source):  # a new pool takes no memory until it is filled
             self.pool, self._held = np.empty_like(self.pool), [-1] * len(self._held)
 
     def _drop_copy(self) -> None:

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 from reference import GEOMETRIES, assert_close, dense_s, problem, random_complex
@@ -9,6 +10,7 @@ from ptychonb.estimate import Estimate
 from ptychonb.frames import SelectedFrames
 from ptychonb.kernels import detector
 from ptychonb.kernels.sample import POSITION_SLOPE, Weight
+from ptychonb.kernels.sweep import _next_turn
 from ptychonb.operator import Operator
 
 pytestmark = pytest.mark.kernels
@@ -190,6 +192,24 @@ def test_threads_that_keep_to_regions_visit_each_frame_once(threads, count):
     operator, order = Operator(streamed, threads=threads, memory_bytes=5000), np.arange(count)[::-1]
     fit = operator.sweep(estimate, order=order, into_object=estimate.object, object_weight=Weight(1e-12))
     assert_close(fit.tally, Operator(scan).sweep(estimate).tally)
+
+
+def test_a_thread_that_runs_alone_does_not_finish_its_own_share_first():
+    cursors, next_turn = np.zeros((3, 8), np.int64), numba.njit(lambda *a: _next_turn(*a))
+    turns = [next_turn(1, cursors, 100) for _ in range(101)]
+    assert turns[0] == 33 and turns[-1] == -1 and sorted(turns[:-1]) == list(range(100))
+    assert np.ptp(np.histogram(turns[:50], [0, 33, 66, 100])[0]) <= 5
+
+
+def test_injected_waves_can_be_weighted_by_their_window_s_peak():
+    scan, estimate = problem(count=1)
+    waves, weighted = Operator(scan).forward(estimate), np.zeros_like(estimate.probe)
+    Operator(scan).sweep(
+        estimate, detector.INJECT, waves=waves, into_probe=weighted, probe_weight=Weight(peak=0)
+    )
+    row, col = estimate.positions_px[0].round().astype(int)
+    peak = abs(estimate.object[row : row + 7, col : col + 10]).max() ** 2
+    assert_close(weighted * peak, adjoints(Operator(scan), estimate, waves)[1])
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2", "i2", "u4", "i4", "f4", "f8", "i8", ">u2"])

@@ -19,6 +19,7 @@ from .simd import LANES, conj_times
 from .windows import corner_of
 
 LOCK_ROWS = 32
+_MOST_LEAD = 4  # frames
 
 
 class Optics(NamedTuple):
@@ -92,24 +93,41 @@ def sweep(
     work: Work,
     scratch: Scratch,
 ) -> None:
-    """Visit this thread's share of the frames, then help the others with theirs."""
-    float_mode = swap_float_mode(NO_DENORMALS)
-    threads, pending = len(work.cursors), 0
-    for turn in range(threads):
-        share = (thread + turn) % threads
-        start, stop = len(work.order) * share // threads, len(work.order) * (share + 1) // threads
-        while True:
-            k = start + fetch_add(work.cursors, (share, 0), 1)
-            if k >= stop:
-                break
-            _visit(k, optics, model, detector, updates, work, scratch)
-            pending += 1
-            if pending == updates.probe_batch:
-                _update_probe(model.probe, scratch.probe_sum, work)
-                pending = 0
+    """Visit frames until none is left."""
+    float_mode, pending = swap_float_mode(NO_DENORMALS), 0
+    while True:
+        k = _next_turn(thread, work.cursors, len(work.order))
+        if k < 0:
+            break
+        _visit(k, optics, model, detector, updates, work, scratch)
+        pending += 1
+        if pending == updates.probe_batch:
+            _update_probe(model.probe, scratch.probe_sum, work)
+            pending = 0
     if pending and updates.probe_batch:
         _update_probe(model.probe, scratch.probe_sum, work)
     swap_float_mode(float_mode)
+
+
+@part
+def _next_turn(thread: int, cursors: np.ndarray, count: int) -> int:
+    """From this thread's share, unless another lags behind; or -1.
+
+    PIE converges worse if one region of the scan is done before the next, as on a busy machine it would be.
+    """
+    threads = len(cursors)
+    while True:
+        share, least = -1, count
+        for other in range(threads):
+            taken, size = cursors[other, 0], count * (other + 1) // threads - count * other // threads
+            progress = taken - _MOST_LEAD * (other == thread)
+            if taken < size and progress < least:
+                share, least = other, progress
+        if share < 0:
+            return -1
+        k = count * share // threads + fetch_add(cursors, (share, 0), 1)
+        if k < count * (share + 1) // threads:  # or another thread was quicker
+            return k
 
 
 @section
@@ -136,8 +154,8 @@ def _visit(
     probe = scratch.shifted if optics.fractional else model.probe
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions
-    leaves = detector.rule != INJECT
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
+    leaves = detector.rule != INJECT or finds_peak
 
     # Leave the sample. A fractional position is a Fourier shift of the probe.
     if optics.fractional:

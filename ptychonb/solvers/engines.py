@@ -79,17 +79,17 @@ def pie(
     That is rPIE. ePIE has alpha = 1; the original PIE has a tiny alpha, and tapers by |probe| / max |probe|.
     """
     operator, peak = problem.operator, estimate.probe_peak
-    probe_batch = 2 if steady_probe else 1  # the mean of two frames' updates
+    averaged = 2 if steady_probe else 1  # the probe takes the mean of this many frames' updates
     # Threads that work on the same pixels at once would each correct the same error.
     crowd = 1 + (operator.threads - 1) * estimate.probe[0].size / estimate.object.size
-    object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, probe_batch / operator.threads)
-    probe_step /= probe_batch
+    object_step, probe_step = step * min(1, 2 / crowd), 0.75 * step * min(1, averaged / operator.threads)
+    saved_up = 1
     if steady_probe and operator.pupil is None:  # every frame moves it, so a long scan can afford small steps
         damping = min(1, 10 / np.sqrt(len(operator.scan)))
         probe_step *= damping
-        # Small steps can wait for each other, which spares threads fetching each from another core.
-        probe_batch *= min(max(int(1 / (step * damping)), 1), 8)
-    probe_weight = Weight(-probe_step, alpha=1, peak=0)
+        if operator.threads > 1:  # small steps can wait, and then fewer have to pass between cores
+            saved_up = min(max(int(1 / (step * damping)), 1), 8)
+    probe_weight = Weight(-probe_step / averaged, alpha=1, peak=0)
     if operator.pupil is not None:
         # A spectrum's peak would leave only zero frequency a say, and a dark window's own peak too much.
         probe_weight = Weight(probe_weight.step, 1e-3, np.abs(estimate.object).max() ** 2)
@@ -101,7 +101,7 @@ def pie(
         into_probe=None if problem.fix_probe else estimate.probe,
         object_weight=Weight(-object_step, alpha, peak, taper=tapered / np.sqrt(peak)),
         probe_weight=probe_weight,
-        probe_batch=probe_batch,
+        probe_batch=averaged * saved_up,
         position_slopes=problem.refine_positions,
     )
 
