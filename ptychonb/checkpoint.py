@@ -27,6 +27,18 @@ def checkpoint_to_resume(options: Options) -> Result | None:
     return None
 
 
+def solves_another_problem(options: Options, saved: Result) -> bool:
+    """With more to fit, or another loss, a run that had converged must take large steps again."""
+    before = Options().as_settings() | saved.settings  # older results lack the newer options
+    return (
+        (options.refine_positions and not before["refine_positions"])
+        or (before["fix_probe"] and not options.fix_probe)
+        or (options.frame_scale and saved.frame_scale is None)
+        or (bool(options.background) and saved.background is None)
+        or options.noise != before["noise"]
+    )
+
+
 def resumed_estimate(saved: Result, operator: Operator, options: Options) -> Estimate:
     scan, is_fourier = operator.scan, operator.pupil is not None
     scanned_px = with_axes(scan, np.array(saved.progress["axes"])).positions_m / scan.pixel_size_m

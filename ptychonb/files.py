@@ -1,5 +1,7 @@
 """Writing files so that nothing is ever lost."""
 
+import itertools
+import logging
 import os
 import tempfile
 import uuid
@@ -9,11 +11,13 @@ from pathlib import Path
 
 from .errors import InputError
 
+log = logging.getLogger(__name__)
+
 PathLike = str | os.PathLike[str]
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, keep_old: bool = False) -> Iterator[Path]:
     """A scratch path that takes the place of `path` in one step, if the block succeeds."""
     target = Path(path).resolve()
     scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
@@ -21,6 +25,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
+        if keep_old and target.is_file() and target.stat().st_size:
+            backups = (target.with_name(f"{target.name}.bak{k or ''}") for k in itertools.count())
+            backup = target.rename(next(backup for backup in backups if not backup.exists()))
+            log.warning("%s held something else, which is kept as %s", path, backup.name)
         scratch.replace(target)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .cache import DEFAULT_MEMORY_BYTES, FrameCache
 from .corrections import center_of_mass_px
+from .overlap import overlap_warnings, step_px, widest_probe_px
 from .scan import Scan
 from .survey import Survey, survey
 from .team import ALONE
@@ -32,23 +31,6 @@ class Inspection:
         frames.costly = False  # one look does not repay a decoded copy
         with closing(FrameCache(frames, max(DEFAULT_MEMORY_BYTES, frames.frame_bytes))) as cache:
             return cls(scan, survey(scan, cache))
-
-    @cached_property
-    def _distinct_px(self) -> np.ndarray:
-        return np.unique(self.scan.positions_m / self.scan.pixel_size_m, axis=0)
-
-    @cached_property
-    def step_px(self) -> float:
-        """The median distance to the nearest other position; infinite if there is none."""
-        points = self._distinct_px
-        return float(np.median(KDTree(points).query(points[:: len(points) // 10_000 + 1], k=2)[0][:, 1]))
-
-    @property
-    def widest_probe_px(self) -> float:
-        """The window; in Fourier ptychography, the pupil."""
-        if aperture := self.scan.geometry.numerical_aperture:
-            return 2 * aperture / self.scan.pixel_size_m.max()
-        return min(self.scan.frame_shape)
 
     @property
     def snr(self) -> float:
@@ -85,13 +67,13 @@ class Inspection:
             yield "pixel size", _lengths(scan.pixel_size_m)
             yield "scanned area", " x ".join(map(format_length, np.ptp(scan.positions_m, axis=0)))
         yield "object", "{} x {} pixels".format(*scan.layout()[1])
-        if np.isfinite(self.step_px):
-            overlap = f"{max(0, 1 - self.step_px / self.widest_probe_px):.0%}"
-            yield "step", f"{self.step_px:.3g} pixels"
+        if np.isfinite(step := step_px(scan)):
+            overlap = f"{max(0, 1 - step / widest_probe_px(scan)):.0%}"
+            yield "step", f"{step:.3g} pixels"
             if geometry.propagation == "fourier":
                 yield "overlap", f"{overlap} of the pupil"
             else:
-                width = format_length(self.step_px / 0.4 * scan.pixel_size_m.mean())
+                width = format_length(step / 0.4 * scan.pixel_size_m.mean())
                 yield "overlap", f"{overlap} of the window; 60% for a probe {width} wide"
         per_frame = self.survey.total / count
         yield "counts", f"{per_frame:.3g} a frame, {per_frame / (rows * cols):.3g} a pixel"
@@ -118,15 +100,13 @@ class Inspection:
                 yield f"{frames.sum()} frames {fault}, starting with {first}: --frames can leave them out"
 
     def _about_positions(self) -> Iterator[str]:
-        points = self._distinct_px
+        points = np.unique(self.scan.positions_m / self.scan.pixel_size_m, axis=0)
         if repeats := len(self.scan) - len(points):
             yield f"{repeats} frames repeat the position of another"
-        if np.ptp(points, axis=0).max() < 1:
-            yield "the whole scan lies within one pixel: are the positions in the right unit?"
-        elif np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] < 0.1 * np.sqrt(len(points)):
+        across_px = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] / np.sqrt(len(points))
+        if np.ptp(points, axis=0).max() >= 1 and across_px < 0.1:
             yield "the positions lie on one line"
-        if np.inf > self.step_px > 0.5 * self.widest_probe_px:
-            yield "frames overlap by less than half: check the geometry, the positions' unit and --near-field"
+        yield from overlap_warnings(self.scan)
 
     def _about_the_beam(self) -> Iterator[str]:
         mean, shape = self.survey.mean_frame, np.array(self.scan.frame_shape)

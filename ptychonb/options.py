@@ -109,7 +109,10 @@ class Options:
         """None stands for the default."""
         names = [field.name for field in fields(cls)]
         for name in keywords.keys() - names:
-            hint = "".join(f": did you mean {match}?" for match in difflib.get_close_matches(name, names, 1))
+            close = (
+                ["passes"] if name in ("iterations", "epochs") else difflib.get_close_matches(name, names, 1)
+            )
+            hint = "".join(f": did you mean {match}?" for match in close)
             raise InputError(f"there is no option {name!r}{hint}")
         given = {name: value for name, value in keywords.items() if value is not None}
         return cls(**{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()})

@@ -57,8 +57,11 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     share = max(rival, 0) / max(scores.max(), 1e-30)
     log.log(
         logging.INFO if share < _CLEAR else logging.WARNING,
-        "the scan fits best %s and turned by %g degrees; the best rival scores %.0f %% as well%s",
+        "the scan fits best %s and turned by %g degrees (--scan-axes=%s --scan-rotation=%gdeg on what was "
+        "read); the best rival scores %.0f %% as well%s",
         "with x reversed" if mirrored else "unmirrored",
+        angle_deg,
+        "y,-x" if mirrored else "y,x",
         angle_deg,
         100 * share,
         "" if share < _CLEAR else ", so this is not a clear win",

@@ -10,13 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checkpoint import checkpoint_to_resume, resumed_estimate, stored_object
+from .checkpoint import checkpoint_to_resume, resumed_estimate, solves_another_problem, stored_object
 from .errors import InputError
 from .files import check_output
 from .kernels.arrays import copy
 from .kernels.detector import AMPLITUDE, POISSON
 from .operator import Operator
 from .options import BEAM_OPTIONS, MOST_MODES, Options
+from .overlap import overlap_warnings
 from .probe_guess import orthogonal_modes
 from .resolution import check_can_be_halved, ring_correlation
 from .result import Result
@@ -64,12 +65,14 @@ class Reconstruction:
             )
         modes = (saved is None and given.modes) or (1 if probe is None else len(probe))
         if modes > MOST_MODES or (given.modes or modes) != modes:
-            raise InputError(
-                f"the probe has {modes} modes, but there must be {given.modes or f'at most {MOST_MODES}'}"
-            )
+            wanted = given.modes or f"at most {MOST_MODES}"
+            hint = ": to change the checkpoint's, start anew with it as the probe" if saved else ""
+            raise InputError(f"the probe has {modes} modes, but there must be {wanted}{hint}")
         self._operator = Operator(scan, modes, given.threads, given.memory_bytes, given.dtype, team)
         if self._warns and (invalid := self._operator.survey.invalid):
             log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
+        for warning in overlap_warnings(scan) if self._warns else ():
+            log.warning(warning)
         try:
             self._begin(saved, probe)
         except BaseException:
@@ -85,10 +88,12 @@ class Reconstruction:
             self._initial_positions_px, self._misfits = estimate.positions_px, list[float]()
             if given.refine_positions:
                 estimate.positions_px = estimate.positions_px.copy()
-            self._schedule = Schedule(float(given.step_size), last_step=LAST_STEP * min(given.step_size, 1))
         else:
             estimate, self._axes = resumed_estimate(saved, operator, given), np.array(saved.progress["axes"])
             self._initial_positions_px, self._misfits = saved.initial_positions_px, saved.misfit.tolist()
+        if saved is None or solves_another_problem(given, saved):
+            self._schedule = Schedule(float(given.step_size), last_step=LAST_STEP * min(given.step_size, 1))
+        else:
             self._schedule = Schedule(**saved.progress["schedule"])
         if given.frame_scale and not estimate.frame_scale.size:
             estimate.frame_scale = np.ones(len(operator.scan))

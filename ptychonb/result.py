@@ -54,8 +54,15 @@ class Result:
         return powers / powers.sum()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an HDF5 file. An existing one is replaced only once the new one is whole."""
-        with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+        """Write an HDF5 file. An existing one is replaced only once the new one is whole.
+
+        If that is no result, it is kept under another name: it could be the only copy of a scan.
+        """
+        with (
+            replacing(path, keep_old=not _is_result(path)) as scratch,
+            scratch.open("w+b") as stream,
+            h5py.File(stream, "w") as file,
+        ):
             file.attrs["format_version"] = FORMAT_VERSION
             for name, value in vars(self).items():
                 if isinstance(value, np.ndarray | float):
@@ -82,6 +89,14 @@ class Result:
             return cls(geometry=geometry, **values)
         except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{path} is not a whole ptychonb result ({error})") from error
+
+
+def _is_result(path: str | os.PathLike[str]) -> bool:
+    try:
+        with Path(path).open("rb") as stream, h5py.File(stream) as file:  # a stream takes no lock
+            return "format_version" in file.attrs and "misfit" in file
+    except (OSError, ValueError, OverflowError):
+        return False
 
 
 def _value(dataset: h5py.Dataset) -> Any:

@@ -16,8 +16,9 @@ from .survey import survey
 
 def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "single") -> None:
     """Compile or load the kernels, and plan the FFTs, that a run on such frames needs."""
-    frames = np.random.default_rng(0).integers(1, 9, (2, *checked_frame_shape(frame_shape)), np.uint8)
-    scan = Scan(frames, [(0, 0), (0, 1e-8 / max(frames.shape))], Geometry(1e-10, 1, 1e-4))
+    frames = np.random.default_rng(0).integers(1, 9, (3, *checked_frame_shape(frame_shape)), np.uint8)
+    geometry, positions_px = Geometry(1e-10, 1, 1e-4), [(0, 0), (0, 0.6), (0, 1.2)]
+    scan = Scan(frames, positions_px * geometry.pixel_size_m(frames.shape[1:]), geometry)
     every_kernel = {
         "passes": 5,
         "engine": "gd",
@@ -29,7 +30,7 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         reconstruct(scan, **every_kernel, defocus=0, modes=count, precision=precision, threads=1)
     reconstruct(scan, passes=1, power_iterations=1, defocus=0, precision=precision, threads=1)
     for dtype in KERNEL_DTYPES:
-        stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], scan.geometry)
+        stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry)
         survey(stored, FrameCache(stored.frames, stored.frames.frame_bytes))
 
 

@@ -26,6 +26,40 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_a_file_that_is_no_result_is_never_lost_to_one(folder, capsys):
+    scan = (folder / "scan.cxi").read_bytes()
+    for old, backup in ((scan, "r.h5.bak"), (b"notes", "r.h5.bak1")):
+        (folder / "r.h5").write_bytes(old)
+        for _ in range(2):
+            assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "1"]) == 0
+        assert (folder / backup).read_bytes() == old and backup in capsys.readouterr().err
+    assert len(list(folder.glob("*.bak*"))) == 2
+
+
+def test_resuming_with_more_to_fit_takes_a_converged_run_further():
+    write_cxi("scan.cxi", letter_scan(errors_px=0.5)[0])
+    results = []
+    for flags in ([], ["--resume"], ["--resume", "--refine-positions"]):
+        assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--threads", "1", *flags]) == 0
+        results.append(Result.load("r.h5").misfit)
+    assert len(results[1]) == len(results[0]) and results[2][-1] < 0.2 * results[0][-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        ("--scan-axes -y,-x", None),
+        ("--distance 0.2", "overlap by less than half"),
+        ("--near-field", "need --focus-distance"),
+        ("--energy 300keV", "give --voltage"),
+    ],
+)
+def test_an_unlikely_geometry_is_pointed_out(capsys, flags, warning):
+    assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "1", *flags.split()]) == 0
+    said = capsys.readouterr().err
+    assert warning in said if warning else "warning" not in said
+
+
 def test_it_writes_a_result_and_a_picture_and_takes_the_result_as_a_probe(folder, capsys):
     assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "20", "--modes", "2"]) == 0
     assert "mode powers" in capsys.readouterr().out

@@ -85,7 +85,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command._negative_number_matcher = re.compile(r"-\.?\d")  # "-13um" is a value, not a flag
+        command._negative_number_matcher = re.compile(r"-(\.?\d|[xy],)")  # "-13um" and "-y,x" are no flags
         if argv and argv[0] == name:  # only the chosen command pays for its imports
             module = importlib.import_module(f"{__name__}.{name}")
             module.add_arguments(command)

@@ -58,6 +58,8 @@ def geometry_of(contents: Contents, options: Options) -> Geometry:
         contents.wavelength_m,
     )
     _needed(wavelength_m, contents, "wavelength_m", "wavelength", "--wavelength, --energy or --voltage")
+    if options.energy and not options.wavelength and wavelength_m < 21e-12:  # from 60 keV up
+        log.warning("--energy is that of photons: for electrons, give --voltage")
     near_field = _first(options.near_field, contents.near_field)
     distance_m = _first(options.distance, contents.distance_m)
     pixel_m = _first(options.detector_pixel, contents.detector_pixel_m)
