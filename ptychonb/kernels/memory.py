@@ -74,6 +74,15 @@ def _converted(builder: Any, values: Any, dtype: Any, vector: Any) -> Any:
     return builder.sitofp(values, vector) if dtype.signed else builder.uitofp(values, vector)
 
 
+def _gathered(builder: Any, values: Any, lanes: list[int], dtype: Any, vector: Any) -> Any:
+    """Some lanes, converted. The usual type is widened by zipping it with zeros, which is twice as fast."""
+    if dtype != types.uint16:
+        return _converted(builder, shuffle(builder, values, lanes), dtype, vector)
+    zipped = (lane for k in lanes for lane in (k, values.type.count))
+    pairs = pick(builder, values, ir.Constant(values.type, None), zipped)
+    return builder.sitofp(builder.bitcast(pairs, ir.VectorType(I32, LANES)), vector)
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Typed:
     """The pack that starts at `array[index]`, along the last axis, which must be contiguous."""
@@ -135,10 +144,12 @@ def turn_block(_: Any, raw: Any, index: Any, stored: Any, target: Any, col: Any)
         for _ in range(2):
             rows = [pick(builder, rows[k], rows[k + 2], lanes) for k in range(2) for lanes in zips]
         for k in range(LANES):
-            line = shuffle(builder, rows[k // 2], (j // 4 * 8 + j % 4 + k % 2 * 4 for j in range(LANES)))
+            line = _gathered(
+                builder, rows[k // 2], [j // 4 * 8 + j % 4 + k % 2 * 4 for j in range(LANES)], dtype, vector
+            )
             place = cgutils.pack_array(builder, [top.type(k), args[4]])
             address = _whole_address(context, builder, target, args[3], place, target.dtype)
-            builder.store(_converted(builder, line, dtype, vector), address, align=1)
+            builder.store(line, address, align=1)
 
     return types.void(raw, types.UniTuple(types.intp, 3), stored, target, types.intp), emit
 
