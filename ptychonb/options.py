@@ -246,7 +246,7 @@ class Options:
         for name in _NOT_FOURIER if geometry.propagation == "fourier" else ():
             if getattr(self, name):
                 raise InputError(f"{name} is not available in Fourier ptychography")
-        return replace(scan, geometry=geometry)
+        return scan if geometry is scan.geometry else replace(scan, geometry=geometry)
 
     def as_settings(self) -> dict[str, Any]:
         """Plain values, for the result file."""

@@ -39,7 +39,7 @@ def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
 
 
 def with_axes(scan: Scan, axes: np.ndarray) -> Scan:
-    return replace(scan, positions_m=scan.positions_m @ axes.T)
+    return scan if np.array_equal(axes, AS_GIVEN) else replace(scan, positions_m=scan.positions_m @ axes.T)
 
 
 @dataclass

@@ -35,6 +35,7 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
             leds_m = positions_m if options.step is None else positions_m - positions_m.mean(axis=0)
             positions_m = led_sines(leds_m, _first(options.led_height, contents.led_height_m))
         scan = corrected(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
+        contents.positions_m = None  # the scan has its own copy, which in a long one is large
         scan.frames.inputs = tuple(contents.files)
         scan.layout()  # refuses an absurd object before anything is allocated
     return scan, contents

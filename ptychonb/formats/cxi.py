@@ -102,7 +102,7 @@ def read_positions_m(file: h5py.File) -> np.ndarray:
         translations_m = np.c_[numbers(x, "length").ravel(), numbers(y, "length").ravel(), np.zeros(x.size)]
     basis_m = _basis_m(file)
     axes = _DEFAULT_BASIS if basis_m is None else basis_m / np.linalg.norm(basis_m, axis=1, keepdims=True)
-    return -translations_m @ axes.T  # the file records how the sample moved; the probe moves the other way
+    return translations_m @ -axes.T  # the file records how the sample moved; the probe moves the other way
 
 
 def _vectors_m(dataset: h5py.Dataset) -> np.ndarray:

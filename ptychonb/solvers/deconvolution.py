@@ -33,11 +33,12 @@ def deconvolved_iteration(
 ) -> Fit:
     """Give the flat estimate its object, and return the fit that it had."""
     # On whole pixels, the shared pattern cancels exactly. A background makes the sweep sum T(y).
-    corners = np.rint(estimate.positions_px)
     background = estimate.background if estimate.background.size else np.zeros(operator.scan.frame_shape)
-    z, flat = np.zeros_like(estimate.object), replace(estimate, positions_px=corners, background=background)
-    fit = operator.sweep(flat, rule, beta=beta, levels=levels, into_object=z)
-    mean_weights, fit = fit.pixel_sums[:1] / len(corners), fit.summary
+    z, flat = np.zeros_like(estimate.object), replace(estimate, background=background)
+    fit = operator.sweep(
+        replace(flat, positions_px=np.rint(flat.positions_px)), rule, beta=beta, levels=levels, into_object=z
+    )
+    mean_weights, fit = fit.pixel_sums[:1] / len(operator.scan), fit.summary
 
     empty = EmptyFrame(operator, estimate.probe)
     shared = empty.returned(mean_weights)[0]
@@ -54,7 +55,7 @@ def deconvolved_iteration(
     weight, logarithm = np.sqrt(operator.preconditioner(estimate)), z  # in place, one part at a time
     for part, transfer, least in zip((np.real, np.imag), transfers, LEAST_TRANSFER, strict=True):
         signal = part(z).copy()
-        add_windows(-part(shared), corners, np.arange(len(corners)), signal, 0)
+        add_windows(-part(shared), estimate.positions_px, np.arange(len(operator.scan)), signal, 0)
         signal *= weight
         _deconvolve(signal, _resampled(transfer, z.shape) + peak * (least + 4 * frequency2))
         np.multiply(signal, weight, out=part(logarithm))
@@ -76,9 +77,8 @@ def _hand_over(
     operator: Operator, estimate: Estimate, logarithm: np.ndarray, rng: np.random.Generator
 ) -> None:
     """A strong object is not linear, so a few frames judge how much of amplitude and phase to take."""
-    chosen = np.argsort(np.where(operator.survey.frame_totals > 0, rng.random(len(operator.scan)), 1))[
-        :_JUDGES
-    ]
+    is_lit = operator.survey.frame_totals > 0
+    chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:_JUDGES].copy()  # frees the rest
     judges, (height, width) = operator.part(chosen, operator.modes), operator.scan.frame_shape
     corners = np.rint(estimate.positions_px[chosen[: len(judges.scan)]]).astype(int)
     windows = np.concatenate([logarithm[row : row + height, col : col + width] for row, col in corners])
