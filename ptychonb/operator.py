@@ -179,11 +179,13 @@ class Operator:
             blank((len(obj) // LOCK_ROWS + 2, 8), np.int64),
         )
         copied = np.empty((0, 0, 0, 0), self.dtype) if waves is None else waves
+        # Pixels are slow to pass between cores, so threads keep apart where the object has room for that.
+        by_region = into_object is obj and 1 < self.threads <= obj.size / (4 * estimate.probe[0].size)
         if self.team.rank and into_object is not None and into_object is not obj:
             into_object[...] = 0  # what it held is counted once
         with self.team.together():
             for indices, slots, pool in self._parts(order, waves is None, weights):
-                if into_object is obj and self.threads > 1:  # pixels are slow to pass between cores
+                if by_region:
                     shares = regions(estimate.positions_px[indices], np.arange(len(indices)), self.threads)
                     indices, slots = indices[turns := np.concatenate(shares)], slots[turns]
                 frames, cursors = pool.view(np.uint8), blank((self.threads, 8), np.int64)

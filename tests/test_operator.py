@@ -188,6 +188,8 @@ def test_threads_share_out_the_illumination(threads):
 @pytest.mark.parametrize(("threads", "count"), [(2, 300), (5, 7), (16, 16)])
 def test_threads_that_keep_to_regions_visit_each_frame_once(threads, count):
     scan, estimate = problem(count=count)
+    estimate.object = random_complex(np.random.default_rng(0), 70, 70).astype(np.complex64)
+    estimate.positions_px *= 10
     streamed = replace(scan, frames=SelectedFrames(scan.frames, np.arange(count)))
     operator, order = Operator(streamed, threads=threads, memory_bytes=5000), np.arange(count)[::-1]
     fit = operator.sweep(estimate, order=order, into_object=estimate.object, object_weight=Weight(1e-12))

@@ -88,7 +88,8 @@ def pie(
         damping = min(1, 10 / np.sqrt(len(operator.scan)))
         probe_step *= damping
         if operator.threads > 1:  # small steps can wait, and then fewer have to pass between cores
-            saved_up = min(max(int(1 / (step * damping)), 1), 8)
+            most = len(operator.scan) / (64 * averaged * operator.threads)  # all together, a 64th of a pass
+            saved_up = max(int(min(1 / (step * damping), most, 8)), 1)
     probe_weight = Weight(-probe_step / averaged, alpha=1, peak=0)
     if operator.pupil is not None:
         # A spectrum's peak would leave only zero frequency a say, and a dark window's own peak too much.
