@@ -40,7 +40,7 @@ class Scan:
         if not isinstance(frames, FrameSource):
             frames = ArrayFrames(np.asarray(frames))
         check_stack_shape(frames.shape)
-        positions_m = np.array(positions_m, float)
+        positions_m = np.array(positions_m, float, order="C")
         if positions_m.ndim != 2 or positions_m.shape[1] != 2:
             raise InputError(f"positions must have shape (N, 2), not {positions_m.shape}")
         if len(positions_m) != len(frames):
@@ -142,7 +142,7 @@ def check_object_shape(extent_px: np.ndarray) -> None:
 
 
 def _per_pixel(values: ArrayLike, name: str, frame_shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(values)
+    array = np.asarray(values, order="C")  # kernels read along rows
     if array.shape != frame_shape:
         raise InputError(f"the {name} has shape {array.shape} but the frames have {frame_shape}")
     return array

@@ -85,6 +85,26 @@ def test_positions_are_refined_and_the_first_ones_kept():
     assert (result.positions_px - positions_px).std(axis=0).max() < 0.1
 
 
+def test_arrays_may_come_in_any_memory_order(letter):
+    scan, rng = letter[0], np.random.default_rng(0)
+    arrays = {
+        "frames": scan.frames.read(),
+        "positions_m": scan.positions_m,
+        "mask": rng.random(scan.frame_shape) < 0.1,
+        "gain": rng.uniform(0.9, 1.1, scan.frame_shape),
+    }
+    by_rows, by_columns = (
+        reconstruct(
+            replace(scan, **{name: np.array(a, order=order) for name, a in arrays.items()}),
+            probe=np.array(letter[2], order=order),
+            passes=3,
+            threads=1,
+        )
+        for order in "CF"
+    )
+    np.testing.assert_allclose(by_columns.misfit, by_rows.misfit, rtol=1e-4)
+
+
 def test_gain_multiplies_the_model(letter):
     scan, obj, probe, positions_px = letter
     gain = np.random.default_rng(0).uniform(4, 6, scan.frame_shape)
