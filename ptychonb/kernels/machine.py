@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import part
-from .simd import Typed
+from .simd import Typed, call_llvm
 
 CACHE_LINE_BYTES = 64
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -33,11 +33,6 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return cgutils.get_item_pointer(
         context, builder, kind, array, index, boundscheck=context.enable_boundscheck
     )
-
-
-def _call(builder: Any, name: str, args: list[Any]) -> None:
-    signature = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
-    builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
 @intrinsic
@@ -69,8 +64,12 @@ def swap_float_mode(_: Any, mode: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         old, new = cgutils.alloca_once_value(builder, args[0]), cgutils.alloca_once_value(builder, args[0])
         if _IS_X86:
-            _call(builder, "llvm.x86.sse.stmxcsr", [builder.bitcast(old, cgutils.voidptr_t)])
-            _call(builder, "llvm.x86.sse.ldmxcsr", [builder.bitcast(new, cgutils.voidptr_t)])
+            call_llvm(
+                builder, "x86.sse.stmxcsr", None, ir.VoidType(), [builder.bitcast(old, cgutils.voidptr_t)]
+            )
+            call_llvm(
+                builder, "x86.sse.ldmxcsr", None, ir.VoidType(), [builder.bitcast(new, cgutils.voidptr_t)]
+            )
         return builder.load(old)
 
     return types.int32(types.int32), emit

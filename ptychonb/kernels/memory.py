@@ -161,9 +161,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         view = context.make_array(array)(context, builder, args[0])
         address = _address(builder, view, cgutils.unpack_tuple(builder, args[1]), array.dtype)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, I32(0), I32(2), I32(1)])  # to read, to keep, and data
+        hints = [I32(0), I32(2), I32(1)]  # to read, into the second-level cache, and data
+        call_llvm(builder, "prefetch.p0", None, ir.VoidType(), [address, *hints])
 
     return types.void(array, types.UniTuple(types.intp, array.ndim)), emit
 

@@ -61,7 +61,10 @@ def splat(builder: Any, scalars: list[Any], count: int) -> Any:
 
 
 def call_llvm(builder: Any, name: str, vector: Any, returns: Any, args: list[Any]) -> Any:
-    name = f"llvm.{name}".format(f"v{vector.count}{vector.element.intrinsic_name}")
+    """Call one of LLVM's intrinsics. The type `vector`, if there is one, fills the braces in its name."""
+    name = f"llvm.{name}".format(
+        None if vector is None else f"v{vector.count}{vector.element.intrinsic_name}"
+    )
     signature = ir.FunctionType(returns, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
