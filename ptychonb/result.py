@@ -92,6 +92,8 @@ class Result:
 
 
 def _is_result(path: str | os.PathLike[str]) -> bool:
+    if not Path(path).is_file():  # opening a pipe would wait for its writer
+        return False
     try:
         with Path(path).open("rb") as stream, h5py.File(stream) as file:  # a stream takes no lock
             return "format_version" in file.attrs and "misfit" in file
