@@ -11,7 +11,7 @@ DATA = Path(os.environ.get("PTYCHONB_DATA", Path(__file__).parents[2] / "shared"
 
 # For each: the file, the keywords of `load`, and those of `reconstruct`.
 SCANS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
-    "siemens_star": ("siemens_star.cxi", {"scan_axes": "-y,-x"}, {"probe": DATA / "siemens_star_probe.npy"}),
+    "siemens_star": ("siemens_star.cxi", {}, {"probe": DATA / "siemens_star_probe.npy"}),
     "p25_near_field": ("p25_near_field.cxi", {"near_field": True, "focus_distance": "3.65mm"}, {}),
     "electron_4dstem": (
         "electron_4dstem.h5",

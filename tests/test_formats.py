@@ -188,9 +188,8 @@ def test_a_useless_probe_is_refused(probe, tmp_path):
         load_probe(tmp_path / "probe.npy")
 
 
-def test_the_two_siemens_star_files_agree_but_for_the_sign_of_positions(data):
-    """That CXI file holds the probe's motion where the format, cdtools and the P25 scan have the sample's."""
-    whole = load(data / "siemens_star.cxi", scan_axes="-y,-x")
+def test_the_two_siemens_star_files_agree(data):
+    whole = load(data / "siemens_star.cxi")
     part = load(data / "formats/siemens_star_centre.ptyd")
     numbers = {frame.tobytes(): k for k, frame in enumerate(whole.frames.read().astype("f4"))}
     same = [numbers[frame.tobytes()] for frame in part.frames.read()]

@@ -70,8 +70,7 @@ def install_peers() -> Path:
 
 def pose(race: Race, data: Path) -> Problem:
     if race.focus_distance_m is None:
-        # The file's positions are negated against the probe that comes with it.
-        scan = ptychonb.load(data / f"{race.data}.cxi", scan_axes="-y,-x")
+        scan = ptychonb.load(data / f"{race.data}.cxi")
         probe = np.load(data / f"{race.data}_probe.npy").squeeze()
     else:
         scan = ptychonb.load(data / f"{race.data}.cxi", near_field=True, focus_distance=race.focus_distance_m)
