@@ -8,11 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ptychonb import Geometry, Reconstruction, Scan
-from ptychonb.estimate import Estimate
 from ptychonb.kernels import detector
-from ptychonb.operator import Operator
-from ptychonb.solvers.engines import ENGINES, Problem
-from ptychonb.solvers.spectral import Spectral, spectral_start
+from ptychonb.model.estimate import Estimate
+from ptychonb.model.operator import Operator
+from ptychonb.model.sweep import Accumulate, Rule, Sweep
+from ptychonb.parallel.threads import Threads
+from ptychonb.scan.measurements import Measurements
+from ptychonb.solvers.engines import ENGINES
+from ptychonb.solvers.problem import Problem
+from ptychonb.start.spectral import Spectral, spectral_start
 
 from .floor import floor
 
@@ -52,7 +56,7 @@ def measure(raster: Raster) -> tuple[Scan, Estimate]:
     geometry = Geometry(1e-10, 1, 1e-5, "near" if raster.near else "far")
     frames = np.ones((count, *shape), np.uint16)
     scan = Scan(frames, positions_px * geometry.pixel_size_m(raster.shape), geometry)
-    frames[...] = (np.abs(Operator(scan, raster.modes).forward(truth)) ** 2).sum(axis=1).round()
+    frames[...] = (np.abs(Operator(Measurements(scan), raster.modes).forward(truth)) ** 2).sum(axis=1).round()
     return scan, truth
 
 
@@ -85,21 +89,25 @@ class Case:
         return floor(self.raster.shape, ffts // self.threads, folder)
 
 
+def _operator(scan: Scan, start: Estimate, threads: int) -> Operator:
+    return Operator(Measurements(scan), len(start.probe), Threads(threads))
+
+
 def sweep(rule: int, scan: Scan, start: Estimate, threads: int) -> Pass:
     """The frame loop alone, with the probe fixed, into arrays that are there already."""
-    operator = Operator(scan, len(start.probe), threads)
+    operator = _operator(scan, start, threads)
     waves = operator.forward(start) if rule in (detector.EMIT, detector.INJECT) else None
-    total = None if rule == detector.EMIT else np.zeros_like(start.object)
-    return partial(operator.sweep, start, rule, beta=Spectral.beta, waves=waves, into_object=total)
+    total = None if rule == detector.EMIT else Accumulate(np.zeros_like(start.object))
+    return partial(operator.sweep, start, Sweep(Rule(rule, Spectral.beta, waves=waves), total))
 
 
 def power_iteration(scan: Scan, start: Estimate, threads: int) -> Pass:
-    operator, rng = Operator(scan, len(start.probe), threads), np.random.default_rng(0)
+    operator, rng = _operator(scan, start, threads), np.random.default_rng(0)
     return partial(next, spectral_start(operator, start, Spectral(), rng, ENDLESS, exactly=True))
 
 
 def engine(name: str, scan: Scan, start: Estimate, threads: int, fix_probe: bool = False) -> Pass:
-    problem = Problem(Operator(scan, len(start.probe), threads), np.random.default_rng(0), fix_probe)
+    problem = Problem(_operator(scan, start, threads), np.random.default_rng(0), fix_probe)
     return partial(ENGINES[name], problem, start, 0.5)
 
 

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from ptychonb.options import Options
+from ptychonb.run.options import Options
 from tests.conftest import data  # noqa: F401 (a fixture)
 
 _ratios = []

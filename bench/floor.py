@@ -10,7 +10,8 @@ import numba
 import numpy as np
 import pyfftw
 
-from ptychonb.kernels import fftw, machine
+from ptychonb.kernels import machine
+from ptychonb.kernels.fft.plans import executor
 
 PLANNINGS = 3
 """FFTW chooses by timing, and a plan chosen in a noisy moment would flatter whatever is compared with it."""
@@ -60,7 +61,7 @@ def _knowing_only(single_precision_wisdom: bytes) -> Iterator[None]:
 
 
 def _transform(plans: list[pyfftw.FFTW], ffts: int) -> None:
-    forward, backward = map(fftw.executor, plans)
+    forward, backward = map(executor, plans)
     _alternate(ffts, forward.execute, forward.plan, backward.plan, forward.input)
 
 

@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from ptychonb.operator import Operator
+from ptychonb.model.operator import Operator
 
 from .cases import Case, Raster
 from .verdict import TOLERANCE, Ratios, investigate, ratios, slowdown, typical

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ptychonb.team import ALONE
+from ptychonb.parallel.communicator import SERIAL
 
 from .cases import KINDS, Case, Raster
 
@@ -12,7 +12,7 @@ MATRIX = [
     Case(kind, raster, threads)
     for raster, threads, kinds in [
         (Raster(), 1, KINDS),
-        (Raster(), ALONE.cores(), BOTH if ALONE.cores() > 1 else ()),
+        (Raster(), SERIAL.cores(), BOTH if SERIAL.cores() > 1 else ()),
         (Raster(fractional=True), 1, (*BOTH, "rpie")),
         (Raster(near=True), 1, BOTH),
         (Raster(near=True, fractional=True), 1, ["default"]),
@@ -35,7 +35,7 @@ def test_power_iteration(compare):
     compare(Case("power").build(), Case("gradient").build(), "x a gradient pass", rounds=4 * ROUNDS)
 
 
-@pytest.mark.skipif(ALONE.cores() < 2, reason="needs two cores")
+@pytest.mark.skipif(SERIAL.cores() < 2, reason="needs two cores")
 @pytest.mark.parametrize("kind", ["gradient_sweep", "gradient", "power", "default"])
 def test_two_threads(compare, kind):
     two, one = Case(kind, threads=2).build(), Case(kind).build()

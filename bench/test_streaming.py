@@ -5,13 +5,13 @@ from dataclasses import replace
 import pytest
 
 import ptychonb
-from ptychonb.team import ALONE
+from ptychonb.parallel.communicator import SERIAL
 
 from .cases import default_pass, measure
 from .large import RASTER, RASTER_BYTES, write_repeats
 
 
-@pytest.mark.parametrize("threads", sorted({1, ALONE.cores()}), ids="{}threads".format)
+@pytest.mark.parametrize("threads", sorted({1, SERIAL.cores()}), ids="{}threads".format)
 @pytest.mark.parametrize("layout", ["uncompressed", "gzip"])
 def test_streamed_pass(compare, scan_path, budget_bytes, layout, threads):
     write_repeats(scan_path, round(3 * budget_bytes / RASTER_BYTES), gzip=layout == "gzip")

@@ -3,12 +3,12 @@
 from .errors import InputError
 from .formats import load
 from .geometry import Geometry
-from .linear import ScanOperator
 from .live import LiveReconstruction
-from .reconstruction import Reconstruction, reconstruct
 from .result import Result
+from .run.linear import ScanOperator
+from .run.reconstruction import Reconstruction, reconstruct
+from .run.warmup import warm_up
 from .scan import Scan
-from .warmup import warm_up
 
 __all__ = [
     "Geometry",

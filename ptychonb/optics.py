@@ -5,6 +5,8 @@ from numpy.fft import fft2, fftfreq, fftshift, ifft2
 
 from .geometry import angular_spectrum
 
+__all__ = ["airy", "disc", "gaussian", "speckle", "zone_plate"]
+
 Shape = tuple[int, int]
 
 

@@ -8,10 +8,14 @@ from unittest.mock import patch
 import numpy as np
 from measured import SCANS, in_memory
 
-from ptychonb import Reconstruction, Scan, options
-from ptychonb.estimate import Estimate, Fit
+from ptychonb import Reconstruction, Scan
 from ptychonb.kernels.windows import sum_windows
-from ptychonb.solvers.engines import ENGINES, Problem
+from ptychonb.model.estimate import Estimate, Fit
+from ptychonb.model.preconditioners import illumination
+from ptychonb.model.sweep import Accumulate, Sweep
+from ptychonb.run import options
+from ptychonb.solvers.engines import ENGINES
+from ptychonb.solvers.problem import Problem
 
 MARGINS = (1.15, 1.05)
 """The misfits to reach, over the lowest that any engine does."""
@@ -31,9 +35,13 @@ def lsqml(problem: Problem, estimate: Estimate, step: float, batch: int) -> Fit:
             estimate.positions_px[frames],
         )
         g_object, g_probe = np.zeros_like(obj), np.zeros_like(probe)
-        fits.append(operator.sweep(estimate, order=frames, into_object=g_object, into_probe=g_probe))
+        fits.append(
+            operator.sweep(
+                estimate, Sweep(order=frames, object=Accumulate(g_object), probe=Accumulate(g_probe))
+            )
+        )
         on_object, on_probe = (
-            operator.illumination(estimate, frames),
+            illumination(operator, estimate, frames),
             _windows(np.abs(obj) ** 2, positions_px, probe),
         )
         d_object = g_object * (1 / (on_object + 0.05 * on_object.max()))

@@ -12,15 +12,15 @@ from PIL import Image
 
 import ptychonb
 from ptychonb.files import replacing
-from ptychonb.metrics import WELL_LIT, illumination, normalised_error
-from ptychonb.simulation import Simulation
+from ptychonb.metrics.images import WELL_LIT, normalised_error, probe_illumination
+from ptychonb.simulation.scans import Simulation
 
 
 class Truth:
     """A simulation's object, cropped to the box around its well-lit region."""
 
     def __init__(self, simulation: Simulation) -> None:
-        light = illumination(simulation.probe, simulation.positions_px, simulation.object.shape)
+        light = probe_illumination(simulation.probe, simulation.positions_px, simulation.object.shape)
         well_lit = light > WELL_LIT * light.max()
         pixels = np.argwhere(well_lit)
         box = tuple(map(slice, pixels.min(axis=0), pixels.max(axis=0) + 1))

@@ -9,9 +9,10 @@ import numpy as np
 from measured import in_memory
 
 from ptychonb import Reconstruction, Scan, reconstruct
-from ptychonb.metrics import WELL_LIT, normalised_error, result_illumination
-from ptychonb.simulation import NEAR_FIELD, simulate
-from ptychonb.start import MARGIN_PX
+from ptychonb.metrics.images import WELL_LIT, normalised_error, result_illumination
+from ptychonb.simulation import simulate
+from ptychonb.simulation.scans import NEAR_FIELD
+from ptychonb.start.first_estimate import MARGIN_PX
 
 LEVEL_PASSES = (6, 12, 24, 40)
 PLAIN = {"init": "flat", "engine": "gd", "step_rule": "fixed"}

@@ -16,9 +16,9 @@ from experiment import Truth, in_memory, print_table, save, show, start_passes
 from matplotlib.figure import Figure
 
 from ptychonb import Geometry, InputError, Scan, optics
-from ptychonb.corrections import subtract_dark
 from ptychonb.files import check_output
-from ptychonb.plots import complex_colours
+from ptychonb.plots.summary import complex_colours
+from ptychonb.scan.corrections import subtract_dark
 from ptychonb.simulation import simulate
 
 WAVELENGTH_M, PITCH_M, DETECTOR_PX = 96.5e-6, 17e-6, np.array([480, 640])

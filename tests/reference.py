@@ -4,13 +4,20 @@ import numpy as np
 from scipy import ndimage
 
 from ptychonb import Geometry, Scan
-from ptychonb.estimate import Estimate
+from ptychonb.model.estimate import Estimate
+from ptychonb.model.operator import Operator
+from ptychonb.parallel.threads import Threads
+from ptychonb.scan.measurements import Measurements
 
 GEOMETRIES = {
     "far": Geometry(1e-10, 2.0, 75e-6),
     "near": Geometry(1e-4, 2e-4, (3e-5, 2e-5), "near"),  # fine enough for some waves to be evanescent
     "cone": Geometry(1e-10, 1.0, 55e-6, "near", focus_distance_m=4e-3),
 }
+
+
+def operator_of(scan, modes=1, threads=1, memory_bytes=1e8, dtype=np.complex64):
+    return Operator(Measurements(scan, memory_bytes), modes, Threads(threads), dtype)
 
 
 def random_complex(rng, *shape):

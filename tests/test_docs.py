@@ -1,5 +1,6 @@
 """Runs the manual's examples: every `python` block, and every `ptychonb` line of an `sh` block."""
 
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -41,5 +42,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_api_page_lists_exactly_the_public_names():
-    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
-    assert set(listed) == set(ptychonb.__all__)
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `(?!ptychonb)(\w+)", page, re.MULTILINE)) == set(ptychonb.__all__)
+    modules = dict(re.findall(r"^\| `(ptychonb\.\w+)` \| ([^|]+)", page, re.MULTILINE))
+    assert len(modules) == 4
+    for module, names in modules.items():
+        assert set(re.findall(r"\w+", names)) == set(importlib.import_module(module).__all__)

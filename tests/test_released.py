@@ -1,5 +1,7 @@
 """What a release stored opens whole, for good. The files in released/ are never written again."""
 
+import importlib
+import inspect
 import shutil
 from pathlib import Path
 
@@ -26,3 +28,27 @@ def test_a_released_result_opens_and_resumes(path, tmp_path):
     later = reconstruct(letter_scan()[0], output=copy, resume=True, passes=16, threads=1)
     np.testing.assert_array_equal(later.misfit[:6], result.misfit)
     assert later.misfit[-1] < result.misfit[-1] and later.frame_scale is not None
+
+
+RELEASED_CALLS = {
+    "metrics.error_against_truth": "result object positions_px",
+    "metrics.lit_object": "result",
+    "metrics.normalised_error": "reference estimate region",
+    "plots.draw_summary": "result path title",
+    "optics.disc": "shape pixel_size_m diameter_m",
+    "optics.airy": "shape pixel_size_m diameter_m wavelength_m distance_m",
+    "optics.zone_plate": "shape pixel_size_m diameter_m finest_zone_m",
+    "optics.gaussian": "shape pixel_size_m diameter_m",
+    "optics.speckle": "shape pixel_size_m diameter_m grain_m rng",
+    "simulation.simulate": "object phase_rad absorption probe probe_diameter_px frame_shape geometry "
+    "pattern frames step_px position_error_px photons poisson read_noise bias seed",
+}
+
+
+@pytest.mark.parametrize(("name", "arguments"), RELEASED_CALLS.items())
+def test_a_released_function_keeps_its_place_and_its_arguments(name, arguments):
+    module, function = name.split(".")
+    parameters = inspect.signature(
+        getattr(importlib.import_module(f"ptychonb.{module}"), function)
+    ).parameters
+    assert list(parameters)[: len(arguments.split())] == arguments.split()

@@ -4,9 +4,9 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from ..metrics import error_against_truth
+from ..metrics.images import error_against_truth
 from ..result import Result
-from ..simulation import simulate
+from ..simulation.scans import simulate
 from . import parse
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from ..files import check_output, replacing
-from ..metrics import lit_object
+from ..metrics.images import lit_object
 from ..result import Result
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from ..files import check_output
-from ..inspection import Inspection
+from ..scan.inspection import Inspection
 from .scan_arguments import add_scan_arguments, input_paths, opened_scan
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,6 @@ def run(args: argparse.Namespace) -> None:
     for warning in inspection.warnings():
         log.warning("%s", warning)
     if args.picture:
-        from ..scan_plot import draw_scan  # slow to import
+        from ..plots.scan import draw_scan  # slow to import
 
         draw_scan(inspection, args.input.name, args.picture)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..options import CHOICES
+from ..run.options import CHOICES
 
 _FLAGS: dict[str, dict[str, Any]] = {
     "probe": {

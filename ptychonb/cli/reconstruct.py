@@ -16,10 +16,11 @@ from tqdm import tqdm
 
 from ..errors import printable
 from ..files import check_output
-from ..options import CHOICES, Options
-from ..reconstruction import Reconstruction
-from ..resolution import RingCorrelation
-from ..team import ALONE, Ranks, Team
+from ..metrics.resolution import RingCorrelation
+from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
+from ..run.options import CHOICES, Options
+from ..run.reconstruction import Reconstruction
+from ..run.stages import Run
 from .model_arguments import add_model_arguments
 from .output import add_output_argument, picture_path
 from .ranks import on_all_ranks
@@ -74,28 +75,28 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
-    started, team = time.monotonic(), ALONE if communicator is None else Ranks(communicator)
+    started, comm = time.monotonic(), SERIAL if communicator is None else MpiCommunicator(communicator)
     picture, rings_picture = picture_path(args.output), picture_path(args.output, "_frc")
-    with team.together():
+    with comm.collective():
         scan = load_scan(args)
         inputs = [*input_paths(args), *([args.probe] if args.probe and not args.resume else [])]
-        for path in (args.output, picture, *[rings_picture] * args.frc) if team.rank == 0 else ():
+        for path in (args.output, picture, *[rings_picture] * args.frc) if comm.rank == 0 else ():
             check_output(path, inputs)
     # The scan has its propagation already.
     given = vars(args) | {"near_field": None, "focus_distance": None, "communicator": communicator}
     options = {option.name: given[option.name] for option in fields(Options)}
     with Reconstruction(scan, **options) as reconstruction, ExitStack() as deferring:
-        signal_number = _follow(reconstruction, deferring.enter_context(_deferred_signals()), team)
+        signal_number = _follow(reconstruction._run, deferring.enter_context(_deferred_signals()), comm)
         if args.frc and not signal_number:  # the result is saved first, and the halves take long
             deferring.close()
         result = reconstruction.result()
     if signal_number:
         log.warning("stopped after pass %d and saved: continue with --resume", len(result.misfit))
         return 128 + signal_number
-    if team.rank:
+    if comm.rank:
         return 0
 
-    from ..plots import draw_summary  # slow to import, so bad input is reported without it
+    from ..plots.summary import draw_summary  # slow to import, so bad input is reported without it
 
     draw_summary(result, picture)
     elapsed_s = time.monotonic() - started
@@ -103,7 +104,7 @@ def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     if len(result.probe) > 1:
         print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
     if result.frc is not None:
-        from ..resolution_plot import draw_ring_correlation
+        from ..plots.resolution import draw_ring_correlation
 
         draw_ring_correlation(rings := RingCorrelation(*result.frc), rings_picture)
         print(printable(f"{rings}: see {rings_picture}"))
@@ -111,15 +112,16 @@ def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     return 0
 
 
-def _follow(reconstruction: Reconstruction, signals: list[int], team: Team) -> int:
+def _follow(run: Run, signals: list[int], comm: Communicator) -> int:
     """Show the passes until they end, or until any rank has a signal, whose number is then returned."""
     style, received = "{percentage:3.0f}%|{bar}| pass {n}{postfix}, {remaining} left", np.zeros(signal.NSIG)
-    with tqdm(total=1, bar_format=style, leave=False, disable=True if team.rank else None) as bar:
-        for done, bar.total, misfit in reconstruction._passes:  # without a copy of the object each time
-            bar.set_postfix_str(f"misfit {misfit:.4g}", refresh=False)
-            bar.update(done - bar.n)
+    with tqdm(total=1, bar_format=style, leave=False, disable=True if comm.rank else None) as bar:
+        for _ in run.passes:  # without a copy of the object each time
+            bar.total = run.expected_passes
+            bar.set_postfix_str(f"misfit {run.state.misfits[-1]:.4g}", refresh=False)
+            bar.update(len(run.state.misfits) - bar.n)
             received[signals] = 1
-            team.add_up(received)
+            comm.allreduce(received)
             if received.any():
                 break
     return int(received.argmax())

@@ -13,7 +13,7 @@ from ..files import check_output
 from ..formats.probes import load_probe
 from ..formats.stacks import reading
 from ..geometry import Geometry
-from ..simulation import FAR_FIELD, NEAR_FIELD, OBJECTS, PATTERNS, PROBES, simulate
+from ..simulation.scans import FAR_FIELD, NEAR_FIELD, OBJECTS, PATTERNS, PROBES, simulate
 from ..units import quantity
 
 log = logging.getLogger(__name__)

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> None:
     if picture.suffix.lower() != ".png":
         raise InputError(f"cannot write {picture}: the picture is a PNG, so its name must end in .png")
 
-    from ..plots import draw_summary  # slow to import, so bad input is reported without it
+    from ..plots.summary import draw_summary  # slow to import, so bad input is reported without it
 
     draw_summary(result, picture, args.result.name)
     log.info("wrote %s", picture)

@@ -12,8 +12,8 @@ from ..files import check_output
 from ..formats.growing import GrowingScan
 from ..formats.options import Options as ScanOptions
 from ..live import LiveReconstruction
-from ..options import Options
 from ..result import Result
+from ..run.options import Options
 from .model_arguments import add_model_arguments, model_options
 from .output import add_output_argument, picture_path
 from .scan_arguments import add_scan_arguments
@@ -86,7 +86,7 @@ def _follow(source: GrowingScan, live: LiveReconstruction, output: Path, picture
 
 
 def _publish(result: Result, output: Path, picture: Path) -> None:
-    from ..plots import draw_summary  # slow to import, so bad input is reported without it
+    from ..plots.summary import draw_summary  # slow to import, so bad input is reported without it
 
     result.save(output)
     draw_summary(result, picture)

@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..frames import ArrayFrames
-from ..scan import check_stack_shape
+from ..scan.frames import ArrayFrames
+from ..scan.scan import check_stack_shape
 from .contents import Contents
 from .hdf5 import datasets, require, stack_contents
 from .stacks import RawFrames, transposed

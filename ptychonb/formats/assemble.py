@@ -7,10 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import corrections
 from ..errors import InputError
 from ..geometry import Geometry, led_sines
-from ..scan import Scan
+from ..scan import Scan, corrections
 from ..units import electron_wavelength_m, photon_wavelength_m, unit_size
 from . import ptychodus
 from .contents import Contents

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..frames import FrameSource
+from ..scan.frames import FrameSource
 
 
 @dataclass

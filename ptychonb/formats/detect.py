@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 
 from ..errors import InputError
-from . import arrays, cxi, emd, empad, nexus, ptychodus, ptylab, ptypy
+from . import arrays, cxi, emd, empad, nexus, ptychodus, ptylab, ptypy, tiff
 from .contents import Contents
 from .hdf5 import linked_files
 from .stacks import reading
@@ -17,9 +17,11 @@ log = logging.getLogger(__name__)
 NPY, ZIP, MATLAB = b"\x93NUMPY", b"PK\3\4", b"MATLAB"
 """What these files start with."""
 
-_HDF5_READERS = (cxi.read, ptypy.read, ptylab.read, ptychodus.read, nexus.read, emd.read)
+HDF5_READERS = (cxi.read, ptypy.read, ptylab.read, ptychodus.read, nexus.read, emd.read)
+"""Each takes an open file, and gives its `Contents`, or None if it is of another format."""
+FILE_READERS = (tiff.read, empad.read)
+"""The same for other files and folders, from the path and the first bytes."""
 _MATLAB_HEADER_BYTES = 128
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def read_contents(
@@ -49,7 +51,7 @@ def _read(path: Path, dataset: str | None, axis: str | None, ranks: tuple[int, .
     start = b"" if path.is_dir() else signature(path)
     if start and h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            readers = _HDF5_READERS if dataset is None and axis is None and ranks == STACK_RANKS else ()
+            readers = HDF5_READERS if dataset is None and axis is None and ranks == STACK_RANKS else ()
             known = next(filter(None, (read(file) for read in readers)), None)
             contents = known or arrays.read_hdf5(file, dataset, axis, ranks)
             contents.files += linked_files(file)
@@ -67,13 +69,7 @@ def _read(path: Path, dataset: str | None, axis: str | None, ranks: tuple[int, .
 
 
 def _read_images(path: Path, start: bytes) -> Contents:
-    if path.is_dir() or start.startswith(_TIFF):
-        from . import tiff  # tifffile is slow to import
-
-        return tiff.read_folder(path) if path.is_dir() else tiff.read_stack(path)
-    if path.suffix.lower() == ".raw":  # which has no header
-        return empad.read_raw(path)
-    if start.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<"):
-        return empad.read_xml(path)
+    if contents := next(filter(None, (read(path, start) for read in FILE_READERS)), None):
+        return contents
     kinds = "HDF5, TIFF, NumPy, MATLAB or EMPAD"
     raise InputError(f"not a ptychography scan: it is not {kinds}" if start else "the file is empty")

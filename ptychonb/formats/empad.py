@@ -7,11 +7,17 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..errors import InputError
-from ..frames import MappedFrames
+from ..scan.frames import MappedFrames
 from .contents import Contents
 from .stacks import RawFrames, reading
 
 _SIDE_PX, _EXTRA_ROWS, _DTYPE = 128, 2, np.dtype("<f4")
+
+
+def read(path: Path, start: bytes) -> Contents | None:
+    if path.suffix.lower() == ".raw":  # which has no header
+        return read_raw(path)
+    return read_xml(path) if start.lstrip(b"\xef\xbb\xbf \r\n").startswith(b"<") else None
 
 
 def read_raw(path: Path, scan_shape: tuple[int, ...] | None = None) -> Contents:

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..frames import ArrayFrames, cast_into, kernel_dtype
 from ..scan import Scan
+from ..scan.frames import ArrayFrames, cast_into, kernel_dtype
 from ..units import unit_size
 from . import assemble
 from .contents import Contents

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..frames import BLOCK_BYTES
+from ..scan.frames import BLOCK_BYTES
 from . import cxi
 from .contents import Contents
 from .hdf5 import HDF5Frames, find

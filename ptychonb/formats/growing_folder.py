@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..frames import ArrayFrames
+from ..scan.frames import ArrayFrames
 from .contents import Contents
 from .detect import read_contents
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..frames import FrameSource, JoinedFrames, as_float
+from ..scan.frames import FrameSource, JoinedFrames, as_float
 from ..units import Kind, unit_size
 from .contents import Contents
 from .stacks import FileFrames, mean_image

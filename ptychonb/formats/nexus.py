@@ -5,7 +5,7 @@ import re
 import h5py
 import numpy as np
 
-from ..frames import ceiling
+from ..scan.frames import ceiling
 from ..units import photon_wavelength_m
 from .contents import Contents
 from .hdf5 import add_mask, find, joined_contents, number, pair, require, stack_contents

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..frames import SelectedFrames
+from ..scan.frames import SelectedFrames
 from ..units import ELECTRON_VOLT_J, photon_wavelength_m
 from .contents import Contents
 from .hdf5 import add_mask, find, numbers, require, stack_contents

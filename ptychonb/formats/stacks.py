@@ -13,8 +13,8 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 
 from ..errors import InputError
-from ..frames import FrameSource, MappedFrames, as_float, cast_into, kernel_dtype
-from ..scan import check_stack_shape
+from ..scan.frames import FrameSource, MappedFrames, as_float, cast_into, kernel_dtype
+from ..scan.scan import check_stack_shape
 
 # What h5py, NumPy, SciPy, tifffile and zipfile raise for a damaged file.
 _READ_ERRORS = (OSError, EOFError, KeyError, ValueError, RuntimeError, struct.error, zlib.error, BadZipFile)

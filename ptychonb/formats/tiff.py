@@ -2,21 +2,38 @@
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import tifffile
 
 from ..errors import InputError
-from ..frames import JoinedFrames
+from ..scan.frames import JoinedFrames
 from .contents import Contents
 from .stacks import FileFrames, RawFrames, reading
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile
+
+_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def read(path: Path, start: bytes) -> Contents | None:
+    if path.is_dir():
+        return read_folder(path)
+    return read_stack(path) if start.startswith(_SIGNATURES) else None
+
+
+def _tiff_file(path: Path) -> "TiffFile":
+    from tifffile import TiffFile  # slow to import
+
+    return TiffFile(path)
 
 
 class _TiffFrames(FileFrames):
     costly = True
 
     def _read(self, start: int, out: np.ndarray) -> None:
-        with tifffile.TiffFile(self.path) as file:
+        with _tiff_file(self.path) as file:
             for k, frame in enumerate(out, start):
                 frame[...] = file.pages[k].asarray(maxworkers=1)
 
@@ -36,7 +53,7 @@ def read_folder(folder: Path) -> Contents:
 
 
 def _open(path: Path) -> FileFrames:
-    with reading(path), tifffile.TiffFile(path) as file:
+    with reading(path), _tiff_file(path) as file:
         pages = list(file.pages)
         if not pages or _has_lost_pages(file):
             raise InputError("the file is truncated")
@@ -53,7 +70,7 @@ def _open(path: Path) -> FileFrames:
         return _TiffFrames(path, shape, first.dtype)
 
 
-def _has_lost_pages(file: tifffile.TiffFile) -> bool:
+def _has_lost_pages(file: "TiffFile") -> bool:
     """The last page of a whole file points to no further one. tifffile only logs it when one does."""
     file.filehandle.seek(file.pages.next_page_offset or 0)
     return any(file.filehandle.read(file.tiff.offsetsize))

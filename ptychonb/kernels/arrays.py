@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 
 from .jit import brief_kernel
 from .machine import CACHE_LINE_BYTES, MOST_WITH_GIL, release_gil_for, restore_gil
-from .memory import load, store
-from .simd import LANES, conj_times, dot, largest, maximum, total, zeros
+from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, total, zeros
+from .packs.memory import load, store
 
 
 def blank(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -122,8 +122,8 @@ def descend(modes: np.ndarray, step: float, preconditioner: np.ndarray, gradient
 
 
 @brief_kernel
-def add_image(image: np.ndarray, turned: bool, out: np.ndarray) -> None:
+def add_image(image: np.ndarray, transposed: bool, out: np.ndarray) -> None:
     """out += image, or its transpose."""
     for row in range(out.shape[0]):
         for col in range(out.shape[1]):
-            out[row, col] += image[col, row] if turned else image[row, col]
+            out[row, col] += image[col, row] if transposed else image[row, col]

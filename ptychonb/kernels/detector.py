@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import inlined_part, part
-from .memory import columns, load, load_whole, prefetch, store, store_whole
-from .simd import LANES, dot, maximum, reciprocal, sqrt, total, where, zeros
+from .jit import inlined_subroutine, subroutine
+from .packs.arithmetic import LANES, dot, maximum, reciprocal, sqrt, total, where, zeros
+from .packs.memory import columns, load, load_whole, prefetch, store, store_whole
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
@@ -25,7 +25,7 @@ INJECT = 9
 COUNT_OFFSET = 0.25
 """c above. It bounds the pull of a count where the model expects none, and leaves the gradient unbiased."""
 
-# Columns of the per-frame tally.
+# Columns of the sums per frame.
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
 SIGNAL = 1  # sum m
 DEVIANCE = 2  # half the Poisson deviance, under that rule only: ERROR is its limit for many counts
@@ -40,7 +40,7 @@ class Detector(NamedTuple):
     dtype_index: int
     """Of the frames, in `KERNEL_DTYPES`."""
     itemsize: int
-    turned: bool
+    transposed: bool
     """Whether waves arrive transposed, as in the far field. So are the images below then, but no frame."""
     ceiling: float
     floor: float
@@ -60,7 +60,7 @@ class Detector(NamedTuple):
 
 class Sums(NamedTuple):
     frames: np.ndarray
-    """The tally: a row for each frame."""
+    """(N, columns) sums over each frame."""
     pixels: np.ndarray
     """(2, H, W) the loss's slope and curvature in the background, if there is one."""
 
@@ -69,7 +69,7 @@ Strip = tuple[int, int, int]
 """Some rows of a frame: the first, the one after the last, and their width."""
 
 
-@part
+@subroutine
 def detect(
     detector: Detector,
     readings: np.ndarray,
@@ -98,7 +98,7 @@ def detect(
                 store(waves, pixel, load(waves, pixel) * load_whole(readings, (line, col)))
 
 
-@part
+@subroutine
 def _poisson(m: Any, y: Any, root: Any) -> tuple[Any, Any]:
     """The factor and the loss. Far from a fit, a step may not go beyond the amplitude's by much."""
     ratio = (y + COUNT_OFFSET) / (m + COUNT_OFFSET)
@@ -107,7 +107,7 @@ def _poisson(m: Any, y: Any, root: Any) -> tuple[Any, Any]:
     return maximum(0.5 * (1 - ratio), 0 - root), loss
 
 
-@part
+@subroutine
 def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
     if rule == OPTIMAL:
         return 1 - level * reciprocal(maximum(y, level / (1 + beta)))
@@ -118,7 +118,7 @@ def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
     return y
 
 
-@inlined_part
+@inlined_subroutine
 def _to_factors(
     detector: Detector,
     rule: int,

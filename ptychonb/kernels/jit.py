@@ -14,10 +14,10 @@ log = logging.getLogger(__name__)
 
 _OPTIONS = {"error_model": "numpy"}
 
-# Parts of kernels allocate nothing, so they do without reference counts and Python wrappers.
-part = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# Subroutines of kernels allocate nothing, so they do without reference counts and Python wrappers.
+subroutine = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 # Compiled anew at each call, where constant arguments remove its branches.
-inlined_part = numba.njit(
+inlined_subroutine = numba.njit(
     _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
 )
 # Pasted into its one caller. Each level of calls optimises all below it again, which can take seconds.
@@ -26,8 +26,8 @@ section = numba.njit(inline="always")
 
 @cache
 def _fingerprint() -> str:
-    """Numba watches only a kernel's own file, and would reuse stale code after a change to its parts."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    """Numba watches only a kernel's own file, and would reuse stale code after a change to a subroutine."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(sources + str(numba.config.BOUNDSCHECK).encode()).hexdigest()[:8]
 
 

@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import part
-from .simd import Typed, call_llvm
+from .jit import subroutine
+from .packs.arithmetic import Typed, call_llvm
 
 CACHE_LINE_BYTES = 64
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -95,7 +95,7 @@ def _atomic(operation: str) -> Any:
 fetch_add, _exchange = _atomic("add"), _atomic("xchg")
 
 
-@part
+@subroutine
 def acquire(locks: Any, k: int, yield_to_others: int) -> None:
     """Take lock k. Locks are held for microseconds, so spin; but a holder without a core needs ours."""
     spins = 0
@@ -105,7 +105,7 @@ def acquire(locks: Any, k: int, yield_to_others: int) -> None:
             call(yield_to_others, ())
 
 
-@part
+@subroutine
 def release(locks: Any, k: int) -> None:
     _exchange(locks, (k, 0), 0)
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .detector import Modes, Strip
-from .jit import part
-from .memory import columns, load, prefetch, store
-from .simd import LANES, conj_times, dot, largest, maximum, sqrt, total, zeros
+from .jit import subroutine
+from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, sqrt, total, zeros
+from .packs.memory import columns, load, prefetch, store
 
-# Further columns of the per-frame tally.
+# Further columns of the sums per frame.
 POSITION_SLOPE = 3  # along rows, then along columns
 POSITION_CURVATURE = 5  # the same, then mixed
-TALLY_COLUMNS = 8
+FRAME_SUMS = 8
 
 
 class Weight(NamedTuple):
@@ -31,7 +31,7 @@ class Weight(NamedTuple):
     """If not zero, the object's share has the further factor taper |a|, as in the original PIE."""
 
 
-@part
+@subroutine
 def illuminate(
     obj: np.ndarray,
     corner: tuple[int, int],
@@ -54,7 +54,7 @@ def illuminate(
     return largest(peak)
 
 
-@part
+@subroutine
 def return_to_object(
     target: np.ndarray,
     corner: tuple[int, int],
@@ -96,7 +96,7 @@ def return_to_object(
             store(target, pixel, load(target, pixel) + back * factor)
 
 
-@part
+@subroutine
 def return_to_probe(
     obj: np.ndarray,
     corner: tuple[int, int],
@@ -129,14 +129,14 @@ def return_to_probe(
                     store(waves, here, back)
 
 
-@part
+@subroutine
 def return_to_position(
     obj: np.ndarray,
     corner: tuple[int, int],
     probe: np.ndarray,
     strip: Strip,
     waves: np.ndarray,
-    tally: np.ndarray,
+    frame_sums: np.ndarray,
 ) -> None:
     """The loss's slope and Gauss-Newton curvature: a move changes the wave by probe * grad(object)."""
     first, last, width = strip
@@ -159,8 +159,8 @@ def return_to_position(
                 curvature_row += dot(down, down)
                 curvature_col += dot(across, across)
                 mixed += dot(down, across)
-    tally[POSITION_SLOPE] += total(slope_row) / 2
-    tally[POSITION_SLOPE + 1] += total(slope_col) / 2
-    tally[POSITION_CURVATURE] += total(curvature_row) / 4
-    tally[POSITION_CURVATURE + 1] += total(curvature_col) / 4
-    tally[POSITION_CURVATURE + 2] += total(mixed) / 4
+    frame_sums[POSITION_SLOPE] += total(slope_row) / 2
+    frame_sums[POSITION_SLOPE + 1] += total(slope_col) / 2
+    frame_sums[POSITION_CURVATURE] += total(curvature_row) / 4
+    frame_sums[POSITION_CURVATURE + 1] += total(curvature_col) / 4
+    frame_sums[POSITION_CURVATURE + 2] += total(mixed) / 4

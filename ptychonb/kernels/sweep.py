@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
-from .fft import STRIP_ROWS, Transform, begin, finish
-from .jit import inlined_part, kernel, part, section
+from .fft.strips import STRIP_ROWS, Transform, begin, finish
+from .jit import inlined_subroutine, kernel, section, subroutine
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
-from .memory import columns, load, prefetch, store
+from .packs.arithmetic import LANES, conj_times
+from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
-from .simd import LANES, conj_times
 from .windows import corner_of
 
 LOCK_ROWS = 32
@@ -26,10 +26,10 @@ class Optics(NamedTuple):
     height: int
     width: int
     out: Transform
-    """From upright waves to turned ones."""
+    """From upright waves to transposed ones."""
     back: Transform
     transfer: np.ndarray
-    """Turned. Empty in the far field."""
+    """Transposed. Empty in the far field."""
     fractional: bool
     frequencies: np.ndarray
     """(2, longer side) cycles per pixel of each row and column after `out`."""
@@ -38,7 +38,7 @@ class Optics(NamedTuple):
 class Model(NamedTuple):
     obj: np.ndarray
     probe: np.ndarray
-    """(modes, H, W); its turned transform if positions are fractional."""
+    """(modes, H, W); its transposed transform if positions are fractional."""
     positions_px: np.ndarray
 
 
@@ -55,14 +55,16 @@ class Updates(NamedTuple):
     positions: bool
 
 
-class Work(NamedTuple):
+class FrameQueue(NamedTuple):
+    """The frames of one call, which the threads share out, and where their sums go."""
+
     order: np.ndarray
     """Frame indices."""
     slots: np.ndarray
     """Where each of them is in `frames`, or in `waves` if those are copied out or in."""
     frames: np.ndarray
     waves: np.ndarray
-    tally: np.ndarray
+    frame_sums: np.ndarray
     cursors: np.ndarray
     """Per thread, how much of its share of `order` is taken."""
     locks: np.ndarray
@@ -74,7 +76,7 @@ class Scratch(NamedTuple):
     strip: np.ndarray
     upright: np.ndarray
     """Between the halves of `out`."""
-    turned: np.ndarray
+    transposed: np.ndarray
     """Between those of `back`."""
     readings: np.ndarray
     shifted: np.ndarray
@@ -90,27 +92,27 @@ def sweep(
     model: Model,
     detector: Detector,
     updates: Updates,
-    work: Work,
+    queue: FrameQueue,
     scratch: Scratch,
 ) -> None:
     """Visit frames until none is left."""
     float_mode, pending = swap_float_mode(NO_DENORMALS), 0
     while True:
-        k = _next_turn(thread, work.cursors, len(work.order))
+        k = _next_frame(thread, queue.cursors, len(queue.order))
         if k < 0:
             break
-        _visit(k, optics, model, detector, updates, work, scratch)
+        _visit(k, optics, model, detector, updates, queue, scratch)
         pending += 1
         if pending == updates.probe_batch:
-            _update_probe(model.probe, scratch.probe_sum, work)
+            _update_probe(model.probe, scratch.probe_sum, queue)
             pending = 0
     if pending and updates.probe_batch:
-        _update_probe(model.probe, scratch.probe_sum, work)
+        _update_probe(model.probe, scratch.probe_sum, queue)
     swap_float_mode(float_mode)
 
 
-@part
-def _next_turn(thread: int, cursors: np.ndarray, count: int) -> int:
+@subroutine
+def _next_frame(thread: int, cursors: np.ndarray, count: int) -> int:
     """From this thread's share, unless another lags behind; or -1.
 
     PIE converges worse if one region of the scan is done before the next, as on a busy machine it would be.
@@ -137,18 +139,18 @@ def _visit(
     model: Model,
     detector: Detector,
     updates: Updates,
-    work: Work,
+    queue: FrameQueue,
     scratch: Scratch,
 ) -> None:
     height, width, out, back = optics.height, optics.width, optics.out, optics.back
-    obj, ramps, waves, upright, turned = (
+    obj, ramps, waves, upright, transposed = (
         model.obj,
         scratch.ramps,
         scratch.strip,
         scratch.upright,
-        scratch.turned,
+        scratch.transposed,
     )
-    frame = work.order[k]
+    frame = queue.order[k]
     position = model.positions_px[frame]
     corner = corner_of(position)
     probe = scratch.shifted if optics.fractional else model.probe
@@ -163,11 +165,11 @@ def _visit(
             _ramp(optics.frequencies[axis], position[axis] - corner[axis], ramps[axis])
         for left in range(0, width, STRIP_ROWS):
             _shift(model.probe, ramps, _strip(left, width, height), waves)
-            begin(back, waves, turned, left)
+            begin(back, waves, transposed, left)
     for top in range(0, height, STRIP_ROWS):
         strip = _strip(top, height, width)
         if optics.fractional:
-            finish(back, turned, top, probe[:, top:])
+            finish(back, transposed, top, probe[:, top:])
         if leaves:
             peak = max(peak, illuminate(obj, corner, probe, strip, waves, finds_peak))
             begin(out, waves, upright, top)
@@ -178,8 +180,8 @@ def _visit(
             _propagate(optics, scratch, np.False_)
         for top in range(0, height, STRIP_ROWS):
             if leaves:
-                finish(back, turned, top, waves)
-            _meet(detector, k, _strip(top, height, width), work, scratch)
+                finish(back, transposed, top, waves)
+            _detector_step(detector, k, _strip(top, height, width), queue, scratch)
             if returns:
                 begin(out, waves, upright, top)
         if returns:
@@ -188,9 +190,9 @@ def _visit(
         for left in range(0, width, STRIP_ROWS):
             if leaves:
                 finish(out, upright, left, waves)
-            _meet(detector, k, _strip(left, width, height), work, scratch)
+            _detector_step(detector, k, _strip(left, width, height), queue, scratch)
             if returns:
-                begin(back, waves, turned, left)
+                begin(back, waves, transposed, left)
     if not returns:
         return
 
@@ -198,18 +200,18 @@ def _visit(
     probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak, 0.0)
     for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
         strip = _strip(top, height, width)
-        finish(back, turned, top, waves)
+        finish(back, transposed, top, waves)
         if updates.positions:
-            return_to_position(obj, corner, probe, strip, waves, work.tally[frame])
+            return_to_position(obj, corner, probe, strip, waves, queue.frame_sums[frame])
         if to_object:
             first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
             for band in range(first, last + 1):
-                acquire(work.locks, band, work.yield_address)
+                acquire(queue.locks, band, queue.yield_address)
             return_to_object(
                 updates.target, corner, probe, strip, waves, updates.object_weight, detector.modes
             )
             for band in range(first, last + 1):
-                release(work.locks, band)
+                release(queue.locks, band)
         if to_probe:
             return_to_probe(obj, corner, strip, waves, probe_weight, scratch.probe_sum, not optics.fractional)
             if optics.fractional:
@@ -220,23 +222,25 @@ def _visit(
             _add_unshifted(waves, ramps, _strip(left, width, height), scratch.probe_sum)
 
 
-@part
+@subroutine
 def _strip(first: int, lines: int, length: int) -> Strip:
     return first, min(first + STRIP_ROWS, lines), length
 
 
-@inlined_part
-def _meet(detector: Detector, k: int, strip: Strip, work: Work, scratch: Scratch) -> None:
-    slot, next_slot = work.slots[k], work.slots[min(k + 1, len(work.slots) - 1)]
+@inlined_subroutine
+def _detector_step(detector: Detector, k: int, strip: Strip, queue: FrameQueue, scratch: Scratch) -> None:
+    slot, next_slot = queue.slots[k], queue.slots[min(k + 1, len(queue.slots) - 1)]
     if detector.rule == EMIT or detector.rule == INJECT:
-        _exchange(detector, strip, scratch.strip, work.waves[slot], work.waves[next_slot])
+        _exchange(detector, strip, scratch.strip, queue.waves[slot], queue.waves[next_slot])
     else:
-        read_strip(detector, work.frames, slot, strip, scratch.readings)
-        sums = Sums(work.tally, scratch.pixel_sums)
-        detect(detector, scratch.readings, work.order[k], strip, scratch.strip, sums, work.frames[next_slot])
+        read_strip(detector, queue.frames, slot, strip, scratch.readings)
+        sums = Sums(queue.frame_sums, scratch.pixel_sums)
+        detect(
+            detector, scratch.readings, queue.order[k], strip, scratch.strip, sums, queue.frames[next_slot]
+        )
 
 
-@part
+@subroutine
 def _exchange(
     detector: Detector, strip: Strip, waves: np.ndarray, outside: np.ndarray, upcoming: np.ndarray
 ) -> None:
@@ -244,7 +248,7 @@ def _exchange(
     (first, last, length), factor = strip, np.sqrt(detector.wave_scale)
     for mode in range(len(waves)):
         inside = waves[mode, : last - first, :length]
-        there = outside[mode, :, first:last].T if detector.turned else outside[mode, first:last, :length]
+        there = outside[mode, :, first:last].T if detector.transposed else outside[mode, first:last, :length]
         if detector.rule == INJECT:
             _copy_lines(there, inside, upcoming[mode], first * length)
         for line in range(last - first):
@@ -254,7 +258,7 @@ def _exchange(
             _copy_lines(inside, there, upcoming[mode], first * length)
 
 
-@part
+@subroutine
 def _copy_lines(source: np.ndarray, target: np.ndarray, upcoming: np.ndarray, start: int) -> None:
     """Meanwhile fetch as many pixels of another wave, from number `start` on."""
     for k in range(source.shape[1]):
@@ -263,7 +267,7 @@ def _copy_lines(source: np.ndarray, target: np.ndarray, upcoming: np.ndarray, st
             target[line, k] = source[line, k]
 
 
-@part
+@subroutine
 def _ramp(frequencies: np.ndarray, shift_px: float, ramp: np.ndarray) -> None:
     """Frequencies rise evenly but for one jump, so few terms need a sine of their own."""
     spacing, term, turn = frequencies[1] - frequencies[0], 1 + 0j, 1 + 0j
@@ -276,7 +280,7 @@ def _ramp(frequencies: np.ndarray, shift_px: float, ramp: np.ndarray) -> None:
         ramp[k] = term
 
 
-@part
+@subroutine
 def _shift(spectrum: np.ndarray, ramps: np.ndarray, strip: Strip, waves: np.ndarray) -> None:
     first, last, length = strip
     spectrum, waves, down = columns(spectrum, 0, length), columns(waves, 0, length), columns(ramps, 0, length)
@@ -288,7 +292,7 @@ def _shift(spectrum: np.ndarray, ramps: np.ndarray, strip: Strip, waves: np.ndar
                 store(waves, (mode, line - first, k), ramp * load(spectrum, (mode, line, k)))
 
 
-@part
+@subroutine
 def _add_unshifted(waves: np.ndarray, ramps: np.ndarray, strip: Strip, spectrum: np.ndarray) -> None:
     first, last, length = strip
     spectrum, waves, down = columns(spectrum, 0, length), columns(waves, 0, length), columns(ramps, 0, length)
@@ -300,7 +304,7 @@ def _add_unshifted(waves: np.ndarray, ramps: np.ndarray, strip: Strip, spectrum:
                 store(spectrum, (mode, line, k), load(spectrum, (mode, line, k)) + change)
 
 
-@part
+@subroutine
 def _propagate(optics: Optics, scratch: Scratch, adjoint: np.bool) -> None:
     """Finish one FFT, apply the transfer function, and begin the FFT back."""
     ramps, height = scratch.ramps, optics.height
@@ -320,12 +324,12 @@ def _propagate(optics: Optics, scratch: Scratch, adjoint: np.bool) -> None:
                     if optics.fractional:  # the detector does not move with the probe: undo the shift
                         transfer = conj_times(across * load(down, (0, k)), transfer)
                     store(waves, pixel, conj_times(transfer, wave) if adjoint else transfer * wave)
-        begin(optics.back, waves, scratch.turned, left)
+        begin(optics.back, waves, scratch.transposed, left)
 
 
-@part
-def _update_probe(probe: np.ndarray, probe_sum: np.ndarray, work: Work) -> None:
-    acquire(work.locks, len(work.locks) - 1, work.yield_address)
+@subroutine
+def _update_probe(probe: np.ndarray, probe_sum: np.ndarray, queue: FrameQueue) -> None:
+    acquire(queue.locks, len(queue.locks) - 1, queue.yield_address)
     for mode in range(len(probe)):
         for row in range(probe.shape[1]):
             for col in range(0, probe.shape[2], LANES):
@@ -333,4 +337,4 @@ def _update_probe(probe: np.ndarray, probe_sum: np.ndarray, work: Work) -> None:
                 change = load(probe_sum, pixel)
                 store(probe, pixel, load(probe, pixel) + change)
                 store(probe_sum, pixel, 0 * change)
-    release(work.locks, len(work.locks) - 1)
+    release(queue.locks, len(queue.locks) - 1)

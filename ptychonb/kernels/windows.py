@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .jit import brief_kernel, kernel, part
+from .jit import brief_kernel, kernel, subroutine
 from .machine import release_gil_for, restore_gil
-from .memory import columns, load, load_as, store
-from .simd import LANES, total, where, zeros
+from .packs.arithmetic import LANES, total, where, zeros
+from .packs.memory import columns, load, load_as, store
 
 
 @brief_kernel
@@ -66,7 +66,7 @@ def sum_windows(
     restore_gil(state)
 
 
-@part
+@subroutine
 def corner_of(position_px: np.ndarray) -> tuple[int, int]:
     """A window's first whole pixel."""
     return int(np.rint(position_px[0])), int(np.rint(position_px[1]))

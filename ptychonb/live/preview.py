@@ -2,21 +2,25 @@
 
 import threading
 from collections import deque
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..estimate import Estimate
-from ..frames import ArrayFrames, is_valid
-from ..operator import Operator
-from ..options import Options
-from ..probe_guess import orthogonal_modes
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..model.preconditioners import illumination
+from ..parallel.threads import Threads
 from ..result import Result
+from ..run.checkpoint import as_result
+from ..run.options import Options
 from ..scan import Scan
-from ..solvers.engines import Problem, rpie
-from ..solvers.refinement import Schedule
-from ..solvers.spectral import Spectral, spectral_start
-from ..trials import beam_pattern
+from ..scan.frames import ArrayFrames, is_valid
+from ..scan.measurements import Measurements
+from ..solvers.engines.pie import rpie
+from ..solvers.problem import Problem
+from ..solvers.state import State
+from ..start.spectral import Spectral, spectral_start
+from ..start.trials import WHOLE_PX, beam_pattern
 from .canvas import Box, Canvas, box_around
 from .store import FrameStore
 
@@ -24,12 +28,13 @@ ROUND_PIXELS = 2**20
 """Hundredths of a second: the wait for a new frame to be looked at."""
 LEAST_FOR_PROBE = 16
 """Fewer frames cannot tell the probe from the object."""
-_MOST_ROUNDS_BEHIND = 16
+_MOST_ROUNDS_BEHIND = 16  # about half a second, which the eye notices
 _LEAST_NEW = 8  # a lone new frame goes with those before it
 _REACH_WINDOWS = 4  # of a revisit, from its first frame
 _COVERED = 0.2  # of the probe's peak intensity
 _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low doses
-_PASSES_TO_REST = 20
+_PASSES_TO_REST = 20  # as many as an ordinary run takes
+_OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
 
 
 class Preview:
@@ -84,21 +89,11 @@ class Preview:
                 return None
             positions_px = self._positions_px(slice(self.shown))
             box = box_around(positions_px, self._blank.frame_shape)
-            obj, probe, misfit = self._canvas.views(box)[0].copy(), self._probe, np.array(self._misfits)
-        return Result(
-            object=obj,
-            probe=orthogonal_modes(probe),
-            positions_px=positions_px - box[0],
-            initial_positions_px=positions_px - box[0],
-            pixel_size_m=self._blank.pixel_size_m,
-            misfit=misfit,
-            geometry=self._blank.geometry,
-            background=self._bias.copy() if self._bias.size else None,
-            gain=self._blank.gain,
-            settings=self._options.as_settings(),
-            # No scan has this total, so `resume` refuses a snapshot in its usual words.
-            progress={"schedule": asdict(Schedule()), "axes": self.axes.tolist(), "data_total": 0},
-        )
+            obj, probe, misfits = self._canvas.views(box)[0].copy(), self._probe, list(self._misfits)
+        estimate = Estimate(obj, probe, positions_px - box[0], background=self._bias)
+        state = State(estimate, misfits=misfits, axes=self.axes, initial_positions_px=estimate.positions_px)
+        # No scan has a total of zero, so `resume` refuses a snapshot in its usual words.
+        return as_result(state, self._blank, self._options, data_total=0)
 
     def _round(self, indices: np.ndarray, shown: int, step: float, fix_probe: bool) -> None:
         """Work on a copy of the region, and put it back in one step."""
@@ -109,7 +104,9 @@ class Preview:
             self.shown = shown
             return
         batch = replace(self._blank, frames=ArrayFrames(frames), positions_m=self._store.positions_m[indices])
-        operator = Operator(batch, len(self._probe), self._options.threads or 1, dtype=self._probe.dtype.type)
+        operator = Operator(
+            Measurements(batch), len(self._probe), Threads(self._options.threads or 1), self._probe.dtype
+        )
         positions_px = self._positions_px(indices)
         box = box_around(positions_px, batch.frame_shape)
         with self._lock:
@@ -118,7 +115,7 @@ class Preview:
             positions_px = positions_px.round()
         estimate = Estimate(obj, self._probe.copy(), positions_px - box[0], background=self._bias.copy())
         norm = estimate.probe_norm
-        self.is_outshone = beam_pattern(operator, self._bias.max(initial=0)).sum() > 4 * norm**2
+        self.is_outshone = beam_pattern(operator, self._bias.max(initial=0)).sum() > _OUTSHONE * norm**2
         with np.errstate(all="ignore"):
             started |= self._start_new_pixels(operator, estimate, started)
             fit = rpie(Problem(operator, self._rng, fix_probe), estimate, step)
@@ -131,7 +128,7 @@ class Preview:
 
     def _start_new_pixels(self, operator: Operator, estimate: Estimate, started: np.ndarray) -> np.ndarray:
         """A power iteration from the object as it stands, so that new pixels join it in phase."""
-        new = ~started & (operator.illumination(estimate) > _COVERED * estimate.probe_peak)
+        new = ~started & (illumination(operator, estimate) > _COVERED * estimate.probe_peak)
         if new.any():
             # Whole pixels save an FFT, and leaving after the first pass saves measuring its fit.
             iterate = replace(
@@ -152,7 +149,7 @@ class Preview:
         offsets_m = np.einsum("ij,nj->ni", self.axes, positions_m[frames] - positions_m[0], order="C")
         positions_px = offsets_m / self._blank.pixel_size_m
         return np.where(
-            np.abs(positions_px - positions_px.round()) < 1e-3, positions_px.round(), positions_px
+            np.abs(positions_px - positions_px.round()) < WHOLE_PX, positions_px.round(), positions_px
         )
 
 

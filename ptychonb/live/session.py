@@ -14,15 +14,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..frames import LARGEST_READING, kernel_dtype
 from ..geometry import Geometry
-from ..options import Options
-from ..reconstruction import reconstruct
+from ..parallel.threads import check_cancelled
 from ..result import Result
-from ..scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX, Scan
-from ..start import MARGIN_PX
-from ..warmup import checked_frame_shape, warm_up
-from .cancellation import cancellable, check
+from ..run.options import Options
+from ..run.stages import Run
+from ..run.warmup import checked_frame_shape, warm_up
+from ..scan import Scan
+from ..scan.frames import LARGEST_READING, kernel_dtype
+from ..scan.scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX
+from ..start.first_estimate import MARGIN_PX
 from .store import FrameStore
 from .workers import Workers
 
@@ -99,7 +100,7 @@ class LiveReconstruction:
         self._dropped, self._adding, self._finishing = 0, threading.Lock(), threading.Lock()
         self._result: Result | None = None
         self._workers = Workers(
-            self._store, self._blank, replace(self._options, find_geometry=None), probe, modes
+            self._store, self._blank, replace(self._options, find_geometry=False), probe, modes
         )
         self._close = weakref.finalize(self, self._workers.close)  # also runs when Python exits
 
@@ -169,14 +170,14 @@ class LiveReconstruction:
         self._raise_background_error()
         self._workers.stop()
         self._raise_background_error()
-        check(self._workers.closed)
+        check_cancelled(self._workers.closed)
         if not len(self._store):
             raise InputError("no frame was added")
         if self._dropped:
             log.warning("%d frames were dropped, and %d kept", self._dropped, len(self._store))
         scan = replace(self._blank, frames=self._store.settled(), positions_m=self._store.positions_m)
         # Going on from the preview would save a few passes, but keep any false minimum that it fell into.
-        return reconstruct(cancellable(scan, self._workers.closed), **vars(self._options))
+        return Run(scan, self._options, self._workers.closed).finish()
 
     def _raise_background_error(self) -> None:
         if self._workers.pid != os.getpid():

@@ -9,8 +9,8 @@ from typing import IO
 import numpy as np
 
 from ..errors import InputError
-from ..frames import BLOCK_BYTES, ArrayFrames, FrameSource, cast_into, kernel_dtype
 from ..kernels.arrays import copy
+from ..scan.frames import BLOCK_BYTES, ArrayFrames, FrameSource, cast_into, kernel_dtype
 
 
 class FrameStore(FrameSource):

@@ -10,20 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..frames import BLOCK_BYTES, SelectedFrames
-from ..operator import Operator
-from ..options import Options
-from ..probe_guess import orthogonal_modes
+from ..model.operator import Operator
+from ..parallel.threads import Threads, check_cancelled
+from ..run.options import Options
 from ..scan import Scan
-from ..start import first_estimate
-from ..trials import AS_GIVEN, flat_estimate
-from .cancellation import cancellable, check
+from ..scan.frames import BLOCK_BYTES, SelectedFrames
+from ..scan.measurements import Measurements
+from ..start.first_estimate import first_estimate
+from ..start.probe_guess import orthogonal_modes
+from ..start.trials import AS_GIVEN, flat_estimate
 from .preview import LEAST_FOR_PROBE, Preview, has_light
 from .store import FrameStore
 
-_ENOUGH_FOR_TRIALS = 256
-_MOST_IN_TRIALS = 1024
-_ROUNDS_PER_TURN = 12
+_ENOUGH_FOR_TRIALS = 256  # frames: their middle is then a whole patch of the scan
+_MOST_IN_TRIALS = 1024  # of the latest frames, so that a start takes a bounded time
+_ROUNDS_PER_TURN = 12  # under a flood of new frames, the old ones get one round in so many
 
 
 class Workers:
@@ -88,7 +89,7 @@ class Workers:
         arrived, tried, is_trying = self._store.arrived, 0, False
         for rounds in itertools.count(1):
             arrived.clear()
-            check(self._stopping)
+            check_cancelled(self._stopping)
             if self._successor:
                 self._catch_up(self._successor)
                 self.preview, self._successor, is_trying = self._successor, None, False
@@ -112,12 +113,12 @@ class Workers:
 
     def _rough_preview(self) -> Preview | None:
         while self._first_lit < len(self._store):
-            check(self._stopping)
+            check_cancelled(self._stopping)
             if has_light(self._store.read(self._first_lit, self._first_lit + 1), self._blank.mask):
                 operator = self._operator([self._first_lit], 1)
                 if self._probe is None:
                     untried = replace(self._options, defocus=self._options.defocus or 0, background=False)
-                    estimate, _ = first_estimate(operator, untried, None)
+                    estimate, _ = first_estimate(operator, untried.knowledge(None))
                 else:
                     estimate = flat_estimate(operator, operator.scan, orthogonal_modes(self._probe)[:1])
                 return Preview(self._store, self._blank, self._options, estimate, AS_GIVEN)
@@ -128,7 +129,7 @@ class Workers:
         while count := self._trial_requests.get():
             latest = range(max(self._first_lit + 1, count - _MOST_IN_TRIALS), count)
             operator = self._operator([self._first_lit, *latest], self._modes)
-            estimate, axes = first_estimate(operator, self._options, self._probe)
+            estimate, axes = first_estimate(operator, self._options.knowledge(self._probe))
             successor = Preview(self._store, self._blank, self._options, estimate, axes)
             self._catch_up(successor)
             self._successor = successor
@@ -137,20 +138,15 @@ class Workers:
     def _catch_up(self, successor: Preview) -> None:
         """A snapshot never has fewer frames than the one before."""
         while self.preview and successor.shown < self.preview.shown:
-            check(self._stopping)
+            check_cancelled(self._stopping)
             successor.take_new()
 
     def _operator(self, indices: list[int], modes: int) -> Operator:
         frames = SelectedFrames(self._store, np.array(indices))
         frames.costly = False  # so the cache makes no file, and there is nothing to close
         scan = replace(self._blank, frames=frames, positions_m=self._store.positions_m[indices])
-        return Operator(
-            cancellable(scan, self._stopping),
-            modes,
-            1,
-            max(BLOCK_BYTES, frames.frame_bytes),
-            self._options.dtype,
-        )
+        data = Measurements(scan, max(BLOCK_BYTES, frames.frame_bytes))
+        return Operator(data, modes, Threads(1, self._stopping), self._options.dtype)
 
 
 def _needs_trials(preview: Preview, count: int, tried: int) -> bool:

@@ -1,55 +1,56 @@
-"""Drives an engine with a step rule as printed in the literature: no momentum, and no annealing of ours."""
+"""Step rules as printed in the literature: no momentum, and no annealing of ours."""
 
 import math
-from collections.abc import Iterator
 from copy import deepcopy
-
-import numpy as np
+from dataclasses import dataclass
 
 from ..errors import InputError
-from ..estimate import Estimate, Fit
-from .calibration import calibrate
-from .engines import Engine, Problem
-from .refinement import MOST_PASSES, Schedule
+from ..model.estimate import Fit
+from .problem import Problem
+from .state import NO_LOSS_YET, State
 
 STEP_RULES = ("fixed", "decay", "backtracking")
 PATIENCE, WORTHWHILE = 10, 1e-3
+"""They end when ten passes gain under 0.1 %: without momentum, each gains little."""
+WIRTINGER_PASSES, WIRTINGER_STEP = 330, 0.4
+"""t0 and mu_max of Candes, Li and Soltanolkotabi, IEEE Trans. Inf. Theory 61, 1985 (2015)."""
+ROUNDING = 1e-6
+"""A rise of the loss that backtracking forgives."""
 
 
-def follow_rule(
-    engine: Engine,
-    problem: Problem,
-    estimate: Estimate,
-    schedule: Schedule,
-    done: int,
-    passes: int | None,
-    rule: str,
-    decay: float,
-) -> Iterator[Fit]:
-    """Make passes number `done` to `passes`, or go on until the misfit stops falling."""
-    accepted, accepted_loss = deepcopy(estimate) if rule == "backtracking" else estimate, np.inf
-    for count in range(done, MOST_PASSES if passes is None else passes):
-        recent = schedule.recent
-        if passes is None and schedule.stalled(PATIENCE, WORTHWHILE):
-            return
-        step = schedule.step
-        if rule == "wirtinger":  # Candes, Li and Soltanolkotabi, IEEE Trans. Inf. Theory 61, 1985 (2015)
-            step *= min(1 - math.exp(-(len(recent) + 1) / 330), 0.4)
-        elif rule == "decay":
-            schedule.step *= decay
-        before = deepcopy(estimate) if rule == "backtracking" else accepted
-        with np.errstate(all="ignore"):
-            fit = engine(problem, estimate, step)
+@dataclass(frozen=True)
+class Textbook:
+    name: str
+    """One of `STEP_RULES`, or "wirtinger"."""
+    decay: float = 1.0
 
-        # A pass measures where the last step led, so a step that is accepted costs no extra pass.
-        if rule == "backtracking" and not fit.loss <= accepted_loss * (1 + 1e-6):
-            estimate.copy_from(accepted)
-            schedule.step /= 2
-            fit, accepted_loss = problem.measure(estimate), np.inf
-        elif estimate.is_finite and np.isfinite(fit.loss):
-            accepted, accepted_loss = before, fit.loss
-            calibrate(problem, estimate, fit, min(step, 1), len(recent))
-            recent.append(fit.loss)
-        else:
-            raise InputError(f"the run diverged in pass {count + 1}: give a smaller step_size")
-        yield fit
+    def prepare(self, problem: Problem, state: State) -> float:
+        step = state.schedule.step
+        if self.name == "wirtinger":
+            step *= min(1 - math.exp(-(len(state.schedule.recent) + 1) / WIRTINGER_PASSES), WIRTINGER_STEP)
+        elif self.name == "decay":
+            state.schedule.step *= self.decay
+        elif self.name == "backtracking":
+            state.previous = deepcopy(state.estimate)
+            state.safe = state.safe or state.previous
+        return step
+
+    def accept(self, state: State, fit: Fit) -> bool:
+        """A pass measures where the last step led, so a step that is accepted costs no extra pass."""
+        if self.name == "backtracking" and not fit.loss <= state.schedule.last_loss * (1 + ROUNDING):
+            return False
+        if not (state.estimate.is_finite and math.isfinite(fit.loss)):
+            raise InputError(f"the run diverged in pass {len(state.misfits) + 1}: give a smaller step_size")
+        state.safe, state.schedule.last_loss = state.previous, fit.loss
+        state.schedule.recent.append(fit.loss)
+        return True
+
+    def retreat(self, problem: Problem, state: State) -> float:
+        assert state.safe
+        state.estimate.copy_from(state.safe)
+        state.schedule.step, state.schedule.last_loss = state.schedule.step / 2, NO_LOSS_YET
+        return problem.measure(state.estimate).misfit
+
+
+def has_stalled(state: State) -> bool:
+    return state.schedule.stalled(PATIENCE, WORTHWHILE)

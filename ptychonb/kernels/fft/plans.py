@@ -1,0 +1,119 @@
+"""Measured pyFFTW plans that kernels call without the GIL, and the wisdom that makes planning instant.
+
+Plans are single-threaded and shared by all threads: FFTW allows one plan to run on several equally aligned
+arrays at once.
+"""
+
+import ctypes
+import json
+import logging
+import os
+import threading
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+import pyfftw
+
+from ...files import replacing
+from ..arrays import blank
+from .strips import STRIP_ROWS, Lines, Transform, strip_buffer, wave_buffer
+
+log = logging.getLogger(__name__)
+
+_planner = threading.Lock()  # pyFFTW does not lock its wisdom
+if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught in the act
+    os.register_at_fork(
+        before=_planner.acquire, after_in_parent=_planner.release, after_in_child=_planner.release
+    )
+
+
+def transform(shape: tuple[int, int], dtype: np.dtype, direction: str) -> Transform:
+    """The FORWARD or BACKWARD FFT of waves of this shape."""
+    with _planner:
+        return _plan(shape, np.dtype(dtype), f"FFTW_{direction}")[0]
+
+
+@cache
+def _plan(shape: tuple[int, int], dtype: np.dtype, direction: str) -> tuple[Transform, list[pyfftw.FFTW]]:
+    """The plans stay in this cache for good, so their addresses never dangle."""
+    known, (height, width) = _import_wisdom(), shape
+    wave, strip = wave_buffer(1, shape, dtype)[0], strip_buffer(1, shape, dtype)[0]
+    rows, by_row = _plan_lines(strip[:, :width], wave[:STRIP_ROWS, :width], direction)
+    cols, by_col = _plan_lines(wave[:height, :STRIP_ROWS].T, strip[:, :height], direction)
+    if _wisdom_lines() != known:
+        _export_wisdom()
+    return Transform(rows, cols), [by_row, by_col]
+
+
+def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, pyfftw.FFTW]:
+    """Plan the transforms of every fourth sample, or sixteenth and so on, each into its part of a line."""
+    length, is_forward = source.shape[1], direction == "FFTW_FORWARD"
+    fours = (4,) * _merges(length)
+    part_length = length // 4 ** len(fours)
+    samples = source.reshape((STRIP_ROWS, part_length, *fours), copy=False)
+    plan = pyfftw.FFTW(
+        samples.transpose(0, *range(samples.ndim - 1, 0, -1)),
+        target.reshape((STRIP_ROWS, *fours, part_length), copy=False),
+        (-1,),
+        direction,
+        ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+        1,
+    )
+    twiddles = blank((3, length // 2 if fours else 0), source.dtype)
+    for n in (part_length * 4**k for k in range(len(fours))):
+        turns = np.outer((1, 2, 3), np.arange(n)) / (4 * n)
+        twiddles[:, n : 2 * n] = np.exp((-2j if is_forward else 2j) * np.pi * turns)
+    found = executor(plan)
+    return Lines(found.execute, found.plan, part_length, twiddles, is_forward), plan
+
+
+def _merges(length: int) -> int:
+    """FFTW's lines of 16, 32 and 64 are superb, but packs join them twice as fast as it does."""
+    if length < 64 or length.bit_count() > 1:
+        return 0
+    return max(1, (length.bit_length() - 6) // 2)
+
+
+class _Executor(ctypes.Structure):
+    """`fftw_exe` of pyfftw.pxd."""
+
+    _fields_ = tuple((name, ctypes.c_void_p) for name in ("execute", "plan", "input", "output"))
+
+
+def executor(plan: pyfftw.FFTW) -> _Executor:
+    """Call the Cython method `get_fftw_exe`, fourth in the class's table, and check what it gives."""
+    unwrap = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
+    methods = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
+    found = ctypes.PYFUNCTYPE(_Executor, ctypes.py_object)(methods[3])(plan)
+    if found.input != plan.input_array.ctypes.data or found.output != plan.output_array.ctypes.data:
+        raise RuntimeError(f"pyFFTW {pyfftw.__version__} has another Cython interface than ptychonb expects")
+    return found
+
+
+def _wisdom_path() -> Path:
+    return Path(os.environ.get("PTYCHONB_CACHE") or platformdirs.user_cache_dir("ptychonb")) / "wisdom.json"
+
+
+def _wisdom_lines() -> set[bytes]:
+    return set(b"".join(pyfftw.export_wisdom()).splitlines())
+
+
+def _import_wisdom() -> set[bytes]:
+    """FFTW ignores wisdom that it cannot parse, so a damaged file only costs planning again."""
+    try:
+        double, single, extended = (text.encode() for text in json.loads(_wisdom_path().read_text()))
+        pyfftw.import_wisdom((double, single, extended))
+    except (OSError, ValueError, TypeError, AttributeError) as error:
+        log.debug("no FFTW wisdom: %r", error)
+    return _wisdom_lines()
+
+
+def _export_wisdom() -> None:
+    try:
+        _wisdom_path().parent.mkdir(parents=True, exist_ok=True)
+        with replacing(_wisdom_path()) as scratch:
+            scratch.write_text(json.dumps([text.decode() for text in pyfftw.export_wisdom()]))
+    except OSError as error:
+        log.debug("cannot keep FFTW wisdom: %r", error)

@@ -1,0 +1,114 @@
+"""The 2-D FFT as kernels run it: in two halves, each on strips of eight lines.
+
+Rows go from a strip into a buffer. Columns come from that buffer back into the strip, as its rows, so the
+result is transposed. FFTW is much faster at writing such lines, and a kernel does all its work on a
+strip in the first-level cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import blank
+from ..jit import brief_kernel, subroutine
+from ..machine import address, call
+from ..packs.arithmetic import LANES, times_i
+from ..packs.memory import load, load_whole, store, store_whole
+
+STRIP_ROWS = LANES
+
+
+class Lines(NamedTuple):
+    """The FFT of each of a strip's lines."""
+
+    execute: int
+    plan: int
+    part_length: int
+    """Of the transforms that the plan makes. If those are only parts of a line, `_merge` joins them."""
+    twiddles: np.ndarray
+    """(3, half a line) for merging parts of length n in columns n to 2 n. Empty if there are no parts."""
+    is_forward: bool
+
+
+class Transform(NamedTuple):
+    """An unnormalised FFT, between a `strip_buffer` and a `wave_buffer`."""
+
+    rows: Lines
+    cols: Lines
+
+
+@subroutine
+def begin(transform: Transform, strip: np.ndarray, waves: np.ndarray, top: int) -> None:
+    """Transform the strip's rows into those of `waves` from `top` on. The strip is lost."""
+    for mode in range(len(waves)):
+        _transform(transform.rows, address(strip, (mode, 0, 0)), waves[mode, top:])
+
+
+@subroutine
+def finish(transform: Transform, waves: np.ndarray, left: int, strip: np.ndarray) -> None:
+    """Transform the columns of `waves` from `left` on into the strip's rows."""
+    for mode in range(len(waves)):
+        _transform(transform.cols, address(waves, (mode, 0, left)), strip[mode])
+
+
+@subroutine
+def _transform(lines: Lines, source: int, target: np.ndarray) -> None:
+    call(lines.execute, (lines.plan, source, address(target, (0, 0))))
+    n, length = lines.part_length, 2 * lines.twiddles.shape[1]
+    while n < length:
+        for first in range(0, length, 4 * n):
+            _merge(lines, target, first, n)
+        n *= 4
+
+
+@subroutine
+def _merge(lines: Lines, target: np.ndarray, first: int, n: int) -> None:
+    """Cooley and Tukey's step, from the transforms of every fourth sample to that of them all, in place."""
+    w, (plus_i, minus_i) = lines.twiddles, (3 * n, n) if lines.is_forward else (n, 3 * n)
+    for k in range(0, n, LANES):
+        w1, w2, w3 = load_whole(w, (0, n + k)), load_whole(w, (1, n + k)), load_whole(w, (2, n + k))
+        col = first + k
+        for line in range(STRIP_ROWS):
+            a = load_whole(target, (line, col))
+            b = w1 * load_whole(target, (line, col + n))
+            c = w2 * load_whole(target, (line, col + 2 * n))
+            d = w3 * load_whole(target, (line, col + 3 * n))
+            store_whole(target, (line, col), (a + c) + (b + d))
+            store_whole(target, (line, col + 2 * n), (a + c) - (b + d))
+            store_whole(target, (line, col + plus_i), (a - c) + times_i(b - d))
+            store_whole(target, (line, col + minus_i), (a - c) - times_i(b - d))
+
+
+@brief_kernel
+def transform_whole(
+    transform: Transform, source: np.ndarray, strip: np.ndarray, waves: np.ndarray, transposed: np.ndarray
+) -> None:
+    """The FFT of `source`, into `transposed`."""
+    for top in range(0, source.shape[1], STRIP_ROWS):
+        _copy_rows(source[:, top : top + STRIP_ROWS], strip)
+        begin(transform, strip, waves, top)
+    for left in range(0, transposed.shape[1], STRIP_ROWS):
+        finish(transform, waves, left, strip)
+        _copy_rows(strip, transposed[:, left : left + STRIP_ROWS])
+
+
+@subroutine
+def _copy_rows(source: np.ndarray, target: np.ndarray) -> None:
+    """As far as both reach."""
+    for mode in range(len(source)):
+        for row in range(min(source.shape[1], target.shape[1])):
+            for col in range(0, min(source.shape[2], target.shape[2]), LANES):
+                store(target, (mode, row, col), load(source, (mode, row, col)))
+
+
+def wave_buffer(modes: int, frame_shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Room for whole strips. Rows span an odd number of cache lines, or a column would evict itself."""
+    height, width = frame_shape
+    return blank((modes, height + -height % STRIP_ROWS, (width + -width % 8) | 8), dtype)
+
+
+def strip_buffer(
+    modes: int, frame_shape: tuple[int, int], dtype: np.dtype, rows: int = STRIP_ROWS
+) -> np.ndarray:
+    """Rows that hold a row or a column of a frame."""
+    return wave_buffer(modes, (rows, max(frame_shape)), dtype)

@@ -1,0 +1,1 @@
+"""Eight neighbouring pixels in vector registers."""

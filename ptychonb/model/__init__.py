@@ -1,0 +1,1 @@
+"""The unknowns, and the forward model S with its adjoint."""

@@ -1,0 +1,37 @@
+"""Kernels check no bounds, so all that they index by is checked here first."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.windows import check_windows
+from .estimate import Estimate
+
+
+def check_estimate(
+    estimate: Estimate, frames_shape: tuple[int, int, int], modes: int, dtype: np.dtype
+) -> None:
+    count, frame_shape = frames_shape[0], frames_shape[1:]
+    check_array("object", estimate.object, estimate.object.shape[-2:], dtype)
+    check_array("probe", estimate.probe, (modes, *frame_shape), dtype)
+    if estimate.positions_px.shape != (count, 2):
+        raise InputError(f"positions must have shape ({count}, 2), not {estimate.positions_px.shape}")
+    if estimate.frame_scale.shape not in ((0,), (count,)):
+        raise InputError(f"there must be one intensity for each of the {count} frames")
+    if estimate.background.shape not in ((0, 0), frame_shape):
+        raise InputError(f"the background has shape {estimate.background.shape}, unlike the frames")
+
+
+def check_windows_fit(
+    positions_px: np.ndarray, window_shape: tuple[int, ...], object_shape: tuple[int, ...], margin_px: int = 0
+) -> bool:
+    """Also tells whether any position is fractional."""
+    rows, cols = (int(room - side - margin_px) for room, side in zip(object_shape, window_shape, strict=True))
+    outside, fractional = check_windows(positions_px, margin_px, (rows, cols))
+    if outside >= 0:
+        raise InputError(f"the window of frame {outside} lies outside the object")
+    return fractional
+
+
+def check_array(name: str, array: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if (array.shape, array.dtype, array.flags.c_contiguous) != (shape, dtype, True):
+        raise InputError(f"the {name} must be C-ordered {dtype} {shape}, not {array.dtype} {array.shape}")

@@ -1,0 +1,80 @@
+"""What solvers work on: the unknowns, and how well a sweep found them to fit."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..kernels.arrays import add_intensity, blank, combine, copy, power, reals
+
+
+@dataclass
+class Estimate:
+    """The unknowns. Solvers change them in place."""
+
+    object: np.ndarray
+    """(rows, cols) complex transmission. In Fourier ptychography, its centred spectrum."""
+    probe: np.ndarray
+    """(modes, H, W) complex, in roots of the readings' unit."""
+    positions_px: np.ndarray
+    """(N, 2) row and column of each window's first pixel."""
+    frame_scale: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(N,) factors on the model. Empty unless each frame has an intensity of its own."""
+    background: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(H, W) added to every frame's model. Empty if there is none."""
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(power(reals(self.object)) + power(reals(self.probe)))
+
+    @property
+    def probe_intensity(self) -> np.ndarray:
+        add_intensity(self.probe, intensity := blank(self.probe.shape[1:], self.probe.real.dtype))
+        return intensity
+
+    @property
+    def probe_peak(self) -> float:
+        """max |probe|^2, with the modes added."""
+        return add_intensity(self.probe, blank(self.probe.shape[1:], self.probe.real.dtype))
+
+    @property
+    def probe_norm(self) -> float:
+        """sqrt(sum |probe|^2). Not by BLAS, whose threads would spin on afterwards, on our cores."""
+        return math.sqrt(power(reals(self.probe)))
+
+    def normalise_probe(self, norm: float) -> None:
+        combine(norm / (self.probe_norm or 1), reals(self.probe), 0.0, reals(self.probe))
+
+    def copy_from(self, other: "Estimate") -> None:
+        for name, array in vars(self).items():
+            copy(getattr(other, name), array)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How the model met the frames during one sweep."""
+
+    misfit: float
+    loss: float
+    """What the rule descends on: the misfit, or its Poisson counterpart."""
+    signal: float
+    """The model's total over the data's."""
+    frame_sums: np.ndarray
+    """(N, columns): the kernels name the columns."""
+    pixel_sums: np.ndarray
+    """(2, H, W) the loss's slope and curvature in each pixel of the background. Empty if there is none."""
+
+    @property
+    def summary(self) -> "Fit":
+        """Without the sums, which in a long scan are too large to keep."""
+        return replace(self, frame_sums=np.empty(0), pixel_sums=np.empty(0))
+
+    @property
+    def best_factor(self) -> float:
+        """The factor on the model's amplitude that would fit best: sum sqrt(model data) / sum model."""
+        return max(self.signal + 1 - self.misfit, 1e-30) / (2 * self.signal)
+
+    @property
+    def best_misfit(self) -> float:
+        """The misfit with that factor."""
+        return self.misfit - self.signal * (1 - self.best_factor) * (1 - self.best_factor)

@@ -1,0 +1,186 @@
+"""The forward model S and its adjoint, as a sweep over frames."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..kernels import detector
+from ..kernels.arrays import add_image, blank, combine, copy, reals
+from ..kernels.machine import yield_address
+from ..kernels.sample import FRAME_SUMS, POSITION_SLOPE, Weight
+from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
+from ..kernels.windows import add_rows, are_within
+from ..parallel.communicator import regions
+from ..parallel.threads import Threads
+from ..scan import Scan
+from ..scan.measurements import Measurements
+from .checks import check_array, check_estimate, check_windows_fit
+from .estimate import Estimate, Fit
+from .illumination import illumination_map
+from .propagator import Propagator
+from .readout import Readout
+from .sweep import MEASURE, Accumulate, InPlace, Rule, Sweep
+
+SWEEPS_PER_SHARE = 8
+"""How long a rank's share of the illumination is reused. The probe's intensity changes slowly."""
+WINDOWS_PER_REGION = 4
+"""Threads keep to regions of the object only if each has room for this many windows."""
+
+
+class Operator:
+    """S cuts each window from the object, multiplies by the probe and propagates. No matrix is built."""
+
+    def __init__(
+        self,
+        data: Measurements,
+        modes: int = 1,
+        threads: Threads = Threads(),
+        dtype: Any = np.complex64,
+    ) -> None:
+        self.data, self.scan, self.comm, self.modes = data, data.scan, data.comm, modes
+        self.threads, self.dtype = replace(threads, count=min(threads.count, len(data.scan))), np.dtype(dtype)
+        self._propagator = Propagator(data.scan, self.dtype)
+        self.pupil = self._propagator.pupil
+        self._readout = Readout(data, self._propagator, modes)
+        self._scratch = [self._propagator.scratch(modes) for _ in range(self.threads.count)]
+        self._all = data.own if self.comm.size == 1 else np.arange(len(self.scan))
+        self._shares: Iterator[np.ndarray] = iter(())
+
+    def on(self, data: Measurements | Scan, modes: int | None = None) -> Self:
+        """An operator like this one for other frames."""
+        data = Measurements(data) if isinstance(data, Scan) else data
+        return type(self)(data, modes or self.modes, self.threads, self.dtype)
+
+    def subset(self, indices: np.ndarray, modes: int | None = None) -> Self:
+        """The operator of `Measurements.subset`."""
+        return self.on(self.data.subset(indices), modes)
+
+    def forward(self, estimate: Estimate) -> np.ndarray:
+        """S object: the (N, modes, H, W) waves at the detector."""
+        waves = np.empty((len(self.scan), *estimate.probe.shape), self.dtype)
+        self.sweep(estimate, Sweep(Rule(detector.EMIT, waves=waves)))
+        return waves
+
+    def sweep(self, estimate: Estimate, task: Sweep = MEASURE) -> Fit:
+        """For each frame: propagate, apply the detector's rule, propagate back, and make the updates."""
+        order = self._all if task.order is None else np.ascontiguousarray(task.order, np.intp)
+        fractional, propagator = self._check(estimate, task, order), self._propagator
+        probe = propagator.encode(estimate.probe, fractional, self._scratch[0])
+        readout = self._readout.detector(estimate, task.rule)
+        scratches = [
+            own._replace(
+                probe_sum=blank(probe.shape if task.probe else (0, 0, 0), self.dtype),
+                pixel_sums=blank((2, *readout.background.shape), propagator.real),
+            )
+            for own in self._scratch
+        ]
+        frame_sums = blank((len(self.scan), FRAME_SUMS if task.position_slopes else POSITION_SLOPE), float)
+        model = Model(estimate.object, probe, estimate.positions_px)
+        arguments = (propagator.optics(fractional), model, readout, _updates(estimate, task))
+
+        if self.comm.rank and isinstance(task.object, Accumulate):
+            task.object.into[...] = 0  # what it held is counted once
+        with self.comm.collective():
+            for queue in self._queues(estimate, task, order, frame_sums):
+                self._run(scratches, *arguments, queue)
+        if self.comm.size > 1:
+            self._join_ranks(estimate, task, probe)
+
+        if isinstance(task.probe, InPlace):
+            copy(propagator.decode(probe, fractional, self._scratch[0]), estimate.probe)
+        elif task.probe:
+            total = self._total([own.probe_sum for own in scratches])
+            gradient = propagator.decode(total, fractional, self._scratch[0])
+            combine(1.0, reals(task.probe.into), 1.0, reals(gradient))
+        return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
+
+    def _check(self, estimate: Estimate, task: Sweep, order: np.ndarray) -> bool:
+        """Also tells whether positions are fractional."""
+        count, waves, obj = len(self.scan), task.rule.waves, estimate.object
+        check_estimate(estimate, self.scan.frames.shape, self.modes, self.dtype)
+        for name, update, like in (("object", task.object, obj), ("probe", task.probe, estimate.probe)):
+            if isinstance(update, Accumulate):
+                check_array(f"{name} update", update.into, like.shape, self.dtype)
+        if waves is not None:
+            check_array("waves", waves, (count, *estimate.probe.shape), self.dtype)
+        if (waves is None) == (task.rule.kind in (detector.EMIT, detector.INJECT)):
+            raise ValueError("the waves do not suit the rule")
+        if not are_within(order, count):
+            raise ValueError("the order names a frame that is not there")
+        margin_px = int(task.position_slopes)
+        return check_windows_fit(estimate.positions_px, self.scan.frame_shape, obj.shape, margin_px)
+
+    def _queues(
+        self, estimate: Estimate, task: Sweep, order: np.ndarray, frame_sums: np.ndarray
+    ) -> Iterator[FrameQueue]:
+        """One for each kernel call."""
+        threads, windows = self.threads.count, estimate.object.size / estimate.probe[0].size
+        waves = np.empty((0, 0, 0, 0), self.dtype) if task.rule.waves is None else task.rule.waves
+        locks = blank((len(estimate.object) // LOCK_ROWS + 2, 8), np.int64)
+        for indices, slots, pool in self._readout.batches(order, task.rule, threads):
+            # Pixels are slow to pass between cores, so threads that change them keep apart.
+            if isinstance(task.object, InPlace) and 1 < threads <= windows / WINDOWS_PER_REGION:
+                shares = np.concatenate(
+                    regions(estimate.positions_px[indices], np.arange(len(indices)), threads)
+                )
+                indices, slots = indices[shares], slots[shares]
+            frames, cursors = pool.view(np.uint8), blank((threads, 8), np.int64)
+            frames.flags.writeable = False  # one type for Numba, whether or not the array is writable
+            yield FrameQueue(indices, slots, frames, waves, frame_sums, cursors, locks, yield_address())
+
+    def _run(self, scratches: list[Scratch], *arguments: Any) -> None:
+        self.threads.run(lambda thread: sweep(thread, *arguments, scratches[thread]))
+
+    def _join_ranks(self, estimate: Estimate, task: Sweep, probe: np.ndarray) -> None:
+        """Gradients add up. What each rank changed in place is averaged, by how much it saw of each pixel."""
+        if isinstance(task.object, InPlace):
+            if (share := next(self._shares, None)) is None:
+                share = illumination_map(
+                    estimate.probe_intensity, estimate.positions_px, estimate.object.shape, self.data.own
+                )
+                share += np.finfo(np.float32).tiny
+                share /= self._total([share.copy()])
+                self._shares = itertools.repeat(share, SWEEPS_PER_SHARE)
+            estimate.object *= share
+            self.comm.allreduce(estimate.object)
+        elif task.object:
+            self.comm.allreduce(task.object.into)
+        if isinstance(task.probe, InPlace):
+            probe *= self.data.statistics.frame_totals[self.data.own].sum() / self.data.statistics.total
+            self.comm.allreduce(probe)
+
+    def _fit(self, rule: Rule, frame_sums: np.ndarray, by_thread: list[np.ndarray]) -> Fit:
+        self.comm.allreduce(frame_sums)
+        add_rows(frame_sums, sums := blank(frame_sums.shape[1:], float))
+        shares, pixel_sums = (sums / self.data.statistics.total).tolist(), np.empty(0)
+        if by_thread[0].size:
+            pixel_sums = blank((2, *self.scan.frame_shape), float)
+            for detected, upright in zip(self._total(by_thread), pixel_sums, strict=True):
+                add_image(detected, self._propagator.transposes, upright)
+        loss = shares[detector.DEVIANCE if rule.kind == detector.POISSON else detector.ERROR]
+        return Fit(shares[detector.ERROR], loss, shares[detector.SIGNAL], frame_sums, pixel_sums)
+
+    def _total(self, by_thread: list[np.ndarray]) -> np.ndarray:
+        """The sum over threads and ranks, in the first array."""
+        for other in by_thread[1:]:
+            combine(1.0, reals(by_thread[0]), 1.0, reals(other))
+        self.comm.allreduce(by_thread[0])
+        return by_thread[0]
+
+
+def _updates(estimate: Estimate, task: Sweep) -> Updates:
+    """The task's updates as the kernel takes them."""
+    object_weight, probe_weight = (
+        Weight(*map(float, update.weight)) if update else Weight(step=0.0)
+        for update in (task.object, task.probe)
+    )
+    return Updates(
+        target=task.object.into if isinstance(task.object, Accumulate) else estimate.object,
+        object_weight=object_weight,
+        probe_weight=probe_weight,
+        probe_batch=task.probe.batch if isinstance(task.probe, InPlace) else 0,
+        positions=task.position_slopes,
+    )

@@ -1,0 +1,77 @@
+"""The measurements and a rule, as the kernels take them."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels import detector
+from ..scan.frames import BLOCK_BYTES, KERNEL_DTYPES, ceiling, is_valid
+from ..scan.measurements import Measurements
+from .estimate import Estimate
+from .propagator import Propagator
+from .sweep import Rule
+
+PIXELS_PER_CALL = 2**26
+"""A fraction of a second per thread, so that Ctrl-C is heard."""
+MODEL_FLOOR = 1e-12
+"""Of the mean reading. It keeps the model from zero, and is far below single precision."""
+
+
+class Readout:
+    def __init__(self, data: Measurements, propagator: Propagator, modes: int) -> None:
+        self._data, self._propagator, self._modes, scan = data, propagator, modes, data.scan
+        response = np.ones(scan.frame_shape) * (1 if scan.gain is None else scan.gain)
+        response *= 1 if scan.mask is None else ~scan.mask
+        self._response = propagator.as_detected(response if (response != 1).any() else np.zeros((0, 0)))
+
+    def detector(self, estimate: Estimate, rule: Rule) -> detector.Detector:
+        statistics = self._data.statistics
+        levels = statistics.frame_means if rule.levels is None else rule.levels
+        if levels.shape != (len(self._data.scan),):
+            raise ValueError("there must be one level for each frame")
+        if detector.OPTIMAL <= rule.kind <= detector.SQUARE_ROOT and estimate.background.size:
+            levels = levels - estimate.background.mean()
+        stored = self._data.cache.pool.dtype if rule.weights is None else np.dtype(np.float32)
+        return detector.Detector(
+            rule=rule.kind,
+            modes=tuple(range(self._modes)),
+            dtype_index=KERNEL_DTYPES.index(stored),
+            itemsize=stored.itemsize,
+            transposed=self._propagator.transposes,
+            ceiling=ceiling(stored),
+            floor=MODEL_FLOOR * statistics.mean_reading,
+            wave_scale=self._propagator.wave_scale,
+            beta=float(rule.beta),
+            levels=levels,
+            frame_scale=estimate.frame_scale,
+            response=self._response,
+            background=self._propagator.as_detected(estimate.background),
+        )
+
+    def batches(
+        self, order: np.ndarray, rule: Rule, threads: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each kernel call: frame indices, their slots, and the (slots, H, W) array that holds them."""
+        cache, pixels = self._data.cache, PIXELS_PER_CALL if rule.weights is None else BLOCK_BYTES // 4
+        step = threads * max(1, pixels // (self._modes * math.prod(self._propagator.shape)))
+        for indices, slots in cache.groups(order) if rule.waves is None else [(order, order)]:
+            for batch in (slice(start, start + step) for start in range(0, len(indices), step)):
+                if rule.weights is None:
+                    yield indices[batch], slots[batch], cache.pool
+                else:
+                    mapped = [self._weights(cache.pool[slot], rule.weights) for slot in slots[batch]]
+                    yield indices[batch], np.arange(len(mapped)), np.array(mapped, np.float32)
+
+    def _weights(self, frame: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The user's function sees only the readings that count, so that its means are right."""
+        mask, result = self._data.scan.mask, np.zeros(frame.shape)
+        valid = is_valid(frame) & (True if mask is None else ~mask)
+        if frame[valid].any():
+            values = np.asarray(function(frame[valid].astype(float)))
+            is_real = values.shape == (valid.sum(),) and values.dtype.kind in "buif"
+            if not (is_real and np.isfinite(values).all()):
+                raise InputError("preprocessing must give one finite real number for each reading")
+            result[valid] = values
+        return result

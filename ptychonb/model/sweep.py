@@ -1,0 +1,57 @@
+"""What a sweep does: the rule at the detector, and where the wave that returns from it goes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels.detector import AMPLITUDE
+from ..kernels.sample import Weight
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The real factor by which each pixel of the wave is multiplied at the detector."""
+
+    kind: int = AMPLITUDE
+    """One of those in `kernels.detector`."""
+    beta: float = 0.0
+    """The optimal preprocessing stops at -beta."""
+    levels: np.ndarray | None = None
+    """(N,) what the preprocessing compares each frame with. By default its mean."""
+    weights: Callable[[np.ndarray], np.ndarray] | None = None
+    """With WEIGHTS: gives the factors from a frame's valid readings. Without it, the readings are those."""
+    waves: np.ndarray | None = None
+    """With EMIT or INJECT: the (N, modes, H, W) waves to write or to read."""
+
+
+@dataclass(frozen=True)
+class Accumulate:
+    """Add the adjoint's result to an array, and leave the estimate alone."""
+
+    into: np.ndarray
+    weight: Weight = field(default_factory=Weight)
+
+
+@dataclass(frozen=True)
+class InPlace:
+    """Add it to the estimate itself, so that the next frame sees the change, as in PIE."""
+
+    weight: Weight
+    batch: int = 1
+    """The probe changes after this many frames of a thread."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """By default, it only measures the fit."""
+
+    rule: Rule = Rule()
+    object: Accumulate | InPlace | None = None
+    probe: Accumulate | InPlace | None = None
+    position_slopes: bool = False
+    order: np.ndarray | None = None
+    """The frames to visit. By default all."""
+
+
+MEASURE = Sweep()

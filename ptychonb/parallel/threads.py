@@ -1,0 +1,35 @@
+"""Plain threads that last for one call, so none is left to close, and none is missing after a fork."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Threads:
+    """How many threads share a job, and the event that cancels all further jobs."""
+
+    count: int = 1
+    cancelled: threading.Event | None = None
+
+    def run(self, job: Callable[[int], None]) -> None:
+        """Call `job` with each thread's number. The caller's own is the first."""
+        check_cancelled(self.cancelled)
+        with ThreadPoolExecutor(self.count, "ptychonb") as pool:
+            others = [pool.submit(job, k) for k in range(1, self.count)]
+            job(0)
+            for other in others:
+                other.result()
+
+    def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
+        """Each thread fills a band of the image's rows, and is told which is its first."""
+        edges = [len(image) * k // self.count for k in range(self.count + 1)]
+        self.run(lambda k: fill(image[edges[k] : edges[k + 1]], edges[k]))
+
+
+def check_cancelled(cancelled: threading.Event | None) -> None:
+    if cancelled is not None and cancelled.is_set():
+        raise CancelledError("the live reconstruction has ended")

@@ -1,0 +1,271 @@
+"""The options of a reconstruction. The command line's flags have the same names."""
+
+import difflib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..files import PathLike
+from ..formats.probes import load_probe
+from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
+from ..scan import Scan
+from ..scan.cache import DEFAULT_MEMORY_BYTES
+from ..scan.scan import checked_probe
+from ..solvers.engines import ENGINES
+from ..solvers.state import LAST_STEP, Schedule
+from ..solvers.textbook import STEP_RULES
+from ..start.first_estimate import Knowledge
+from ..start.probe_guess import Beam
+from ..start.spectral import PREPROCESSING, Spectral
+from ..units import Kind, quantity
+
+CHOICES = {
+    "init": ("spectral", "published", "flat", "random"),
+    "spectral_from": ("flat", "random"),
+    "preprocessing": tuple(PREPROCESSING),
+    "engine": tuple(ENGINES),
+    "step_rule": ("auto", *STEP_RULES),
+    "noise": ("amplitude", "poisson"),
+    "precision": ("single", "double"),
+}
+# After two of ours, a pass of refinement gains more than a third would.
+MOST_POWER_ITERATIONS = {"spectral": 2, "published": 50}
+MOST_MODES = 32
+
+_COUNT = (Integral, lambda n: n >= 1, "a whole number of at least 1")
+_FRACTION = (Real, lambda x: 0 < x < 1, "between 0 and 1")
+_RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
+    "passes": _COUNT,
+    "power_iterations": _COUNT,
+    "power_batch": _COUNT,
+    "beta": _FRACTION,
+    "quantile": _FRACTION,
+    "modes": (Integral, lambda n: 1 <= n <= MOST_MODES, f"a whole number from 1 to {MOST_MODES}"),
+    "threads": (Integral, lambda n: 1 <= n <= 1024, "a whole number from 1 to 1024"),
+    "seed": (Integral, lambda n: n >= 0, "a whole number of at least 0"),
+    "shift": (Real, lambda x: 0 <= x < 1e6, "from 0 to a million"),
+    "step_size": (Real, lambda x: 0 < x < np.inf, "positive"),
+    "step_decay": (Real, lambda x: 0 < x <= 1, "above 0 and at most 1"),
+}
+BEAM_OPTIONS = ("defocus", "aperture", "semi_angle")
+_NOT_FOURIER = ("refine_positions", "find_geometry", "amplitude_correction", "aperture", "semi_angle")
+_ITERATING = (
+    "spectral_from",
+    "shift",
+    "power_iterations",
+    "power_batch",
+    "amplitude_correction",
+    "self_calibrate",
+)
+_SPECTRAL_ONLY = ("preprocessing", "beta", "quantile", *_ITERATING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """docs/reconstruct.md and docs/spectral.md describe each. A length is in metres, or text with a unit."""
+
+    passes: int | None = None
+    init: str = "spectral"
+    spectral_from: str = "flat"
+    preprocessing: str | Callable[[np.ndarray], np.ndarray] = "optimal"
+    beta: float = Spectral.beta
+    quantile: float = Spectral.quantile
+    shift: float | None = None
+    power_iterations: int | None = None
+    power_batch: int | None = None
+    amplitude_correction: bool = False
+    self_calibrate: bool = False
+    engine: str = "rpie"
+    step_rule: str = "auto"
+    step_size: float = 1.0
+    step_decay: float = 0.98
+    noise: str = "amplitude"
+    frame_scale: bool = False
+    background: bool | None = None
+    probe: ArrayLike | PathLike | None = None
+    defocus: float | str | None = None
+    aperture: float | str | None = None
+    semi_angle: float | str | None = None
+    fix_probe: bool = False
+    modes: int | None = None
+    refine_positions: bool = False
+    find_geometry: bool | None = None
+    frc: bool = False
+    near_field: bool | None = None
+    focus_distance: float | str | None = None
+    precision: str = "single"
+    threads: int | None = None
+    communicator: Any = None
+    memory: float | str = f"{DEFAULT_MEMORY_BYTES / 1e6:g}MB"
+    seed: int = 0
+    output: PathLike | None = None
+    resume: bool = False
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Self:
+        """None stands for the default."""
+        names = [field.name for field in fields(cls)]
+        for name in keywords.keys() - names:
+            close = (
+                ["passes"] if name in ("iterations", "epochs") else difflib.get_close_matches(name, names, 1)
+            )
+            hint = "".join(f": did you mean {match}?" for match in close)
+            raise InputError(f"there is no option {name!r}{hint}")
+        given = {name: value for name, value in keywords.items() if value is not None}
+        return cls(**{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()})
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            if value not in choices and not (name == "preprocessing" and callable(value)):
+                raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        for name, (kind, is_allowed, wanted) in _RANGES.items():
+            if (value := getattr(self, name)) is not None and not (
+                isinstance(value, kind) and is_allowed(value)
+            ):
+                raise InputError(f"{name} must be {wanted}, not {value!r}")
+        for name in _SPECTRAL_ONLY if self.spectral is None else ():
+            if getattr(self, name) != getattr(Options, name):
+                raise InputError(f"{name} belongs to the spectral start, but init is {self.init}")
+        if (
+            self.spectral
+            and self.passes
+            and (needed := (self.power_iterations or 1) * self.spectral.passes_per_iteration) > self.passes
+        ):
+            raise InputError(f"the power_iterations take {needed} passes, but passes is {self.passes}")
+        if self.self_calibrate and self.fix_probe:
+            raise InputError("self_calibrate refines the probe, which fix_probe forbids")
+        if self.engine == "wirtinger" and self.step_rule != "auto":
+            raise InputError("step_rule does not apply to Wirtinger flow, which has its own")
+        if self.step_decay != Options.step_decay and self.step_rule != "decay":
+            raise InputError("step_decay needs the step rule decay")
+        if not self.memory_bytes > 0:
+            raise InputError(f"memory must be positive, not {self.memory!r}")
+        if self.resume and self.output is None:
+            raise InputError("resume needs the output to continue from")
+        if self.beam != Beam() and self.probe is not None:
+            raise InputError(
+                "defocus, aperture and semi_angle describe a probe: give those or a probe, not both"
+            )
+        if self.aperture is not None and self.semi_angle is not None:
+            raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")
+        if self.noise == "poisson" and self.engine == "wirtinger":
+            raise InputError("noise does not apply to Wirtinger flow, which has its own loss")
+
+    @property
+    def spectral(self) -> Spectral | None:
+        if self.init not in ("spectral", "published"):
+            return None
+        published = self.init == "published"
+        # Without a shift, a mini-batch would wipe out the pixels that it does not light.
+        shift = 0 if published and not self.power_batch else Spectral.shift
+        return Spectral(
+            published,
+            self.preprocessing,
+            self.beta,
+            self.quantile,
+            shift if self.shift is None else float(self.shift),
+            self.power_batch,
+            bool(self.amplitude_correction),
+            bool(self.self_calibrate),
+        )
+
+    @property
+    def deconvolves(self) -> bool:
+        """Whether the default start applies: every option here is about iterating instead."""
+        is_iterating = any(getattr(self, name) != getattr(Options, name) for name in _ITERATING)
+        return self.init == "spectral" and not is_iterating and not callable(self.preprocessing)
+
+    @property
+    def most_power_iterations(self) -> int:
+        """Unless their number is given, they leave half of the passes to refinement."""
+        if self.power_iterations or self.spectral is None:
+            return self.power_iterations or 0
+        most = MOST_POWER_ITERATIONS[self.init]
+        return int(np.clip((self.passes or np.inf) / (2 * self.spectral.passes_per_iteration), 1, most))
+
+    @property
+    def memory_bytes(self) -> float:
+        return quantity(self.memory, "bytes", "memory")
+
+    @property
+    def comm(self) -> Communicator:
+        return SERIAL if self.communicator is None else MpiCommunicator(self.communicator)
+
+    @property
+    def beam(self) -> Beam:
+        def si(name: str, kind: Kind) -> float | None:
+            return None if (value := getattr(self, name)) is None else quantity(value, kind, name)
+
+        return Beam(si("defocus", "length"), si("aperture", "length"), si("semi_angle", "angle"))
+
+    @property
+    def first_schedule(self) -> Schedule:
+        return Schedule(float(self.step_size), last_step=LAST_STEP * min(self.step_size, 1))
+
+    @property
+    def is_textbook(self) -> bool:
+        return self.step_rule != "auto" or self.engine == "wirtinger"
+
+    @property
+    def may_have_background(self) -> bool:
+        """The textbook's methods get none unless it is asked for."""
+        return (
+            not (self.is_textbook or self.init == "published") if self.background is None else self.background
+        )
+
+    @property
+    def dtype(self) -> type:
+        return np.complex64 if self.precision == "single" else np.complex128
+
+    def starting_probe(self, frame_shape: tuple[int, int]) -> np.ndarray | None:
+        """A checked copy of the given one, as (modes, H, W)."""
+        probe = load_probe(self.probe) if isinstance(self.probe, str | os.PathLike) else self.probe
+        return None if probe is None else checked_probe(np.asarray(probe), frame_shape)
+
+    def knowledge(self, probe: np.ndarray | None) -> Knowledge:
+        """What the start is told. Its trials use rPIE only if the engine is of that family."""
+        engine = "rpie" if "pie" in self.engine else "gd"
+        return Knowledge(self.beam, probe, self.find_geometry, self.may_have_background, engine)
+
+    def applied_to(self, scan: Scan) -> Scan:
+        """The scan with the propagation that the options ask for."""
+        if not isinstance(scan, Scan):
+            raise InputError(f"expected a Scan, as ptychonb.load gives, not {type(scan).__name__}")
+        geometry = scan.geometry
+        if self.near_field is not None and self.near_field != (geometry.propagation == "near"):
+            geometry = replace(
+                geometry, propagation="near" if self.near_field else "far", focus_distance_m=None
+            )
+        if self.focus_distance is not None:
+            geometry = replace(
+                geometry, focus_distance_m=quantity(self.focus_distance, "length", "focus distance")
+            )
+        if geometry.propagation == "near" and self.aperture is None:
+            for name in ("defocus", "semi_angle"):
+                if getattr(self, name) is not None:
+                    raise InputError(
+                        f"{name} does not apply to the near field: did you mean the focus distance?"
+                    )
+        if geometry.focus_distance_m and self.aperture is not None:
+            raise InputError("aperture describes a plane wave through a pinhole, but this is a cone beam")
+        for name in _NOT_FOURIER if geometry.propagation == "fourier" else ():
+            if getattr(self, name):
+                raise InputError(f"{name} is not available in Fourier ptychography")
+        return scan if geometry is scan.geometry else replace(scan, geometry=geometry)
+
+    def as_settings(self) -> dict[str, Any]:
+        """Plain values, for the result file."""
+        return {name: _plain(value) for name, value in vars(self).items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value if value is None or isinstance(value, str | int | float) else f"({type(value).__name__})"

@@ -1,0 +1,32 @@
+"""Putting together the solver that the options ask for."""
+
+from functools import partial
+
+from ..solvers import stopping
+from ..solvers.annealing import Annealing, has_annealed
+from ..solvers.engines import ENGINES
+from ..solvers.engines.gradient import gradient_descent
+from ..solvers.loop import Solver
+from ..solvers.textbook import Textbook, has_stalled
+from ..solvers.unknowns import Unknown
+from ..solvers.unknowns.background import add_background_if_needed, fit_background
+from ..solvers.unknowns.frame_scale import scale_frames
+from ..solvers.unknowns.positions import jump_strays, move_positions
+from .options import Options
+
+
+def solver_for(options: Options, modes: int) -> Solver:
+    engine, passes = ENGINES[options.engine], options.passes
+    is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
+    is_done = is_done if passes is None else stopping.after(passes)
+    unknowns: list[Unknown] = [*[move_positions] * options.refine_positions, scale_frames, fit_background]
+    if options.is_textbook:
+        steps = Textbook(
+            "wirtinger" if options.engine == "wirtinger" else options.step_rule, options.step_decay
+        )
+        return Solver(
+            partial(engine, plain=True) if engine is gradient_descent else engine, steps, is_done, unknowns
+        )
+    unknowns += [jump_strays] * options.refine_positions
+    unknowns += [add_background_if_needed] * options.may_have_background
+    return Solver(engine, Annealing(passes, patient=options.refine_positions or modes > 1), is_done, unknowns)

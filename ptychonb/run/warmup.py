@@ -1,0 +1,42 @@
+"""Paying for compilation and FFT plans before a scan starts."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Geometry
+from ..scan import Scan
+from ..scan.cache import FrameCache
+from ..scan.frames import KERNEL_DTYPES
+from ..scan.scan import check_stack_shape
+from ..scan.statistics import measure_statistics
+from .reconstruction import reconstruct
+
+
+def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "single") -> None:
+    """Compile or load the kernels, and plan the FFTs, that a run on such frames needs."""
+    frames = np.random.default_rng(0).integers(1, 9, (3, *checked_frame_shape(frame_shape)), np.uint8)
+    geometry, positions_px = Geometry(1e-10, 1, 1e-4), [(0, 0), (0, 0.6), (0, 1.2)]
+    scan = Scan(frames, positions_px * geometry.pixel_size_m(frames.shape[1:]), geometry)
+    every_kernel = {
+        "passes": 5,
+        "engine": "gd",
+        "step_size": 0.1,
+        "refine_positions": True,
+        "background": True,
+    }
+    for count in dict.fromkeys((modes, 1)):  # the trials of a start have one mode
+        reconstruct(scan, **every_kernel, defocus=0, modes=count, precision=precision, threads=1)
+    reconstruct(scan, passes=1, power_iterations=1, defocus=0, precision=precision, threads=1)
+    for dtype in KERNEL_DTYPES:
+        stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry)
+        measure_statistics(stored, FrameCache(stored.frames, stored.frames.frame_bytes))
+
+
+def checked_frame_shape(shape: Any) -> tuple[int, int]:
+    if np.shape(shape) != (2,) or not all(isinstance(side, Integral) for side in shape):
+        raise InputError(f"the frame shape must be two whole numbers, rows and columns, not {shape!r:.80}")
+    check_stack_shape((1, *shape))
+    return int(shape[0]), int(shape[1])

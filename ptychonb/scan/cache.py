@@ -1,0 +1,120 @@
+"""Frames for the sweep, within a memory budget."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from ..errors import InputError
+from .frames import ArrayFrames, FrameSource, SelectedFrames
+
+log = logging.getLogger(__name__)
+
+DEFAULT_MEMORY_BYTES = 128e6
+
+
+class FrameCache:
+    """Holds frames in their stored type: all of them if they fit, and otherwise a few blocks at a time."""
+
+    def __init__(self, source: FrameSource, budget_bytes: float) -> None:
+        self._source = source
+        self._copy: IO[bytes] | None = None
+        self._copied: set[int] = set()
+        self._may_copy = source.costly
+        if (
+            isinstance(source, ArrayFrames)
+            and source.array.dtype == source.dtype
+            and source.array.flags.c_contiguous
+        ):
+            self._block, self.pool, self._held = len(source), source.array, [0]
+            return
+        if budget_bytes < source.frame_bytes:
+            raise InputError(
+                f"memory must hold at least one frame of {source.frame_bytes} bytes, not {budget_bytes:g}"
+            )
+        self._block, room = source.block_frames(budget_bytes), int(budget_bytes) // source.frame_bytes
+        slots = len(source) if room >= len(source) else room - room % self._block
+        self.pool = np.empty((slots, *source.shape[1:]), source.dtype)
+        self._held = [-1] * -(-slots // self._block)
+
+    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Load the frames in groups that fit, and give each group's indices and its slots in `pool`.
+
+        A group keeps the order it was given in, and blocks come in the order of their first mention.
+        """
+        if len(self.pool) == len(self._source):
+            if -1 in self._held:
+                self._hold(list(range(len(self._held))))
+            yield order, order
+            return
+        blocks, visits = _by_block(order, self._block)
+        place, first = np.zeros(blocks[-1] + 1, int), [turns[0] for turns in visits]
+        for group in np.array_split(np.argsort(first), -(-len(blocks) // len(self._held))):
+            self._hold(blocks[group].tolist())
+            place[blocks[group]] = np.arange(len(group))
+            frames = order[np.sort(np.concatenate([visits[k] for k in group]))]
+            yield frames, place[frames // self._block] * self._block + frames % self._block
+
+    def close(self) -> None:
+        """Give back what a streamed scan took. It can still be read."""
+        self._drop_copy()
+        if len(self.pool) < len(self._source):  # a new pool takes no memory until it is filled
+            self.pool, self._held = np.empty_like(self.pool), [-1] * len(self._held)
+
+    def _drop_copy(self) -> None:
+        if self._copy:
+            self._copy.close()
+        self._copy, self._copied = None, set()
+
+    def _hold(self, blocks: list[int]) -> None:
+        for place, block in enumerate(blocks):
+            if self._held[place] != block:
+                self._held[place] = -1
+                count = min(self._block, len(self._source) - block * self._block)
+                self._read(block, self.pool[place * self._block :][:count])
+                self._held[place] = block
+
+    def _read(self, block: int, out: np.ndarray) -> None:
+        """Compressed frames are decoded once, and then come from a plain temporary copy."""
+        offset = block * self._block * self._source.frame_bytes
+        if self._copy and block in self._copied:
+            self._copy.seek(offset)
+            self._copy.readinto(out.data.cast("B"))  # type: ignore[attr-defined]
+            return
+        self._source.read_into(block * self._block, out)
+        if self._may_copy and len(self.pool) < len(self._source):
+            try:
+                self._copy = self._copy or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+                self._copy.seek(offset)
+                if self._copy.write(out.data) == out.nbytes:
+                    self._copied.add(block)
+            except OSError as error:
+                log.warning(
+                    "no room for a decoded copy of the frames (%s): passes will be slower", error.strerror
+                )
+                self._may_copy = False
+                self._drop_copy()
+
+
+def _by_block(order: np.ndarray, block_frames: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The blocks that the order visits, and at which turns. In narrow types, for a scan may be very long."""
+    narrow = np.min_scalar_type(max(order.max(), len(order), block_frames))
+    block_of = order.astype(narrow) // block_frames
+    counts = np.bincount(block_of)
+    blocks, turns = np.flatnonzero(counts), np.argsort(block_of, kind="stable").astype(narrow)
+    return blocks, np.split(turns, np.cumsum(counts[blocks])[:-1])
+
+
+class RegionCache(FrameCache):
+    """Holds and gives only the frames of one rank, under their indices in the whole scan."""
+
+    def __init__(self, source: FrameSource, budget_bytes: float, own: np.ndarray) -> None:
+        self._own, self._is_own = own, np.isin(np.arange(len(source)), own)
+        super().__init__(SelectedFrames(source, self._own), budget_bytes)
+
+    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if len(local := np.searchsorted(self._own, order[self._is_own[order]])):
+            for frames, slots in super().groups(local):
+                yield self._own[frames], slots

@@ -1,0 +1,130 @@
+"""The default step rule: momentum, steps that shrink, and a retreat from a pass that diverges."""
+
+import logging
+import math
+from copy import deepcopy
+from dataclasses import dataclass
+
+from ..kernels.arrays import extrapolate, reals
+from ..model.estimate import Estimate, Fit
+from .problem import Problem
+from .state import LAST_STEP, Schedule, State
+
+log = logging.getLogger(__name__)
+
+PATIENCE = 3
+"""The step is halved when this many passes have gained less than `WORTHWHILE`."""
+WORTHWHILE = 0.01
+JITTER = 0.01
+"""Or when one pass gains less than this times the step: less than halving would take out of the noise."""
+MOST_MOMENTUM = 0.9
+"""The usual limit. More overshoots for longer than it gains."""
+EXACT_MISFIT = 1e-8
+"""What rounding leaves in single precision, with some room."""
+DIVERGED = 3
+"""A pass with this many times the lowest loss has diverged. Momentum alone overshoots by less."""
+LEAST_GAIN = 1e-3
+"""A change of the loss that is more than rounding and the order of the frames."""
+ANNEALED_SHARE = 0.4
+"""Of a fixed number of passes, the last share anneals. A run left alone spends about as much on that."""
+FEWEST_TO_ANNEAL = 5
+"""Fewer passes are still far from the noise."""
+
+
+@dataclass(frozen=True)
+class Annealing:
+    """Large steps find the solution, and small ones average the noise out of it."""
+
+    passes: int | None = None
+    """If their number is fixed, the step shrinks on a timetable instead of by halving."""
+    patient: bool = False
+    """Positions and further modes come slowly, and for little gain in a pass."""
+
+    def prepare(self, problem: Problem, state: State) -> float:
+        schedule, estimate = state.schedule, state.estimate
+        if state.previous is None or state.safe is None:
+            state.previous, state.safe = _begin(problem, state)
+        momentum = min(max(schedule.streak - 1, 0) / (schedule.streak + 2), MOST_MOMENTUM)
+        _extrapolate(estimate, state.previous, momentum)
+        if not problem.fix_probe and problem.operator.pupil is None:
+            # Scale could drift into the probe, and leave the object's lit region darker than its rim.
+            estimate.normalise_probe(schedule.probe_norm)
+        if self.passes is None or self.passes < FEWEST_TO_ANNEAL:
+            return schedule.step
+        share_left = 1 - (len(state.misfits) + 1) / self.passes
+        return schedule.step * (2 * LAST_STEP) ** max(0, 1 - share_left / ANNEALED_SHARE)
+
+    def accept(self, state: State, fit: Fit) -> bool:
+        schedule = state.schedule
+        limit = (DIVERGED if _has_gained(schedule) else 1 + LEAST_GAIN) * schedule.safe_loss + EXACT_MISFIT
+        if not (state.estimate.is_finite and fit.loss < limit):
+            return False
+        if fit.loss < schedule.safe_loss and state.safe and state.previous:
+            schedule.safe_loss, schedule.safe_misfit = fit.loss, fit.misfit
+            state.safe.copy_from(state.previous)  # the fit vouches for where the pass began, not for its end
+        schedule.streak = schedule.streak + 1 if fit.loss < schedule.last_loss else 0  # it overshot
+        schedule.last_loss = fit.loss
+        schedule.recent.append(fit.loss)
+        if self.passes is None and self._has_stalled(schedule):
+            schedule.step, schedule.recent = schedule.step / 2, []
+        return True
+
+    def retreat(self, problem: Problem, state: State) -> float:
+        log.debug("pass %d diverged: going back, with a smaller step", len(state.misfits) + 1)
+        schedule = state.schedule
+        assert state.safe and state.previous
+        state.estimate.copy_from(state.safe)
+        state.previous.copy_from(state.safe)
+        if _has_gained(schedule):
+            schedule.step /= 2
+            _measure_safe(problem, state)
+        else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
+            schedule.step /= 4
+            schedule.last_step = min(schedule.last_step, schedule.step / 8)
+        schedule.recent, schedule.streak = [], 0
+        return schedule.safe_misfit
+
+    def _has_stalled(self, schedule: Schedule) -> bool:
+        return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
+            1 + 2 * self.patient, JITTER * min(schedule.step, 1)
+        )
+
+
+def has_annealed(state: State) -> bool:
+    return (
+        state.schedule.step < state.schedule.last_step or min(state.schedule.recent, default=1) < EXACT_MISFIT
+    )
+
+
+def passes_left(schedule: Schedule) -> int:
+    """A guess, for a progress bar."""
+    halvings = math.log2(2 * schedule.step / schedule.last_step)
+    return max(1, round((PATIENCE + 1) * halvings) - min(len(schedule.recent), PATIENCE))
+
+
+def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
+    """Two copies of the estimate: the previous one and the safe one."""
+    schedule, estimate = state.schedule, state.estimate
+    _measure_safe(problem, state)
+    # A harmful first step is too large. But a resumed run is past that, and a spectrum gets over it.
+    if not schedule.passes and not schedule.recent and problem.operator.pupil is None:
+        schedule.first_loss = schedule.safe_loss
+    schedule.probe_norm, schedule.streak = estimate.probe_norm, 0
+    shared = {} if problem.refine_positions else {id(estimate.positions_px): estimate.positions_px}
+    return deepcopy(estimate, dict(shared)), deepcopy(estimate, dict(shared))
+
+
+def _measure_safe(problem: Problem, state: State) -> None:
+    fit = problem.measure(state.estimate)
+    state.schedule.safe_loss, state.schedule.safe_misfit = fit.loss, fit.misfit
+
+
+def _has_gained(schedule: Schedule) -> bool:
+    return schedule.safe_loss < (1 - LEAST_GAIN) * schedule.first_loss
+
+
+def _extrapolate(estimate: Estimate, previous: Estimate, momentum: float) -> None:
+    """Nesterov's x + momentum (x - previous x), for every unknown."""
+    for x, before in zip(vars(estimate).values(), vars(previous).values(), strict=True):
+        if x.size:
+            extrapolate(reals(x), reals(before), momentum)

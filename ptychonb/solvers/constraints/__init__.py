@@ -1,0 +1,14 @@
+"""A constraint puts an estimate back where it may be. Each tells from the problem whether it applies."""
+
+from collections.abc import Callable
+
+from ...model.estimate import Estimate
+from ..problem import Problem
+from . import bounds, pupil
+
+Constraint = Callable[[Problem, Estimate], None]
+
+CONSTRAINTS: tuple[Constraint, ...] = (
+    bounds.keep_in_bounds,
+    pupil.keep_in_pupil,
+)

@@ -1,0 +1,67 @@
+"""The ptychographical iterative engines, which take a step for each frame."""
+
+from functools import partial
+
+import numpy as np
+
+from ...kernels.sample import Weight
+from ...model.estimate import Estimate, Fit
+from ...model.operator import Operator
+from ...model.sweep import InPlace, Sweep
+from ..problem import Problem
+
+PROBE_STEP = 0.75
+"""Of the object's. A whole step for both would correct each residual twice."""
+FRAMES_AT_FULL_STEP = 100
+"""Every frame moves the probe, so rPIE shrinks its steps as the root of any more frames."""
+MOST_SAVED_UPDATES = 8
+"""Of the probe, by one thread. Beyond that, passing them between cores costs nothing that shows."""
+FEWEST_UPDATES_PER_PASS = 64
+"""Saved updates of all threads together are at most this small a part of a pass, so none is stale."""
+PUPIL_ALPHA = 1e-3
+"""A spectrum's peak alone would leave only zero frequency a say, and a dark window's own peak too much."""
+
+
+def pie(
+    problem: Problem,
+    estimate: Estimate,
+    step: float,
+    alpha: float,
+    tapered: bool = False,
+    steady_probe: bool = False,
+) -> Fit:
+    """For each frame in random order (Maiden, Johnson and Li, Optica 4, 736, 2017):
+
+    object -= step conj(probe) chi / ((1 - alpha) |probe|^2 + alpha max |probe|^2)
+    probe  -= step conj(object) chi / max |object|^2
+
+    That is rPIE. ePIE has alpha = 1; the original PIE has a tiny alpha, and tapers by |probe| / max |probe|.
+    """
+    operator, peak = problem.operator, estimate.probe_peak
+    # Threads that work on the same pixels at once would each correct the same error.
+    crowd = 1 + (operator.threads.count - 1) * estimate.probe[0].size / estimate.object.size
+    to_object = InPlace(Weight(-step * min(1, 2 / crowd), alpha, peak, taper=tapered / np.sqrt(peak)))
+    to_probe = None if problem.fix_probe else _probe_update(operator, estimate, step, steady_probe)
+    order = problem.rng.permutation(len(operator.scan))
+    return operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions, order))
+
+
+def _probe_update(operator: Operator, estimate: Estimate, step: float, steady: bool) -> InPlace:
+    """A steady probe takes the mean of two frames' updates, and smaller ones in a long scan."""
+    threads, count, averaged, saved = operator.threads.count, len(operator.scan), 1 + steady, 1
+    probe_step = PROBE_STEP * step * min(1, averaged / threads)
+    if operator.pupil is not None:
+        peak = np.abs(estimate.object).max() ** 2
+        return InPlace(Weight(-probe_step / averaged, PUPIL_ALPHA, peak), averaged)
+    if steady:
+        damping = min(1, np.sqrt(FRAMES_AT_FULL_STEP) / np.sqrt(count))
+        probe_step *= damping
+        if threads > 1:  # small steps can wait, and then fewer have to pass between cores
+            most = min(count / (FEWEST_UPDATES_PER_PASS * averaged * threads), MOST_SAVED_UPDATES)
+            saved = max(int(min(1 / (step * damping), most)), 1)
+    return InPlace(Weight(-probe_step / averaged, alpha=1, peak=0), averaged * saved)
+
+
+rpie = partial(pie, alpha=0.4, steady_probe=True)
+epie = partial(pie, alpha=1)
+original_pie = partial(pie, alpha=1e-3, tapered=True)

@@ -1,0 +1,59 @@
+"""The loop that drives an engine."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..model.estimate import Fit
+from .constraints import CONSTRAINTS, Constraint
+from .engines import Engine
+from .problem import Problem
+from .state import State
+from .unknowns import Unknown
+
+
+class StepRule(Protocol):
+    def prepare(self, problem: Problem, state: State) -> float:
+        """Get the estimate ready for a pass, and give its step."""
+
+    def accept(self, state: State, fit: Fit) -> bool:
+        """Whether the pass stands. If so, the schedule takes note of it."""
+
+    def retreat(self, problem: Problem, state: State) -> float:
+        """Undo a pass that does not, and give the misfit."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    engine: Engine
+    steps: StepRule
+    is_done: Callable[[State], bool]
+    unknowns: Sequence[Unknown] = ()
+    constraints: Sequence[Constraint] = CONSTRAINTS
+
+
+def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
+    """Improve the state in place, and pause after each pass."""
+
+    def constrain() -> None:
+        for constraint in solver.constraints:
+            constraint(problem, state.estimate)
+
+    while not solver.is_done(state):
+        with np.errstate(all="ignore"):  # the step rule deals with a pass that overflows
+            step = solver.steps.prepare(problem, state)
+            constrain()
+            fit = solver.engine(problem, state.estimate, step)
+        if solver.steps.accept(state, fit):
+            constrain()
+            for update in solver.unknowns:
+                update(problem, state, fit, step)
+                constrain()
+            state.misfits.append(fit.misfit)
+        else:
+            state.misfits.append(solver.steps.retreat(problem, state))
+        state.schedule.passes += 1
+        del fit  # a long scan's sums are large
+        yield

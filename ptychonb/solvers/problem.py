@@ -1,0 +1,23 @@
+"""What is to be solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.estimate import Estimate, Fit
+from ..model.operator import Operator
+from ..model.sweep import Rule, Sweep
+
+
+@dataclass(frozen=True)
+class Problem:
+    operator: Operator
+    rng: np.random.Generator
+    """For the order of the frames."""
+    fix_probe: bool = False
+    refine_positions: bool = False
+    loss: Rule = Rule()
+    """The rule that gives its gradient: AMPLITUDE or POISSON."""
+
+    def measure(self, estimate: Estimate) -> Fit:
+        return self.operator.sweep(estimate, Sweep(self.loss))

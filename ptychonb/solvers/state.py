@@ -1,0 +1,52 @@
+"""All that a run needs to go on, which is what a checkpoint saves."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..model.estimate import Estimate
+
+LAST_STEP = 1 / 16
+"""Smaller steps take too little more noise out of the image to pay for their passes."""
+NO_LOSS_YET = 1e300
+"""Worse than any loss, and unlike infinity valid in JSON."""
+
+
+@dataclass
+class Schedule:
+    """Where refinement stands, in plain numbers."""
+
+    step: float = 1.0
+    recent: list[float] = field(default_factory=list)
+    """The losses since the step last changed."""
+    last_step: float = LAST_STEP
+    passes: int = 0
+    """Of refinement alone."""
+    streak: int = 0
+    """For how many passes the loss has fallen."""
+    last_loss: float = NO_LOSS_YET
+    first_loss: float = NO_LOSS_YET
+    """Of the start, if the first step is on trial."""
+    safe_loss: float = NO_LOSS_YET
+    safe_misfit: float = NO_LOSS_YET
+    probe_norm: float = 0.0
+    """What the probe is held to."""
+
+    def stalled(self, patience: int, worthwhile: float) -> bool:
+        """Whether the last `patience` passes together gained less than this share of the loss."""
+        return len(self.recent) > patience and self.recent[-1] > (1 - worthwhile) * self.recent[-1 - patience]
+
+
+@dataclass
+class State:
+    estimate: Estimate
+    schedule: Schedule = field(default_factory=Schedule)
+    misfits: list[float] = field(default_factory=list)
+    """Of every pass so far."""
+    previous: Estimate | None = None
+    """Before the last pass, for momentum."""
+    safe: Estimate | None = None
+    """What to go back to when a pass diverges."""
+    axes: np.ndarray = field(default_factory=lambda: np.eye(2))
+    """The 2 x 2 matrix that was applied to the scan's positions."""
+    initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))

@@ -1,0 +1,42 @@
+"""What each pixel of the detector reads with no coherent light."""
+
+import logging
+
+import numpy as np
+
+from ...kernels.jit import brief_kernel
+from ...model.estimate import Fit
+from ..annealing import PATIENCE, WORTHWHILE
+from ..problem import Problem
+from ..state import State
+
+log = logging.getLogger(__name__)
+
+FIRST_PASS = 2
+"""Before it, the background would soak up what the object has yet to scatter."""
+SETTLED_STEP = 0.25
+"""By this step the large ones have stalled, and the same holds for taking on a background."""
+UNEXPLAINED = 2
+"""Times the misfit of counting noise. A model that fits stays below that."""
+
+
+def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    if fit.pixel_sums.size and state.schedule.passes >= FIRST_PASS:
+        _descend(state.estimate.background, fit.pixel_sums)
+
+
+def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    schedule, noise = state.schedule, problem.operator.data.statistics.counting_misfit
+    is_settled = min(step, schedule.step) <= SETTLED_STEP or schedule.stalled(PATIENCE, WORTHWHILE)
+    if is_settled and not state.estimate.background.size and schedule.safe_loss > UNEXPLAINED * noise:
+        log.info("more misfit remains than counting noise explains: fitting a detector background too")
+        for each in filter(None, (state.estimate, state.previous, state.safe)):
+            each.background = np.zeros(problem.operator.scan.frame_shape)
+
+
+@brief_kernel
+def _descend(background: np.ndarray, pixel_sums: np.ndarray) -> None:
+    """Half a Gauss-Newton step for each pixel: the probe may be answering the same residual."""
+    for row in range(background.shape[0]):
+        for col in range(background.shape[1]):
+            background[row, col] -= 0.5 * pixel_sums[0, row, col] / (pixel_sums[1, row, col] + 1e-30)

@@ -1,0 +1,79 @@
+"""Where each frame was really taken."""
+
+import math
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ...kernels.detector import ERROR, SIGNAL
+from ...kernels.jit import brief_kernel
+from ...kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
+from ...model.estimate import Fit
+from ..problem import Problem
+from ..state import State
+
+MOST_MOVE_PX = 0.5
+"""In a pass. The slope is that of neighbouring pixels, and says nothing further out."""
+DAMPING = 0.01
+"""Of the mean curvature. It holds frames still where the object shows too little to go by."""
+PASSES_PER_JUMP = 8
+"""A jump needs some passes to settle before its frame is judged again."""
+STRAY_MISFIT = 3
+"""Times the median. Noise and contrast spread the frames' misfits by less."""
+FRAMES_PER_STRAY = 30
+"""Each stray costs 81 trials, so more would take longer than the passes between them."""
+JUMPS_PX = np.array(list(product(np.arange(-8.0, 9, 2), repeat=2)))
+"""Descent covers the pixel between two of them."""
+
+
+def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    """A Gauss-Newton step for each frame. The first pass sees too rough an object to go by."""
+    if state.schedule.passes >= 1:
+        moves_px = np.empty(len(fit.frame_sums))
+        _move(state.estimate.positions_px, fit.frame_sums, 2 * math.sqrt(min(step, 1)), moves_px)
+
+
+def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    """Try jumps for the frames that fit far worse than most: descent has trapped them."""
+    if (state.schedule.passes + 1) % PASSES_PER_JUMP:
+        return
+    operator, estimate, totals = (
+        problem.operator,
+        state.estimate,
+        problem.operator.data.statistics.frame_totals,
+    )
+    misfits = fit.frame_sums[:, ERROR] / np.maximum(totals, fit.frame_sums[:, SIGNAL]) * (totals > 0)
+    count = min((misfits > STRAY_MISFIT * np.median(misfits)).sum(), 1 + len(misfits) // FRAMES_PER_STRAY)
+    if not count:
+        return
+    few = operator.subset(strays := np.argsort(-misfits)[:count])
+    strays = strays[: len(few.scan)]
+    trial = replace(estimate, frame_scale=estimate.frame_scale[strays[: estimate.frame_scale.size]])
+    room_px, errors = np.subtract(estimate.object.shape, estimate.probe.shape[1:]), []
+    for jump_px in JUMPS_PX:
+        trial.positions_px = np.clip(estimate.positions_px[strays] + jump_px, 1, room_px - 1)
+        errors.append(few.sweep(trial).frame_sums[:, ERROR])
+    jumps_px = JUMPS_PX[operator.comm.broadcast(np.argmin(errors, axis=0))]
+    for each in filter(None, (estimate, state.previous)):  # so a jump has no momentum
+        each.positions_px[strays] += jumps_px
+
+
+@brief_kernel
+def _move(positions_px: np.ndarray, sums: np.ndarray, step: float, moves_px: np.ndarray) -> None:
+    count, damping = len(sums), 1e-150
+    for k in range(count):
+        damping += DAMPING * (sums[k, POSITION_CURVATURE] + sums[k, POSITION_CURVATURE + 1]) / count
+    for axis in range(2):
+        mean_px = 0.0
+        for k in range(count):
+            slope, other_slope = sums[k, POSITION_SLOPE + axis], sums[k, POSITION_SLOPE + 1 - axis]
+            own, other = (
+                sums[k, POSITION_CURVATURE + axis] + damping,
+                sums[k, POSITION_CURVATURE + 1 - axis] + damping,
+            )
+            mixed = sums[k, POSITION_CURVATURE + 2]
+            moves_px[k] = -step * (other * slope - mixed * other_slope) / (own * other - mixed * mixed)
+            mean_px += moves_px[k] / count
+        for k in range(count):  # the whole scan stays put
+            positions_px[k, axis] += min(max(moves_px[k] - mean_px, -MOST_MOVE_PX), MOST_MOVE_PX)

@@ -1,0 +1,111 @@
+"""The first estimate: a flat object, a probe, the scan's axes, and a bias if the frames have one."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..solvers.engines import ENGINES
+from ..units import format_length
+from .orientation import check_for_reversal, find_axes, has_electrons
+from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
+from .trials import AS_GIVEN, Trials, beam_pattern, flat_estimate, with_axes
+
+log = logging.getLogger(__name__)
+
+MARGIN_PX = 10
+"""Room around the scan, for refined positions to move into."""
+BIAS_PERCENTILE = 10
+"""Of the mean frame. Even a wide beam leaves that many pixels dark."""
+BIAS_SHARES = (0.02, 0.99)
+"""Of the mean reading. A smaller bias does no harm, and a larger one would leave no beam."""
+BIAS_MISFIT = 0.9
+"""With a bias, a trial must end below this share of the misfit without: trials differ by less."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What the start is told. None is unknown."""
+
+    beam: Beam = Beam()
+    probe: np.ndarray | None = None
+    """(modes, H, W)."""
+    find_geometry: bool | None = None
+    """None checks the axes of an electron scan with a known semi-angle: they are seldom square."""
+    may_have_bias: bool = True
+    trial_engine: str = "rpie"
+
+
+def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.ndarray]:
+    """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
+    scan, mean_frame, axes = operator.scan, operator.data.statistics.mean_frame, AS_GIVEN
+    is_far, probe = scan.geometry.propagation == "far", known.probe
+    trials = Trials(operator, ENGINES[known.trial_engine])
+    if known.find_geometry and is_far:
+        log.info("the beam is centred on row %.1f, column %.1f", *beam_centre_px(mean_frame))
+        probe = None if probe is None else aimed(scan, probe, mean_frame)
+
+    def guess(bias: float) -> Sequence[np.ndarray]:
+        if probe is not None:
+            return [orthogonal_modes(probe)[0]]
+        return probe_guesses(operator, known.beam, beam_pattern(operator, bias))
+
+    if operator.pupil is not None:
+        return _flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
+    if known.may_have_bias and (floor := _floor(operator)):
+        misfits = {}
+        for bias in (0.0, floor):
+            trials.bias = bias
+            misfits[bias] = trials.misfit(_best(guess(bias), trials, axes, logging.DEBUG))
+        trials.bias = operator.comm.broadcast(floor if misfits[floor] < BIAS_MISFIT * misfits[0] else 0.0)
+
+    guesses = guess(trials.bias)
+    unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
+    if known.find_geometry or unasked:
+        axes = find_axes(trials, guesses, has_twin=isinstance(guesses, FocalSeries), trust_given=unasked)
+    elif probe is not None and is_far:
+        axes = check_for_reversal(trials, guesses[0])
+    if trials.bias:
+        log.info("the frames have a bias of about %.3g: fitting it as a background", trials.bias)
+    modes = with_modes(_best(guesses, trials, axes)[None] if probe is None else probe, operator.modes)
+    modes, axes, bias = operator.comm.broadcast(
+        (modes, axes, trials.bias)
+    )  # trials on threads differ a little
+    return flat_estimate(operator, with_axes(scan, axes), modes, MARGIN_PX, bias), axes
+
+
+def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
+    """Give the object random phases, with the flat object's power."""
+    shape = estimate.object.shape
+    modulus = np.linalg.norm(estimate.object) / np.sqrt(estimate.object.size)
+    estimate.object[...] = modulus * np.exp(2j * np.pi * rng.random(shape, np.float32))
+
+
+def _floor(operator: Operator) -> float:
+    """The level of the darkest pixels, if as a bias it would be a fair share of the readings; or zero."""
+    mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
+    readings = mean_frame if gain is None else mean_frame * gain
+    floor = float(np.percentile(readings, BIAS_PERCENTILE))
+    return floor if BIAS_SHARES[0] < floor / readings.mean() < BIAS_SHARES[1] else 0.0
+
+
+def _best(
+    guesses: Sequence[np.ndarray], trials: Trials, axes: np.ndarray, level: int = logging.INFO
+) -> np.ndarray:
+    if not isinstance(guesses, FocalSeries):
+        return guesses[0]
+    defocus_m = guesses.best_defocus_m(lambda guess: trials.agreement(guess, axes))
+    log.log(level, "starting from a probe with a defocus of %s", format_length(defocus_m))
+    return guesses.at(defocus_m)
+
+
+def _flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
+    """The spectrum of a flat object is one pixel, and a pupil of 1 then gives an image of 1."""
+    positions_px, shape = operator.scan.layout()
+    spectrum, pupil = np.zeros(shape, operator.dtype), with_modes(pupil, operator.modes)
+    spectrum[shape[0] // 2, shape[1] // 2] = np.sqrt(pupil[0].size)
+    pupil = pupil * np.sqrt(operator.data.statistics.frame_means.max()) / np.abs(pupil).max()
+    return Estimate(spectrum, np.ascontiguousarray(pupil, operator.dtype), positions_px.round())

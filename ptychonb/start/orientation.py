@@ -1,0 +1,106 @@
+"""Finds how the scan's axes lie against the detector's: swapped, flipped or turned."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..scan import Scan
+from .trials import AS_GIVEN, Trials
+
+log = logging.getLogger(__name__)
+
+_STEP_DEG = 15  # the agreement's peak is about twice as wide
+_FINE_STEPS_DEG = (3.0, 0.8, 0.2)  # seven of each cover a step of the last
+_CLEAR = 0.8  # a rival that scores less than this share of the best is beaten
+_SQUARE = 0.995  # most stages are square to the detector, so that angle wins with this share
+_REVERSED = 0.7  # reversed axes must fit better by this factor
+_HARMLESS_MISFIT = 1e-3  # and by this much, or both fit
+_LONGEST_ELECTRON_M = 12e-12  # from 10 kV up; photons would need 100 keV
+
+
+def axes_matrix(mirrored: bool, angle_deg: float) -> np.ndarray:
+    """What `--scan-axes y,-x` (if mirrored) and then `--scan-rotation` do to a position."""
+    cos, sin = np.round([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))], 15)
+    return np.array([[cos, sin], [-sin, cos]]) * (1, -1 if mirrored else 1)
+
+
+def has_electrons(scan: Scan) -> bool:
+    return scan.geometry.wavelength_m < _LONGEST_ELECTRON_M
+
+
+def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trust_given: bool) -> np.ndarray:
+    """The best axes with the best of the probes. With a twin, half a turn more fits equally well.
+
+    Axes that are trusted stay as they are unless others win clearly.
+    """
+    reach_deg = 90 if has_twin else 180
+    candidates = [
+        (m, a) for m in (False, True) for a in range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
+    ]
+    scores = np.array([[trials.agreement(probe, axes_matrix(*c)) for c in candidates] for probe in probes]).T
+    is_close = scores[candidates.index((False, 0))].max() >= _CLEAR * scores.max()
+    if trust_given and trials.whole.comm.broadcast(is_close):  # ranks that went on would read frames together
+        return AS_GIVEN
+    best, best_probe = np.unravel_index(scores.argmax(), scores.shape)
+    mirrored, coarse_deg = candidates[best]
+    # More frames, because a stage's local errors look like a turn of a degree or two.
+    wider, probe = replace(trials, most_frames=4 * trials.most_frames), probes[int(best_probe)]
+    angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg)
+    # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
+    by_phase = has_twin and has_electrons(trials.whole.scan) and (mirrored or angle_deg != 0)
+    if by_phase and wider.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
+        angle_deg = round(angle_deg % 360 - 180, 1)
+
+    def is_rival(other_mirrored: bool, other_deg: float) -> bool:
+        apart_deg = abs((other_deg - angle_deg + reach_deg) % (2 * reach_deg) - reach_deg)
+        return other_mirrored != mirrored or apart_deg > 2 * _STEP_DEG
+
+    rival = max(scores[k].max() for k, candidate in enumerate(candidates) if is_rival(*candidate))
+    share = max(rival, 0) / max(scores.max(), 1e-30)
+    log.log(
+        logging.INFO if share < _CLEAR else logging.WARNING,
+        "the scan fits best %s and turned by %g degrees (--scan-axes=%s --scan-rotation=%gdeg on what was "
+        "read); the best rival scores %.0f %% as well%s",
+        "with x reversed" if mirrored else "unmirrored",
+        angle_deg,
+        "y,-x" if mirrored else "y,x",
+        angle_deg,
+        100 * share,
+        "" if share < _CLEAR else ", so this is not a clear win",
+    )
+    if has_twin:
+        log.info(
+            "half a turn more fits as well and conjugates the object: "
+            "only --probe or --defocus can decide (%s)",
+            "this way the phase has more peaks than pits" if by_phase else "this is the smaller turn",
+        )
+    return axes_matrix(mirrored, angle_deg)
+
+
+def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:
+    def score(angle_deg: float) -> float:
+        return trials.agreement(probe, axes_matrix(mirrored, angle_deg), whole_pixels=False)
+
+    angle_deg = float(coarse_deg)
+    for step_deg in _FINE_STEPS_DEG:
+        angle_deg = max(angle_deg + step_deg * np.arange(-3, 4), key=score)
+    square_deg = 90 * round(angle_deg / 90)
+    return square_deg if score(square_deg) > _SQUARE * score(angle_deg) else round(angle_deg, 1)
+
+
+def check_for_reversal(trials: Trials, probe: np.ndarray) -> np.ndarray:
+    """Far-field data fit reversed scan axes equally well, but only with the probe's conjugate twin."""
+    if trials.agreement(probe) >= trials.agreement(probe, -AS_GIVEN):
+        return AS_GIVEN
+    if (
+        not trials.misfit(probe, -AS_GIVEN, passes=4)
+        < _REVERSED * trials.misfit(probe, passes=4) - _HARMLESS_MISFIT
+    ):
+        return AS_GIVEN
+    log.warning(
+        "the probe fits far better with both scan axes reversed, so they are taken that way; if it is "
+        "the probe's defocus that has the wrong sign, the image will be turned and conjugated"
+    )
+    return -AS_GIVEN

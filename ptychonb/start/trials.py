@@ -1,0 +1,128 @@
+"""Quick trials on a few frames, which judge a guess of the probe or of the scan's axes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..kernels.detector import WEIGHTS
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..model.preconditioners import object_preconditioner
+from ..model.sweep import Accumulate, Rule, Sweep
+from ..scan import Scan
+from ..scan.frames import ArrayFrames, as_float
+from ..solvers.annealing import Annealing
+from ..solvers.engines import Engine
+from ..solvers.loop import Solver, refine
+from ..solvers.problem import Problem
+from ..solvers.state import State
+from ..solvers.stopping import after
+from ..solvers.unknowns.background import fit_background
+
+AS_GIVEN = np.eye(2)
+WHOLE_PX = 1e-3
+"""Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
+DIM = 1e-3
+"""Of the mean frame's peak. Dimmer pixels vary mostly by noise, and so count for less."""
+
+
+def flat_estimate(
+    operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0, bias: float = 0.0
+) -> Estimate:
+    """An object of ones, under a probe with the power that the mean frame has beyond the bias."""
+    positions_px, shape = scan.layout(margin_px)
+    if all(np.abs(along - along.round()).max() < WHOLE_PX for along in positions_px.T):
+        positions_px.round(out=positions_px)
+    probe = probe * np.sqrt(beam_pattern(operator, bias).sum() / (np.abs(probe) ** 2).sum())
+    estimate = Estimate(
+        np.ones(shape, operator.dtype), np.ascontiguousarray(probe, operator.dtype), positions_px
+    )
+    if bias:
+        estimate.background = np.full(scan.frame_shape, bias)
+    return estimate
+
+
+def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
+    """The mean frame without a bias, which the gain does not multiply."""
+    gain = 1 if operator.scan.gain is None else operator.scan.gain
+    return np.maximum(operator.data.statistics.mean_frame - bias / gain, 0)
+
+
+def with_axes(scan: Scan, axes: np.ndarray) -> Scan:
+    return scan if np.array_equal(axes, AS_GIVEN) else replace(scan, positions_m=scan.positions_m @ axes.T)
+
+
+@dataclass
+class Trials:
+    """Holds the frames nearest the middle of the scan. `axes` is a 2 x 2 matrix on the positions."""
+
+    whole: Operator
+    engine: Engine
+    bias: float = 0.0
+    """The level that a fitted background starts from, if not zero."""
+    most_frames: int = 64
+
+    @cached_property
+    def _operator(self) -> Operator:
+        whole, scan = self.whole, self.whole.scan
+        distances_m = np.linalg.norm(scan.positions_m - np.median(scan.positions_m, axis=0), axis=1)
+        distances_m[whole.data.statistics.frame_means == 0] = np.inf
+        return whole.subset(np.argsort(distances_m)[: self.most_frames], modes=1)
+
+    @cached_property
+    def _variations(self) -> Operator:
+        """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
+        scan = self._operator.scan
+        amplitudes = np.sqrt(as_float(scan.frames.read()))
+        known = np.isfinite(amplitudes) & (True if scan.mask is None else ~scan.mask)
+        amplitudes[~known] = 0
+        mean = amplitudes.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        shares = known * (amplitudes - mean) * mean / (mean**2 + DIM * mean.max() ** 2)
+        shares += 1e-9  # frames that are all alike would count as empty
+        varying = replace(scan, frames=ArrayFrames(shares.astype(np.float32)), gain=None)
+        return self._operator.on(varying)
+
+    def agreement(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
+        """How much two halves of the frames agree on the object, each by one gradient step from flat.
+
+        A frame can always explain its own noise, and would do so best with the smallest probe. What all
+        frames have in common is left out too: it is the probe's error, and says nothing of the object.
+        """
+        steps, preconditioner = self._steps(probe, axes, whole_pixels)
+        return ((steps[0].conj() * steps[1]).real * preconditioner).sum(
+            dtype=float
+        ) / self._operator.data.statistics.total
+
+    def phase_skew(self, probe: np.ndarray, axes: np.ndarray) -> float:
+        """Positive if the object's phase has more peaks than pits."""
+        steps, preconditioner = self._steps(probe, axes, whole_pixels=False)
+        return (steps.sum(axis=0).imag ** 3 * preconditioner**2).sum(dtype=float)
+
+    def _steps(
+        self, probe: np.ndarray, axes: np.ndarray, whole_pixels: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        operator, estimate = self._variations, self._flat(probe, axes)
+        if whole_pixels:
+            estimate.positions_px = estimate.positions_px.round()
+        steps = np.zeros((2, *estimate.object.shape), operator.dtype)
+        halves = np.array_split(np.random.default_rng(0).permutation(len(operator.scan)), 2)
+        for half, step in zip(halves, steps, strict=True):
+            if len(half):
+                operator.sweep(estimate, Sweep(Rule(WEIGHTS), Accumulate(step), order=half))
+        return steps, object_preconditioner(operator, estimate)
+
+    def misfit(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> float:
+        """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
+        problem = Problem(self._operator, np.random.default_rng(0))
+        state = State(self._flat(probe, axes))
+        for _ in refine(
+            Solver(self.engine, Annealing(passes), after(passes), [fit_background]), problem, state
+        ):
+            pass
+        return state.misfits[-1]
+
+    def _flat(self, probe: np.ndarray, axes: np.ndarray) -> Estimate:
+        return flat_estimate(
+            self._operator, with_axes(self._operator.scan, axes), probe[None], bias=self.bias
+        )

@@ -1,0 +1,49 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference import letter_scan
+
+from ptychonb import load, reconstruct
+from ptychonb.formats.cxi import write_cxi
+from ptychonb.start.orientation import axes_matrix
+
+TURN = np.radians(20)
+DISTORTIONS = {
+    "none": [[1, 0], [0, 1]],
+    "swapped": [[0, 1], [1, 0]],
+    "flipped": [[-1, 0], [0, 1]],
+    "reversed": [[-1, 0], [0, -1]],
+    "turned": [[np.cos(TURN), -np.sin(TURN)], [np.sin(TURN), np.cos(TURN)]],
+}
+
+
+@pytest.mark.parametrize("name", DISTORTIONS)
+@pytest.mark.parametrize("propagation", ["far", "near"])
+def test_with_a_probe_the_true_positions_are_found(propagation, name):
+    scan, _, probe, positions_px = letter_scan(propagation)
+    distorted = replace(scan, positions_m=scan.positions_m @ DISTORTIONS[name])
+    result = reconstruct(distorted, probe=probe, find_geometry=True, passes=1, threads=1)
+    assert (result.positions_px - positions_px).std(axis=0).max() < 0.15
+
+
+def test_a_poor_fit_suggests_the_search_which_names_the_twin_and_can_be_resumed(caplog, tmp_path):
+    scan = letter_scan()[0]
+    scan = replace(scan, frames=scan.frames.read() * 100)
+    reconstruct(scan, threads=1)
+    assert "--find-geometry" not in caplog.text
+    swapped = replace(scan, positions_m=scan.positions_m[:, ::-1])
+    reconstruct(swapped, threads=1)
+    assert "--find-geometry" in caplog.text
+    options = {"find_geometry": True, "threads": 1, "output": tmp_path / "r.h5"}
+    with caplog.at_level("INFO", "ptychonb"):
+        reconstruct(swapped, passes=4, **options)
+    assert "conjugates the object" in caplog.text
+    assert reconstruct(swapped, resume=True, **options).misfit[-1] < 1e-4
+
+
+def test_what_the_search_reports_can_be_given_as_flags(tmp_path):
+    scan = letter_scan()[0]
+    write_cxi(tmp_path / "scan.cxi", scan)
+    turned = load(tmp_path / "scan.cxi", scan_axes="y,-x", scan_rotation="33deg")
+    assert turned.positions_m == pytest.approx(scan.positions_m @ axes_matrix(True, 33).T, rel=1e-9)
