@@ -42,6 +42,14 @@ class Result:
     """If asked for: three rows of ring frequency per metre, Fourier ring correlation and threshold."""
     resolution_m: float | None = None
     """Half the period at which that correlation falls below the threshold, if it was ever above."""
+    wide_probe: np.ndarray | None = None
+    """(modes, H + 2 m, W + 2 n) for a near-field beam that is wider than the detector. `probe` is its middle."""
+    mask: np.ndarray | None = None
+    """(H, W), if the run found faulty pixels: True for those, and for the ones that the scan masks."""
+    left_out_frames: np.ndarray | None = None
+    """(K,) the indices of the frames that the run set aside, if any."""
+    verdict: dict[str, Any] | None = None
+    """Once the run has ended: `image` is "good", "doubtful" or "poor", and `reasons` is a list of sentences."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The options of the run."""
     progress: dict[str, Any] = field(default_factory=dict)
@@ -68,7 +76,10 @@ class Result:
                 if isinstance(value, np.ndarray | float):
                     file[name] = value
                 elif isinstance(value, dict):
-                    file[name] = json.dumps(value)
+                    arrays = {key: item for key, item in value.items() if isinstance(item, np.ndarray)}
+                    file[name] = json.dumps({key: item for key, item in value.items() if key not in arrays})
+                    for key, array in arrays.items():
+                        file[f"{name}_arrays/{key}"] = array
             for name, value in asdict(self.geometry).items():
                 if value is not None:
                     file[f"geometry/{name}"] = value
@@ -85,7 +96,12 @@ class Result:
                 geometry = Geometry(**{name: _value(item) for name, item in file["geometry"].items()})
                 names = [f.name for f in fields(cls) if f.name in file and f.name != "geometry"]
                 values = {name: _value(file[name]) for name in names}
-            values |= {name: json.loads(values[name]) for name in ("settings", "progress")}
+                arrays = {name: item[()] for name, item in file.get("progress_arrays", {}).items()}
+            values |= {
+                name: json.loads(values[name])
+                for name in {"settings", "progress"} | {"verdict"} & values.keys()
+            }
+            values["progress"] |= arrays
             return cls(geometry=geometry, **values)
         except (OSError, KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{path} is not a whole ptychonb result ({error})") from error

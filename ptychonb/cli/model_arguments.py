@@ -38,7 +38,16 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "noise": {
         "choices": CHOICES["noise"],
-        "help": "the loss; poisson needs readings in counts (default: amplitude)",
+        "help": "the loss; poisson needs counts (default: auto, which fits a noise model where it regularises)",
+    },
+    "regularise": {
+        "metavar": "STRENGTH",
+        "type": float,
+        "help": "1 is as the data suggest, and 0 is never (default: 1 if noise shows in the image)",
+    },
+    "screen": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "find faulty pixels, readings and frames, and set them aside (default: yes)",
     },
 }
 

@@ -11,38 +11,41 @@ from .packs.memory import columns, load, load_whole, prefetch, store, store_whol
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
 INTENSITY = 1  # m - y: that of the intensity loss
-POISSON = 2  # (1 - (y + c) / (m + c)) / 2: that of the likelihood of counts
+POISSON = 2  # (1 - (y + c) / (m + c)) / 2: that of the likelihood, if the variance goes as m + c
 # The spectral method's preprocessing, of y without the background.
 OPTIMAL = 3  # max(-beta, 1 - level / y)
 LINEAR = 4  # y
 THRESHOLD = 5  # 1 where y > level
 SQUARE_ROOT = 6  # 2 (sqrt(y / level) - 1)
-WEIGHTS = 7  # y, which here is no reading and may be negative
+RELATIVE = 7  # OPTIMAL, with y + c for the reading and m + c for its level
+WEIGHTS = 8  # y, which here is no reading and may be negative
 # These two take no readings: they copy the wave out of the sweep, or into it.
-EMIT = 8
-INJECT = 9
+EMIT = 9
+INJECT = 10
 
-COUNT_OFFSET = 0.25
-"""c above. It bounds the pull of a count where the model expects none, and leaves the gradient unbiased."""
+LEAST_SHIFTED = 0.1
+"""Of c: the least that y + c is taken for, where read noise makes y negative."""
 
 # Columns of the sums per frame.
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
 SIGNAL = 1  # sum m
 DEVIANCE = 2  # half the Poisson deviance, under that rule only: ERROR is its limit for many counts
 
-Modes = tuple[int, ...]
-"""The probe modes' indices. A tuple's length is known at compile time, so loops over modes cost nothing."""
-
 
 class Detector(NamedTuple):
     rule: int
-    modes: Modes
     dtype_index: int
     """Of the frames, in `KERNEL_DTYPES`."""
     itemsize: int
     transposed: bool
     """Whether waves arrive transposed, as in the far field. So are the images below then, but no frame."""
+    lowest: float
+    """Readings below it are invalid."""
     ceiling: float
+    ceilings: np.ndarray
+    """(H, W) in place of that, if it is not empty. Readings from there up are invalid."""
+    offset: float
+    """c in the rules above."""
     floor: float
     """Added to the model, so that nothing is divided by zero."""
     wave_scale: float
@@ -91,7 +94,7 @@ def detect(
         _to_factors(detector, OPTIMAL, False, readings, frame, strip, waves, sums, upcoming)
     else:
         _to_factors(detector, detector.rule, has_background, readings, frame, strip, waves, sums, upcoming)
-    for mode in range(len(detector.modes)):  # apart, because the processor overlaps short loops better
+    for mode in range(len(waves)):  # apart, because the processor overlaps short loops better
         for line in range(last - first):
             for col in range(0, length, LANES):
                 pixel = (mode, line, col)
@@ -99,11 +102,12 @@ def detect(
 
 
 @subroutine
-def _poisson(m: Any, y: Any, root: Any) -> tuple[Any, Any]:
+def _poisson(m: Any, y: Any, root: Any, c: float) -> tuple[Any, Any]:
     """The factor and the loss. Far from a fit, a step may not go beyond the amplitude's by much."""
-    ratio = (y + COUNT_OFFSET) / (m + COUNT_OFFSET)
+    y = maximum(y, (LEAST_SHIFTED - 1) * c)
+    ratio = (y + c) / (m + c)
     logarithm = 6 * (ratio - 1) / (ratio + 1 + 4 * sqrt(ratio))  # Borchardt's: within 1 % from 0.1 to 10
-    loss = 0.5 * ((y + COUNT_OFFSET) * logarithm + m - y)
+    loss = 0.5 * ((y + c) * logarithm + m - y)
     return maximum(0.5 * (1 - ratio), 0 - root), loss
 
 
@@ -133,7 +137,7 @@ def _to_factors(
     """Replace each reading by the rule's factor."""
     (first, last, width), level = strip, max(detector.levels[frame], detector.floor)
     scale = detector.wave_scale * (detector.frame_scale[frame] if detector.frame_scale.size else 1.0)
-    lowest = -np.inf if rule == WEIGHTS else 0.0
+    lowest = -np.inf if rule == WEIGHTS else detector.lowest
     zero = error = signal = deviance = zeros(waves)
     for row in range(first, last):
         for col in range(0, width, LANES):
@@ -141,12 +145,16 @@ def _to_factors(
             reading, weight = load_whole(readings, (row - first, col)), zero + scale
             if detector.response.size:
                 weight *= load(detector.response, (row, col))
-            weight = where((reading >= lowest) & (reading < detector.ceiling), weight)
-            y = where(weight > 0, reading)
+            ceiling = (
+                load(detector.ceilings, (row, col)) if detector.ceilings.size else zero + detector.ceiling
+            )
+            weight = where((reading >= lowest) & (reading < ceiling), weight)
+            reading = where(weight > 0, reading)
+            y = maximum(reading, 0.0)
 
             wave = load(waves, (0, row - first, col))
             intensity = dot(wave, wave)
-            for mode in range(1, len(detector.modes)):
+            for mode in range(1, len(waves)):
                 other = load(waves, (mode, row - first, col))
                 intensity += dot(other, other)
             m = weight * intensity + detector.floor
@@ -162,17 +170,19 @@ def _to_factors(
             if rule == AMPLITUDE:
                 pass
             elif rule == POISSON:
-                factor, loss = _poisson(m, y, root)
+                factor, loss = _poisson(m, reading, root, detector.offset)
                 deviance += loss
+            elif rule == RELATIVE:
+                factor = maximum(1 - (m + detector.offset) / (y + detector.offset), -detector.beta)
             elif rule == INTENSITY:
                 factor = m - y
             elif rule == WEIGHTS:
-                factor = y
+                factor = reading
             else:
                 factor = _preprocessed(rule, maximum(y - background, 0.0), level, detector.beta)
             if has_background:
                 slope, curvature = (0, row, col), (1, row, col)
-                stiffness = 0.5 / (m + COUNT_OFFSET if rule == POISSON else m)
+                stiffness = 0.5 / (m + detector.offset if rule == POISSON else m)
                 store(sums.pixels, slope, load(sums.pixels, slope) + where(weight > 0, factor))
                 store(sums.pixels, curvature, load(sums.pixels, curvature) + where(weight > 0, stiffness))
 

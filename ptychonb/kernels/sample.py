@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detector import Modes, Strip
+from .detector import Strip
 from .jit import subroutine
 from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, sqrt, total, zeros
 from .packs.memory import columns, load, prefetch, store
@@ -62,7 +62,6 @@ def return_to_object(
     strip: Strip,
     waves: np.ndarray,
     weight: Weight,
-    modes: Modes,
 ) -> None:
     first, last, width = strip
     target, probe, waves = (
@@ -72,7 +71,7 @@ def return_to_object(
     )
     step, alpha, peak, taper = weight
     if step == alpha == peak == 1 and not taper:  # the plain adjoint is worth a loop of its own
-        for mode in range(len(modes)):
+        for mode in range(len(waves)):
             for row in range(first, last):
                 for col in range(0, width, LANES):
                     pixel = (corner[0] + row, col)
@@ -84,7 +83,7 @@ def return_to_object(
         for col in range(0, width, LANES):
             a = load(probe, (0, row, col))
             back, light = conj_times(a, load(waves, (0, row - first, col))), dot(a, a)
-            for mode in range(1, len(modes)):
+            for mode in range(1, len(waves)):
                 a = load(probe, (mode, row, col))
                 back += conj_times(a, load(waves, (mode, row - first, col)))
                 light += dot(a, a)

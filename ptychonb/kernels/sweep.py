@@ -207,9 +207,7 @@ def _visit(
             first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
             for band in range(first, last + 1):
                 acquire(queue.locks, band, queue.yield_address)
-            return_to_object(
-                updates.target, corner, probe, strip, waves, updates.object_weight, detector.modes
-            )
+            return_to_object(updates.target, corner, probe, strip, waves, updates.object_weight)
             for band in range(first, last + 1):
                 release(queue.locks, band)
         if to_probe:

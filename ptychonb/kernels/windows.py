@@ -1,11 +1,11 @@
-"""Loops over a scan's frames, or their windows in the object, that need no FFT."""
+"""Loops over the frames' windows in the object, which need no FFT."""
 
 import numpy as np
 
-from .jit import brief_kernel, kernel, subroutine
+from .jit import brief_kernel, subroutine
 from .machine import release_gil_for, restore_gil
-from .packs.arithmetic import LANES, total, where, zeros
-from .packs.memory import columns, load, load_as, store
+from .packs.arithmetic import LANES
+from .packs.memory import columns, load, store
 
 
 @brief_kernel
@@ -70,27 +70,3 @@ def sum_windows(
 def corner_of(position_px: np.ndarray) -> tuple[int, int]:
     """A window's first whole pixel."""
     return int(np.rint(position_px[0])), int(np.rint(position_px[1]))
-
-
-@kernel
-def add_frames(
-    pool: np.ndarray,
-    slots: np.ndarray,
-    ceiling: float,
-    clear: np.ndarray,
-    by_frame: np.ndarray,
-    by_pixel: np.ndarray,
-) -> None:
-    """Sum and count the valid readings where `clear`: into a row for each frame, and into two images."""
-    for k in range(len(slots)):
-        zero = frame_sum = frame_count = zeros(by_pixel)
-        for row in range(clear.shape[0]):
-            for col in range(0, clear.shape[1], LANES):
-                reading = load_as(pool, (slots[k], row, col), pool.dtype, zero)
-                valid = where((reading >= 0) & (reading < ceiling), load(clear, (row, col)))
-                reading = where(valid > 0, reading)
-                store(by_pixel, (0, row, col), load(by_pixel, (0, row, col)) + reading)
-                store(by_pixel, (1, row, col), load(by_pixel, (1, row, col)) + valid)
-                frame_sum += reading
-                frame_count += valid
-        by_frame[k, 0], by_frame[k, 1] = total(frame_sum), total(frame_count)

@@ -49,6 +49,8 @@ FINISH_OPTIONS = (
     "frame_scale",
     "background",
     "noise",
+    "regularise",
+    "screen",
     "engine",
     "passes",
 )

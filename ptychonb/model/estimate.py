@@ -1,6 +1,7 @@
 """What solvers work on: the unknowns, and how well a sweep found them to fit."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,6 +45,10 @@ class Estimate:
 
     def normalise_probe(self, norm: float) -> None:
         combine(norm / (self.probe_norm or 1), reals(self.probe), 0.0, reals(self.probe))
+
+    def copy(self, positions_move: bool) -> "Estimate":
+        """Positions that stay put are shared: a long scan has many."""
+        return deepcopy(self, {} if positions_move else {id(self.positions_px): self.positions_px})
 
     def copy_from(self, other: "Estimate") -> None:
         for name, array in vars(self).items():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels import detector
-from ..scan.frames import BLOCK_BYTES, KERNEL_DTYPES, ceiling, is_valid
+from ..scan.frames import BLOCK_BYTES, KERNEL_DTYPES, ceiling
 from ..scan.measurements import Measurements
 from .estimate import Estimate
 from .propagator import Propagator
@@ -25,6 +25,8 @@ class Readout:
         response = np.ones(scan.frame_shape) * (1 if scan.gain is None else scan.gain)
         response *= 1 if scan.mask is None else ~scan.mask
         self._response = propagator.as_detected(response if (response != 1).any() else np.zeros((0, 0)))
+        ceilings = data.exclusions.ceilings
+        self._ceilings = propagator.as_detected(np.zeros((0, 0)) if ceilings is None else ceilings)
 
     def detector(self, estimate: Estimate, rule: Rule) -> detector.Detector:
         statistics = self._data.statistics
@@ -36,11 +38,13 @@ class Readout:
         stored = self._data.cache.pool.dtype if rule.weights is None else np.dtype(np.float32)
         return detector.Detector(
             rule=rule.kind,
-            modes=tuple(range(self._modes)),
             dtype_index=KERNEL_DTYPES.index(stored),
             itemsize=stored.itemsize,
             transposed=self._propagator.transposes,
+            lowest=self._data.exclusions.lowest,
             ceiling=ceiling(stored),
+            ceilings=self._ceilings if rule.weights is None else self._ceilings[:0],
+            offset=float(rule.offset),
             floor=MODEL_FLOOR * statistics.mean_reading,
             wave_scale=self._propagator.wave_scale,
             beta=float(rule.beta),
@@ -56,7 +60,7 @@ class Readout:
         """For each kernel call: frame indices, their slots, and the (slots, H, W) array that holds them."""
         cache, pixels = self._data.cache, PIXELS_PER_CALL if rule.weights is None else BLOCK_BYTES // 4
         step = threads * max(1, pixels // (self._modes * math.prod(self._propagator.shape)))
-        for indices, slots in cache.groups(order) if rule.waves is None else [(order, order)]:
+        for indices, slots in self._data.groups(order) if rule.waves is None else [(order, order)]:
             for batch in (slice(start, start + step) for start in range(0, len(indices), step)):
                 if rule.weights is None:
                     yield indices[batch], slots[batch], cache.pool
@@ -66,10 +70,9 @@ class Readout:
 
     def _weights(self, frame: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The user's function sees only the readings that count, so that its means are right."""
-        mask, result = self._data.scan.mask, np.zeros(frame.shape)
-        valid = is_valid(frame) & (True if mask is None else ~mask)
+        valid, result = self._data.is_valid(frame), np.zeros(frame.shape)
         if frame[valid].any():
-            values = np.asarray(function(frame[valid].astype(float)))
+            values = np.asarray(function(np.maximum(frame[valid], 0, dtype=float)))
             is_real = values.shape == (valid.sum(),) and values.dtype.kind in "buif"
             if not (is_real and np.isfinite(values).all()):
                 raise InputError("preprocessing must give one finite real number for each reading")

@@ -8,6 +8,9 @@ import numpy as np
 from ..kernels.detector import AMPLITUDE
 from ..kernels.sample import Weight
 
+COUNT_OFFSET = 0.25
+"""In counts. It bounds the pull of a count where the model expects none, and leaves the gradient unbiased."""
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -19,6 +22,8 @@ class Rule:
     """The optimal preprocessing stops at -beta."""
     levels: np.ndarray | None = None
     """(N,) what the preprocessing compares each frame with. By default its mean."""
+    offset: float = COUNT_OFFSET
+    """What POISSON and RELATIVE add to both reading and model, so that dim pixels have less say."""
     weights: Callable[[np.ndarray], np.ndarray] | None = None
     """With WEIGHTS: gives the factors from a frame's valid readings. Without it, the readings are those."""
     waves: np.ndarray | None = None

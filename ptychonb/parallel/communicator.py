@@ -30,6 +30,10 @@ class Communicator:
         """The first rank's value."""
         return value
 
+    def allgather(self, value: T) -> list[T]:
+        """Every rank's value."""
+        return [value]
+
     @contextmanager
     def collective(self) -> Iterator[None]:
         """Around work that ranks do alone: if one fails, all raise, and none is left waiting."""
@@ -66,6 +70,9 @@ class MpiCommunicator(Communicator):
 
     def broadcast(self, value: T) -> T:
         return self._communicator.bcast(value)
+
+    def allgather(self, value: T) -> list[T]:
+        return self._communicator.allgather(value)
 
     @contextmanager
     def collective(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """From the state of a run to a result, and back once that is sure to belong to the same scan."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +10,18 @@ from numpy.fft import fft2, fftshift, ifft2, ifftshift
 from ..errors import InputError
 from ..kernels.arrays import copy
 from ..model.estimate import Estimate
-from ..model.operator import Operator
 from ..result import Result
 from ..scan import Scan
-from ..solvers.state import Schedule, State
+from ..scan.widening import middle, padded
+from ..solvers.state import NoiseSpectrum, Schedule, State
 from ..start.probe_guess import orthogonal_modes
 from ..start.trials import with_axes
 from .options import Options
 
 log = logging.getLogger(__name__)
+
+MOVED_PX = 0.01
+"""Positions that differ by more are another scan's. Rounding moves them by far less."""
 
 
 def checkpoint_to_resume(options: Options) -> Result | None:
@@ -30,7 +33,103 @@ def checkpoint_to_resume(options: Options) -> Result | None:
     return None
 
 
-def solves_another_problem(options: Options, saved: Result) -> bool:
+def check_belongs(saved: Result, scan: Scan, data_total: float, options: Options) -> None:
+    scanned_px = with_axes(scan, np.array(saved.progress["axes"])).positions_m / scan.pixel_size_m
+    tolerance_px = 1 if scan.geometry.propagation == "fourier" else MOVED_PX  # those were rounded
+    for what, same in {
+        "geometry": saved.geometry == scan.geometry,
+        "number of frames": len(saved.positions_px) == len(scan),
+        "set of frames, mask or correction": np.isclose(saved.progress["data_total"], data_total, 1e-9, 0),
+        "set of positions": saved.initial_positions_px.shape == scanned_px.shape
+        and np.ptp(saved.initial_positions_px - scanned_px, axis=0).max() <= tolerance_px,
+    }.items():
+        if not same:
+            raise InputError(f"cannot resume: {options.output} was made with another {what}")
+
+
+def margin_of(probe: np.ndarray, frame_shape: tuple[int, ...]) -> tuple[int, int]:
+    """Of its window around the detector."""
+    return (probe.shape[-2] - frame_shape[0]) // 2, (probe.shape[-1] - frame_shape[1]) // 2
+
+
+def as_result(
+    state: State, scan: Scan, options: Options, data_total: float, with_momentum: bool = False
+) -> Result:
+    """With copies of the state's arrays. `scan` has the detector's own frames."""
+    estimate, margin_px = state.estimate, margin_of(state.estimate.probe, scan.frame_shape)
+    (obj, pixel_size_m), probe = _stored_object(estimate, scan), orthogonal_modes(estimate.probe)
+    progress = {
+        "schedule": asdict(state.schedule),
+        "axes": state.axes.tolist(),
+        "data_total": data_total,
+        "rng": state.rng.bit_generator.state,
+        "is_started": state.is_started,
+    }
+    if with_momentum and state.previous:
+        arrays = {f"previous_{name}": array for name, array in vars(state.previous).items()}
+        if not options.refine_positions:
+            del arrays["previous_positions_px"]
+        arrays["probe"] = estimate.probe  # whose modes, unlike the stored ones, match the previous
+        progress |= {name: copy(array) for name, array in arrays.items()}
+    positions_px, initial_px = (
+        each + margin_px if any(margin_px) else copy(each)
+        for each in (estimate.positions_px, state.initial_positions_px)
+    )
+    return Result(
+        object=obj,
+        probe=copy(middle(probe, margin_px)),
+        wide_probe=probe if any(margin_px) else None,
+        positions_px=positions_px,
+        initial_positions_px=initial_px,
+        pixel_size_m=pixel_size_m,
+        misfit=np.array(state.misfits),
+        geometry=scan.geometry,
+        frame_scale=copy(estimate.frame_scale) if estimate.frame_scale.size else None,
+        background=copy(middle(estimate.background, margin_px)) if estimate.background.size else None,
+        gain=scan.gain,
+        settings=options.as_settings(),
+        progress=progress,
+    )
+
+
+def resumed_state(saved: Result, options: Options) -> State:
+    progress, obj = saved.progress, saved.object
+    probe = progress.get("probe", saved.probe if saved.wide_probe is None else saved.wide_probe)
+    margin_px = margin_of(probe, saved.probe.shape[1:])
+    if saved.geometry.propagation == "fourier":
+        obj = fftshift(fft2(obj, norm="ortho")) / (len(obj) // probe.shape[1])
+    estimate = Estimate(
+        obj.astype(options.dtype), probe.astype(options.dtype), saved.positions_px - margin_px
+    )
+    if saved.frame_scale is not None:
+        estimate.frame_scale = saved.frame_scale
+    if saved.background is not None and options.background is not False:
+        estimate.background = padded(saved.background, margin_px)
+    state = State(
+        estimate,
+        options.first_schedule,
+        saved.misfit.tolist(),
+        rng=np.random.default_rng([options.seed, len(saved.misfit)]),
+        is_started=len(saved.misfit) > 0,
+        axes=np.array(progress["axes"]),
+        initial_positions_px=saved.initial_positions_px - margin_px,
+    )
+    if _solves_another_problem(options, saved):
+        return state
+    noise = progress["schedule"].get("noise")
+    state.schedule = Schedule(**progress["schedule"] | {"noise": noise and NoiseSpectrum(**noise)})
+    if "rng" in progress and saved.settings["seed"] == options.seed:
+        state.rng.bit_generator.state = progress["rng"]
+    previous = {name: progress[key] for name in vars(estimate) if (key := f"previous_{name}") in progress}
+    if previous and all(array.shape == getattr(estimate, name).shape for name, array in previous.items()):
+        state.previous = replace(
+            estimate, **{name: a.astype(getattr(estimate, name).dtype) for name, a in previous.items()}
+        )
+        state.safe = state.previous.copy(options.refine_positions)
+    return state
+
+
+def _solves_another_problem(options: Options, saved: Result) -> bool:
     """With more to fit, or another loss, a run that had converged must take large steps again."""
     before = Options().as_settings() | saved.settings  # older results lack the newer options
     return (
@@ -38,65 +137,12 @@ def solves_another_problem(options: Options, saved: Result) -> bool:
         or (before["fix_probe"] and not options.fix_probe)
         or (options.frame_scale and saved.frame_scale is None)
         or (bool(options.background) and saved.background is None)
-        or options.noise != before["noise"]
+        or (options.noise != before["noise"] and (options.noise, before["noise"]) != ("auto", "amplitude"))
+        or options.regularise != before["regularise"]
     )
 
 
-def resumed_state(saved: Result, operator: Operator, options: Options) -> State:
-    scan, is_fourier = operator.scan, operator.pupil is not None
-    scanned_px = with_axes(scan, np.array(saved.progress["axes"])).positions_m / scan.pixel_size_m
-    tolerance_px = 1 if is_fourier else 0.01  # those were rounded
-    for what, same in {
-        "geometry": saved.geometry == scan.geometry,
-        "number of frames": len(saved.positions_px) == len(scan),
-        "set of frames, mask or correction": np.isclose(
-            saved.progress["data_total"], operator.data.statistics.total, 1e-9, 0
-        ),
-        "set of positions": saved.initial_positions_px.shape == scanned_px.shape
-        and np.ptp(saved.initial_positions_px - scanned_px, axis=0).max() <= tolerance_px,
-    }.items():
-        if not same:
-            raise InputError(f"cannot resume: {options.output} was made with another {what}")
-    obj = saved.object
-    if is_fourier:
-        obj = fftshift(fft2(obj, norm="ortho")) / (len(obj) // scan.frame_shape[0])
-    estimate = Estimate(obj.astype(operator.dtype), saved.probe.astype(operator.dtype), saved.positions_px)
-    if saved.frame_scale is not None:
-        estimate.frame_scale = saved.frame_scale
-    if saved.background is not None and options.background is not False:
-        estimate.background = saved.background
-    return State(
-        estimate,
-        options.first_schedule
-        if solves_another_problem(options, saved)
-        else Schedule(**saved.progress["schedule"]),
-        saved.misfit.tolist(),
-        axes=np.array(saved.progress["axes"]),
-        initial_positions_px=saved.initial_positions_px,
-    )
-
-
-def as_result(state: State, scan: Scan, options: Options, data_total: float) -> Result:
-    """With copies of the state's arrays."""
-    estimate = state.estimate
-    obj, pixel_size_m = stored_object(estimate, scan)
-    return Result(
-        object=obj,
-        probe=orthogonal_modes(estimate.probe),
-        positions_px=copy(estimate.positions_px),
-        initial_positions_px=copy(state.initial_positions_px),
-        pixel_size_m=pixel_size_m,
-        misfit=np.array(state.misfits),
-        geometry=scan.geometry,
-        frame_scale=copy(estimate.frame_scale) if estimate.frame_scale.size else None,
-        background=copy(estimate.background) if estimate.background.size else None,
-        gain=scan.gain,
-        settings=options.as_settings(),
-        progress={"schedule": asdict(state.schedule), "axes": state.axes.tolist(), "data_total": data_total},
-    )
-
-
-def stored_object(estimate: Estimate, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+def _stored_object(estimate: Estimate, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """A copy of the object in real space, and its pixel size. Fourier ptychography solves for a spectrum."""
     if scan.geometry.propagation != "fourier":
         return copy(estimate.object), scan.pixel_size_m

@@ -31,7 +31,7 @@ CHOICES = {
     "preprocessing": tuple(PREPROCESSING),
     "engine": tuple(ENGINES),
     "step_rule": ("auto", *STEP_RULES),
-    "noise": ("amplitude", "poisson"),
+    "noise": ("auto", "amplitude", "poisson"),
     "precision": ("single", "double"),
 }
 # After two of ours, a pass of refinement gains more than a third would.
@@ -50,12 +50,21 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
     "threads": (Integral, lambda n: 1 <= n <= 1024, "a whole number from 1 to 1024"),
     "seed": (Integral, lambda n: n >= 0, "a whole number of at least 0"),
     "shift": (Real, lambda x: 0 <= x < 1e6, "from 0 to a million"),
+    "regularise": (Real, lambda x: 0 <= x <= 1e6, "from 0 to a million"),
     "step_size": (Real, lambda x: 0 < x < np.inf, "positive"),
     "step_decay": (Real, lambda x: 0 < x <= 1, "above 0 and at most 1"),
 }
 BEAM_OPTIONS = ("defocus", "aperture", "semi_angle")
-_NOT_FOURIER = ("refine_positions", "find_geometry", "amplitude_correction", "aperture", "semi_angle")
+_NOT_FOURIER = (
+    "regularise",
+    "refine_positions",
+    "find_geometry",
+    "amplitude_correction",
+    "aperture",
+    "semi_angle",
+)
 _ITERATING = (
+    "preprocessing",
     "spectral_from",
     "shift",
     "power_iterations",
@@ -63,7 +72,7 @@ _ITERATING = (
     "amplitude_correction",
     "self_calibrate",
 )
-_SPECTRAL_ONLY = ("preprocessing", "beta", "quantile", *_ITERATING)
+_SPECTRAL_ONLY = ("beta", "quantile", *_ITERATING)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +94,8 @@ class Options:
     step_rule: str = "auto"
     step_size: float = 1.0
     step_decay: float = 0.98
-    noise: str = "amplitude"
+    noise: str = "auto"
+    regularise: float | None = None
     frame_scale: bool = False
     background: bool | None = None
     probe: ArrayLike | PathLike | None = None
@@ -96,6 +106,7 @@ class Options:
     modes: int | None = None
     refine_positions: bool = False
     find_geometry: bool | None = None
+    screen: bool | None = None
     frc: bool = False
     near_field: bool | None = None
     focus_distance: float | str | None = None
@@ -155,6 +166,10 @@ class Options:
             )
         if self.aperture is not None and self.semi_angle is not None:
             raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")
+        if self.regularise and self.is_textbook:
+            raise InputError(
+                "regularise does not combine with the textbook's step rules, which stay as printed"
+            )
         if self.noise == "poisson" and self.engine == "wirtinger":
             raise InputError("noise does not apply to Wirtinger flow, which has its own loss")
 
@@ -180,7 +195,7 @@ class Options:
     def deconvolves(self) -> bool:
         """Whether the default start applies: every option here is about iterating instead."""
         is_iterating = any(getattr(self, name) != getattr(Options, name) for name in _ITERATING)
-        return self.init == "spectral" and not is_iterating and not callable(self.preprocessing)
+        return self.init == "spectral" and not is_iterating
 
     @property
     def most_power_iterations(self) -> int:
@@ -214,11 +229,21 @@ class Options:
         return self.step_rule != "auto" or self.engine == "wirtinger"
 
     @property
+    def is_as_published(self) -> bool:
+        """Such a run does nothing unasked."""
+        return self.is_textbook or self.init == "published"
+
+    @property
+    def screens(self) -> bool:
+        return not self.is_as_published if self.screen is None else self.screen
+
+    @property
     def may_have_background(self) -> bool:
-        """The textbook's methods get none unless it is asked for."""
-        return (
-            not (self.is_textbook or self.init == "published") if self.background is None else self.background
-        )
+        return not self.is_as_published if self.background is None else self.background
+
+    @property
+    def may_regularise(self) -> bool:
+        return not self.is_as_published if self.regularise is None else self.regularise > 0
 
     @property
     def dtype(self) -> type:

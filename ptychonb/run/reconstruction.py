@@ -72,7 +72,7 @@ class Reconstruction:
     def _measure_resolution(self, result: Result) -> dict[str, Any]:
         seeds = itertools.count(self._run.options.seed + 1)  # or random starts would agree
         try:
-            rings = ring_correlation(self._run.operator.scan, result, partial(self._reconstruct_half, seeds))
+            rings = ring_correlation(self._run.scan, result, partial(self._reconstruct_half, seeds))
         except InputError as error:
             log.warning("no resolution was measured: %s", error)
             return {}
@@ -83,4 +83,4 @@ class Reconstruction:
         options = {
             name: value for name, value in vars(self._run.options).items() if name not in _NOT_FOR_HALVES
         }
-        return Run(half, Options(**options | {"probe": probe, "seed": next(seeds)}), warns=False).finish()
+        return Run(half, Options(**options | {"probe": probe, "seed": next(seeds)}), is_aside=True).finish()

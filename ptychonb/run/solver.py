@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import numpy as np
+
+from ..model.estimate import Estimate
 from ..solvers import stopping
 from ..solvers.annealing import Annealing, has_annealed
 from ..solvers.engines import ENGINES
@@ -13,6 +16,14 @@ from ..solvers.unknowns.background import add_background_if_needed, fit_backgrou
 from ..solvers.unknowns.frame_scale import scale_frames
 from ..solvers.unknowns.positions import jump_strays, move_positions
 from .options import Options
+
+
+def add_unknowns(estimate: Estimate, options: Options) -> None:
+    """Those that the options ask for, and that the estimate lacks."""
+    if options.frame_scale and not estimate.frame_scale.size:
+        estimate.frame_scale = np.ones(len(estimate.positions_px))
+    if options.background and not estimate.background.size:
+        estimate.background = np.zeros(estimate.probe.shape[1:])
 
 
 def solver_for(options: Options, modes: int) -> Solver:

@@ -4,28 +4,30 @@ import logging
 import threading
 import time
 from collections.abc import Generator, Iterator
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from ..errors import InputError
 from ..files import check_output
-from ..kernels.detector import AMPLITUDE, POISSON
 from ..model.operator import Operator
-from ..model.sweep import Rule
 from ..parallel.threads import Threads
 from ..result import Result
 from ..scan.measurements import Measurements
 from ..scan.overlap import overlap_warnings
 from ..scan.scan import Scan, checked_probe
-from ..solvers.annealing import passes_left
-from ..solvers.loop import refine
-from ..solvers.problem import Problem
+from ..scan.screening import screen, warnings_about
+from ..scan.widening import needed_margin_px, padded, widened
+from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.state import State
+from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import first_estimate, randomise
-from ..start.spectral import deconvolved_start, spectral_start
-from .checkpoint import as_result, checkpoint_to_resume, resumed_state
+from ..start.spectral import spectral_start
+from .checkpoint import as_result, check_belongs, checkpoint_to_resume, margin_of, resumed_state
 from .options import MOST_MODES, Options
-from .solver import solver_for
+from .refinement import refinement
+from .solver import add_unknowns
+from .verdict import Verdict, judge
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +38,15 @@ CHECKPOINT_SHARE = 0.1
 
 
 class Run:
-    """Making one screens the scan and finds a first estimate. `passes` does the rest."""
+    """Making one screens the scan and finds a first estimate. `passes` does the rest.
+
+    A run on the side of another, such as that of half its frames, gives no warning and no verdict.
+    """
 
     def __init__(
-        self, scan: Scan, options: Options, cancelled: threading.Event | None = None, warns: bool = True
+        self, scan: Scan, options: Options, cancelled: threading.Event | None = None, is_aside: bool = False
     ) -> None:
-        self.options, self._warns = options, warns
+        self.options, self._is_aside = options, is_aside
         scan, comm = options.applied_to(scan), options.comm
         scan.layout()  # refuses absurd positions before any frame is read
         with comm.collective():
@@ -54,36 +59,54 @@ class Run:
                 else options.starting_probe(scan.frame_shape)
             )
         modes, threads = _modes(options, probe, saved), Threads(options.threads or comm.cores(), cancelled)
-        data = self._screen(scan)
+        self._data = Measurements(scan, options.memory_bytes, comm)
+        self._data_total = self._data.statistics.total
         try:
-            self.operator = Operator(data, modes, threads, options.dtype)
-            self.state = resumed_state(saved, self.operator, options) if saved else self._first_state(probe)
+            if saved:
+                check_belongs(saved, scan, self._data_total, options)
+            if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
+                saved, probe = None, options.starting_probe(scan.frame_shape)  # its few passes are made again
+            margin_px = self._screen(saved, probe)
+            self.operator = Operator(self._data, modes, threads, options.dtype)
+            probe = None if probe is None else padded(probe, margin_px, "edge")
+            self.state = resumed_state(saved, options) if saved else self._first_state(probe)
         except BaseException:
-            data.close()
+            self._data.close()
             raise
-        estimate = self.state.estimate
-        if options.frame_scale and not estimate.frame_scale.size:
-            estimate.frame_scale = np.ones(len(scan))
-        if options.background and not estimate.background.size:
-            estimate.background = np.zeros(scan.frame_shape)
-        self._rng = np.random.default_rng([options.seed, len(self.state.misfits)])
+        add_unknowns(self.state.estimate, options)
+        self.verdict: Verdict | None = None
         self.passes, self.is_done = self._passes(), False
         """Pauses after each pass."""
 
-    def _screen(self, scan: Scan) -> Measurements:
-        data = Measurements(scan, self.options.memory_bytes, self.options.comm)
-        if self._warns and (invalid := data.statistics.invalid):
-            log.warning("%d readings are NaN, negative or saturated, and are left out", invalid)
-        for warning in overlap_warnings(scan) if self._warns else ():
-            log.warning(warning)
-        return data
+    def _screen(self, saved: Result | None, probe: np.ndarray | None) -> tuple[int, int]:
+        """Set faulty readings aside, and give the frames the margin that the beam needs."""
+        data, options = self._data, self.options
+        if options.screens:
+            screen(data)
+        self.scan, self._exclusions = data.scan, data.exclusions
+        if not self._is_aside:
+            for warning in (*warnings_about(data.statistics, data.exclusions), *overlap_warnings(data.scan)):
+                log.warning(warning)
+        if saved:
+            margin_px = (
+                (0, 0) if saved.wide_probe is None else margin_of(saved.wide_probe, data.scan.frame_shape)
+            )
+        else:
+            is_pinned = options.is_as_published or (options.fix_probe and probe is not None)
+            margin_px = (0, 0) if is_pinned else needed_margin_px(data)
+        if any(margin_px):
+            data.close()
+            self._data = widened(data, margin_px, options.memory_bytes)
+        return margin_px
 
     def _first_state(self, probe: np.ndarray | None) -> State:
-        estimate, axes = first_estimate(self.operator, self.options.knowledge(probe))
+        options = self.options
+        estimate, axes = first_estimate(self.operator, options.knowledge(probe))
+        rng = np.random.default_rng([options.seed, 0])
         state = State(
-            estimate, self.options.first_schedule, axes=axes, initial_positions_px=estimate.positions_px
+            estimate, options.first_schedule, rng=rng, axes=axes, initial_positions_px=estimate.positions_px
         )
-        if self.options.refine_positions:
+        if options.refine_positions:
             estimate.positions_px = estimate.positions_px.copy()
         return state
 
@@ -100,49 +123,46 @@ class Run:
         self.is_done = True
 
     def _start(self) -> Iterator[None]:
-        options, operator, estimate = self.options, self.operator, self.state.estimate
-        if self.state.misfits:
+        options, operator, state = self.options, self.operator, self.state
+        if state.is_started:
             return
         if "random" in (options.init, options.spectral_from):
-            randomise(estimate, self._rng)
-        if options.spectral is None:
-            return
+            randomise(state.estimate, state.rng)
         if options.deconvolves and operator.pupil is None:
-            fits = deconvolved_start(operator, estimate, options.spectral, self._rng)
-        else:
-            most, exactly = options.most_power_iterations, options.power_iterations is not None
-            fits = spectral_start(operator, estimate, options.spectral, self._rng, most, exactly)
-        for fit in fits:
-            self.state.misfits.append(fit.best_misfit)
+            state.misfits.append(
+                deconvolved_start(operator, state.estimate, options.beta, state.rng).best_misfit
+            )
+            state.is_started = True
             yield
+        elif options.spectral:
+            most, exactly = options.most_power_iterations, options.power_iterations is not None
+            for fit in spectral_start(operator, state.estimate, options.spectral, state.rng, most, exactly):
+                state.misfits.append(fit.best_misfit)
+                yield
+        state.is_started = True
 
     def _refine(self) -> Iterator[None]:
-        options, loss = self.options, Rule(POISSON if self.options.noise == "poisson" else AMPLITUDE)
-        problem = Problem(self.operator, self._rng, options.fix_probe, options.refine_positions, loss)
-        return refine(solver_for(options, self.operator.modes), problem, self.state)
+        return refinement(self.operator, self.state, self.options)
 
     def _judge(self) -> None:
-        options, misfits = self.options, self.state.misfits
-        noise = self.operator.data.statistics.counting_misfit
-        fits_poorly = misfits[-1] > 3 * noise and misfits[-1] > min(0.03, 0.35 * misfits[0])
-        if (
-            self._warns
-            and options.passes is None
-            and not options.find_geometry
-            and self.operator.pupil is None
-            and fits_poorly
-        ):
-            log.warning(
-                "the fit is poor: unless that is noise, the scan's axes may be swapped or turned, "
-                "so try --find-geometry"
-            )
+        self.state.safe = None  # its memory serves the trials
+        if not self._is_aside:
+            self.verdict = judge(self.operator, self.state, self.options)
+            log.log(logging.INFO if self.verdict.image == "good" else logging.WARNING, "%s", self.verdict)
 
     @property
     def expected_passes(self) -> int:
         return self.options.passes or len(self.state.misfits) + passes_left(self.state.schedule)
 
     def snapshot(self) -> Result:
-        return as_result(self.state, self.operator.scan, self.options, self.operator.data.statistics.total)
+        # A run that has annealed has no use for its momentum.
+        goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
+        return replace(
+            as_result(self.state, self.scan, self.options, self._data_total, with_momentum=goes_on),
+            mask=None if self._exclusions.pixels is None else self.scan.mask,
+            left_out_frames=self._exclusions.frames if len(self._exclusions.frames) else None,
+            verdict=asdict(self.verdict) if self.verdict else None,
+        )
 
     def result(self) -> Result:
         """A snapshot whose last misfit is measured afresh."""
@@ -167,7 +187,7 @@ class Run:
 
     def close(self) -> None:
         self.passes.close()
-        self.operator.data.close()
+        self._data.close()
 
 
 def _modes(options: Options, probe: np.ndarray | None, saved: Result | None) -> int:

@@ -8,10 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import Geometry
 from ..scan import Scan
-from ..scan.cache import FrameCache
 from ..scan.frames import KERNEL_DTYPES
+from ..scan.measurements import Measurements
 from ..scan.scan import check_stack_shape
-from ..scan.statistics import measure_statistics
 from .reconstruction import reconstruct
 
 
@@ -27,12 +26,11 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         "refine_positions": True,
         "background": True,
     }
-    for count in dict.fromkeys((modes, 1)):  # the trials of a start have one mode
-        reconstruct(scan, **every_kernel, defocus=0, modes=count, precision=precision, threads=1)
+    reconstruct(scan, **every_kernel, defocus=0, modes=modes, precision=precision, threads=1)
     reconstruct(scan, passes=1, power_iterations=1, defocus=0, precision=precision, threads=1)
     for dtype in KERNEL_DTYPES:
         stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry)
-        measure_statistics(stored, FrameCache(stored.frames, stored.frames.frame_bytes))
+        Measurements(stored)
 
 
 def checked_frame_shape(shape: Any) -> tuple[int, int]:

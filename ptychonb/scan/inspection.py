@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 from contextlib import closing
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..parallel.communicator import SERIAL
 from ..units import format_length
-from .cache import DEFAULT_MEMORY_BYTES, FrameCache
+from .cache import DEFAULT_MEMORY_BYTES
 from .corrections import center_of_mass_px
+from .exclusions import Exclusions
+from .measurements import Measurements
 from .overlap import overlap_warnings, step_px, widest_probe_px
 from .scan import Scan
-from .statistics import Statistics, measure_statistics
+from .screening import screen, warnings_about
+from .statistics import Statistics
 
 _LIBRARIES_BYTES = 200e6  # Python, Numba and h5py, as measured
 _ON_A_LINE_PX = 0.1  # rms, across the line: less is rounding
@@ -27,14 +30,17 @@ _OFF_CENTRE = 1 / 20  # of a side: beyond it, one side of the pattern is noticea
 class Inspection:
     scan: Scan
     statistics: Statistics
+    exclusions: Exclusions
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
-        """Reads every frame once."""
+        """Reads every frame once, and again if any is faulty. The scan's mask gains the faulty pixels."""
         frames = copy(scan.frames)
         frames.costly = False  # one look does not repay a decoded copy
-        with closing(FrameCache(frames, max(DEFAULT_MEMORY_BYTES, frames.frame_bytes))) as cache:
-            return cls(scan, measure_statistics(scan, cache))
+        budget_bytes = max(DEFAULT_MEMORY_BYTES, frames.frame_bytes)
+        with closing(Measurements(replace(scan, frames=frames), budget_bytes)) as data:
+            screen(data)
+            return cls(data.scan, data.statistics, data.exclusions)
 
     @property
     def snr(self) -> float:
@@ -94,10 +100,10 @@ class Inspection:
             yield from self._about_the_beam()
 
     def _about_counts(self) -> Iterator[str]:
-        if self.statistics.invalid:
-            yield f"{self.statistics.invalid} readings are NaN, negative or saturated, and are left out"
+        yield from warnings_about(self.statistics, self.exclusions)
         means = self.statistics.frame_means
         odd = {"hold no valid counts": means == 0}
+        odd["hold no valid counts"][self.exclusions.frames] = False
         if self.scan.geometry.propagation != "fourier":  # where dark-field frames are far dimmer by design
             odd["are over ten times brighter than most"] = means > 10 * np.median(means[means > 0])
         for fault, frames in odd.items():

@@ -1,6 +1,7 @@
 """A scan as solvers use it: this rank's frames in a cache, with their statistics."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from ..parallel.communicator import SERIAL, Communicator
 from .cache import DEFAULT_MEMORY_BYTES, FrameCache, RegionCache
-from .frames import ArrayFrames
+from .exclusions import Exclusions
+from .frames import ArrayFrames, ceiling
 from .scan import Scan
 from .statistics import measure_statistics
 
@@ -22,21 +24,67 @@ class Measurements:
     """Making one reads every frame once. Under MPI, every rank must make the same calls."""
 
     def __init__(
-        self, scan: Scan, memory_bytes: float = DEFAULT_MEMORY_BYTES, comm: Communicator = SERIAL
+        self,
+        scan: Scan,
+        memory_bytes: float = DEFAULT_MEMORY_BYTES,
+        comm: Communicator = SERIAL,
+        exclusions: Exclusions | None = None,
     ) -> None:
         self.scan, self.comm = scan, comm
         self.own = comm.region(scan.positions_m)
-        """The indices of this rank's frames."""
+        """The indices of this rank's frames that are in use."""
         self.cache = (
             FrameCache(scan.frames, memory_bytes)
             if comm.size == 1
             else RegionCache(scan.frames, memory_bytes, self.own)
         )
         try:
-            self.statistics = measure_statistics(scan, self.cache, comm)
+            self.exclude(exclusions or Exclusions())
         except BaseException:
             self.close()
             raise
+
+    def exclude(self, exclusions: Exclusions) -> None:
+        """Set these aside, and read every frame again. Faulty pixels join the mask of `scan`."""
+        scan, self.exclusions = self.scan, exclusions
+        if exclusions.pixels is not None:
+            self.scan = scan = replace(
+                scan, mask=exclusions.pixels | (False if scan.mask is None else scan.mask)
+            )
+        self.in_use = np.ones(len(scan), bool)
+        self.in_use[exclusions.frames] = False
+        self.own = self.own[self.in_use[self.own]]
+        ceilings = ceiling(self.cache.pool.dtype) if exclusions.ceilings is None else exclusions.ceilings
+        self._ceilings = np.where(
+            np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask, 0.0, ceilings
+        )
+        limits = (exclusions.lowest, self._ceilings)
+        self.statistics = measure_statistics(scan, self.cache.pool, self.groups(self.own), limits, self.comm)
+
+    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `FrameCache.groups`, of the frames that are in use."""
+        if len(order := order[self.in_use[order]] if len(self.exclusions.frames) else order):
+            yield from self.cache.groups(order)
+
+    def is_valid(self, frames: np.ndarray) -> np.ndarray:
+        """True for the readings of (..., H, W) frames that count."""
+        return (frames >= self.exclusions.lowest) & (frames < self._ceilings) & (self._ceilings > 0)
+
+    def readings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a subset: all frames as float32, with zero for a reading that does not count; and which do."""
+        valid = self.is_valid(frames := self.scan.frames.read()) & self.in_use[:, None, None]
+        return np.where(valid, frames, 0).astype(np.float32), valid
+
+    def quantiles(self, share: float) -> np.ndarray:
+        """(N,) of each frame's valid readings."""
+        levels, pool = np.zeros(len(self.scan)), self.cache.pool
+        with self.comm.collective():
+            for frames, slots in self.groups(self.own):
+                for frame, slot in zip(frames, slots, strict=True):
+                    readings = pool[slot][self.is_valid(pool[slot])]
+                    levels[frame] = np.quantile(readings, share) if len(readings) else 0
+        self.comm.allreduce(levels)
+        return levels
 
     def close(self) -> None:
         self.cache.close()
@@ -44,8 +92,12 @@ class Measurements:
     def subset(self, indices: np.ndarray) -> Self:
         """As many of these frames as `SUBSET_PIXELS` allows, from the first on, in every rank's memory."""
         indices = indices[: max(FEWEST_IN_SUBSET, SUBSET_PIXELS // math.prod(self.scan.frame_shape))]
-        frames, positions_m = ArrayFrames(self._read(indices)), self.scan.positions_m[indices]
-        return type(self)(replace(self.scan, frames=frames, positions_m=positions_m))
+        scan = replace(
+            self.scan, frames=ArrayFrames(self._read(indices)), positions_m=self.scan.positions_m[indices]
+        )
+        return type(self)(
+            scan, exclusions=replace(self.exclusions, frames=np.flatnonzero(~self.in_use[indices]))
+        )
 
     def _read(self, indices: np.ndarray) -> np.ndarray:
         frames = np.zeros((len(indices), *self.scan.frame_shape), self.cache.pool.dtype)

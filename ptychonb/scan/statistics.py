@@ -1,29 +1,44 @@
-"""One look at every frame, for the few numbers that solvers need."""
+"""One look at every frame, for the few numbers that screening and solvers need."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError
-from ..kernels.windows import add_frames
-from ..parallel.communicator import SERIAL, Communicator
-from .cache import FrameCache
-from .frames import LARGEST_READING, ceiling, is_valid
+from ..kernels import statistics as sums
+from ..parallel.communicator import Communicator
+from .frames import LARGEST_READING, as_float
 from .scan import Scan
+
+RANKED_READINGS = 8
+"""The highest of each pixel that are kept. Cosmic rays seldom hit one pixel more often."""
+PATTERN_FRAMES = 9
+"""Their median is the usual pattern, even if four of them are faulty."""
+MOST_AMPLITUDE = 2
+"""Times the pattern's peak. No single reading can then sway a frame's correlation with it."""
+FILLED_PX = 16
+"""Unknown pixels of the mean frame are filled in this far, as across a gap between detector modules."""
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Masked and invalid readings stay out of all of these."""
+    """Masked and invalid readings stay out of all of these, and so do frames that are left out."""
 
     frame_means: np.ndarray
     frame_totals: np.ndarray
+    centres_px: np.ndarray
+    """(N, 2) each frame's centre of mass."""
+    correlations: np.ndarray
+    """(N,) the covariance of each frame's amplitudes with those of the usual pattern, in arbitrary units."""
     mean_frame: np.ndarray
     """Corrected for gain. A pixel that is never valid takes its neighbours' mean."""
+    pixels: np.ndarray
+    """(images, H, W), as `kernels.statistics` names them."""
     total: float
     invalid: int
-    """How many readings outside the mask are NaN, negative or saturated."""
+    """How many readings outside the mask are left out one by one."""
 
     @cached_property
     def mean_reading(self) -> float:
@@ -35,49 +50,71 @@ class Statistics:
         return 0.25 / self.mean_reading
 
 
-def measure_statistics(scan: Scan, cache: FrameCache, comm: Communicator = SERIAL) -> Statistics:
-    clear = np.ones(scan.frame_shape, bool) if scan.mask is None else ~scan.mask
-    by_frame, by_pixel = np.zeros((2, len(scan))), np.zeros((2, *clear.shape))
-    pool = cache.pool.view()
+def measure_statistics(
+    scan: Scan,
+    pool: np.ndarray,
+    groups: Iterable[tuple[np.ndarray, np.ndarray]],
+    limits: tuple[float, np.ndarray],
+    comm: Communicator,
+) -> Statistics:
+    """Of the frames that `groups` loads into `pool`. `limits` are the lowest reading and the (H, W) ceilings."""
+    (lowest, ceilings), shape = limits, scan.frame_shape
+    given = np.array([ceilings, np.zeros(shape), np.indices(shape)[1]])
+    by_frame = np.zeros((len(scan), sums.FRAME_COLUMNS))
+    by_pixel = np.zeros((sums.HIGHEST + RANKED_READINGS, *shape))
+    by_pixel[sums.LOWEST] = np.inf
+    pool, most_amplitude, visited = pool.view(), None, np.zeros(1)
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
     with comm.collective():
-        for frames, slots in cache.groups(np.arange(len(scan))):
-            sums = np.zeros((len(frames), 2))
-            add_frames(pool, slots, ceiling(pool.dtype), clear.astype(float), sums, by_pixel)
-            by_frame[:, frames] = sums.T
-    comm.allreduce(by_frame, by_pixel)
-    (frame_totals, frame_counts), (pixel_sums, pixel_counts) = by_frame, by_pixel
-    frame_means = np.divide(frame_totals, frame_counts, out=frame_counts, where=frame_counts > 0)
-    invalid = int(len(scan) * clear.sum() - pixel_counts.sum())
-    if not pixel_sums.any():
+        for frames, slots in groups:
+            if most_amplitude is None:
+                given[sums.PATTERN], most_amplitude = _usual_pattern(pool, slots, ceilings)
+            found = np.zeros((len(frames), sums.FRAME_COLUMNS))
+            sums.add_frames(pool, slots, given, lowest, most_amplitude, found, by_pixel)
+            by_frame[frames] = found
+            visited += len(frames)
+    comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
+    if comm.size > 1:
+        extremes = np.array(comm.allgather(by_pixel[sums.LOWEST :]))
+        by_pixel[sums.LOWEST] = extremes[:, 0].min(axis=0)
+        by_pixel[sums.HIGHEST :] = -np.sort(-np.concatenate(extremes[:, 1:]), axis=0)[:RANKED_READINGS]
+
+    totals, counts = by_frame[:, sums.SUM].copy(), by_pixel[sums.COUNT]
+    means = totals / np.maximum(by_frame[:, sums.COUNT], 1)
+    if not totals.any():
         raise InputError("the frames hold no counts outside the mask")
-    if not 1 / LARGEST_READING < frame_means.mean() < LARGEST_READING:
-        raise InputError(f"the frames' mean reading is {frame_means.mean():.3g}: scale them nearer to counts")
-    mean_frame = pixel_sums / np.maximum(pixel_counts, 1) / (1 if scan.gain is None else scan.gain)
+    if not 1 / LARGEST_READING < means.mean() < LARGEST_READING:
+        raise InputError(f"the frames' mean reading is {means.mean():.3g}: scale them nearer to counts")
+    mean_frame = by_pixel[sums.SUM] / np.maximum(counts, 1) / (1 if scan.gain is None else scan.gain)
+    moments = by_frame[:, sums.ROW_MOMENT : sums.COLUMN_MOMENT + 1]
     return Statistics(
-        frame_means, frame_totals, _filled(mean_frame, pixel_counts > 0), float(pixel_sums.sum()), invalid
+        frame_means=means,
+        frame_totals=totals,
+        centres_px=(moments / np.where(totals > 0, totals, 1)[:, None]).astype(np.float32),
+        correlations=(by_frame[:, sums.CORRELATION] / np.sqrt(means.mean())).astype(np.float32),
+        mean_frame=filled(mean_frame, counts > 0),
+        pixels=by_pixel,
+        total=float(by_pixel[sums.SUM].sum()),
+        invalid=int(visited[0] * (ceilings > 0).sum() - counts.sum()),
     )
 
 
-def frame_quantiles(scan: Scan, cache: FrameCache, comm: Communicator, quantile: float) -> np.ndarray:
-    clear, levels = True if scan.mask is None else ~scan.mask, np.zeros(len(scan))
-    with comm.collective():
-        for frames, slots in cache.groups(np.arange(len(scan))):
-            for frame, slot in zip(frames, slots, strict=True):
-                readings = cache.pool[slot][is_valid(cache.pool[slot]) & clear]
-                levels[frame] = np.quantile(readings, quantile) if len(readings) else 0
-    comm.allreduce(levels)
-    return levels
+def _usual_pattern(pool: np.ndarray, slots: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, float]:
+    """The median amplitudes of a few frames, with a mean of zero and a norm of one; and the most to count."""
+    few = as_float(pool[slots[np.linspace(0, len(slots) - 1, PATTERN_FRAMES).astype(int)]])
+    median = np.sqrt(np.sort(np.where(few < ceilings, few, 0), axis=0)[PATTERN_FRAMES // 2], dtype=float)
+    pattern = (median - median[ceilings > 0].mean()) * (ceilings > 0)
+    return pattern / (np.sqrt((pattern**2).sum()) or 1), MOST_AMPLITUDE * float(median.max())
 
 
-def _filled(image: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Grow the known pixels into the others, as far as across a gap between detector modules."""
-    for _ in range(16):
+def filled(image: np.ndarray, known: np.ndarray, reach_px: int = FILLED_PX) -> np.ndarray:
+    """Grow the known pixels into the others, which must be zero."""
+    for _ in range(reach_px):
         if known.all():
             break
-        sums, counts = (
+        around, counts = (
             p[:-2, 1:-1] + p[2:, 1:-1] + p[1:-1, :-2] + p[1:-1, 2:]
             for p in (np.pad(image, 1), np.pad(known * 1, 1))
         )
-        image, known = np.where(known, image, sums / np.maximum(counts, 1)), known | (counts > 0)
+        image, known = np.where(known, image, around / np.maximum(counts, 1)), known | (counts > 0)
     return image

@@ -2,11 +2,11 @@
 
 import logging
 import math
-from copy import deepcopy
 from dataclasses import dataclass
 
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
+from .drift import is_drifting, note_change
 from .problem import Problem
 from .state import LAST_STEP, Schedule, State
 
@@ -23,6 +23,10 @@ EXACT_MISFIT = 1e-8
 """What rounding leaves in single precision, with some room."""
 DIVERGED = 3
 """A pass with this many times the lowest loss has diverged. Momentum alone overshoots by less."""
+SETTLED_STEP = 0.25
+"""Two halvings: the first can come by chance."""
+OVERSHOT = 1.1
+"""Times the lowest loss. The order of the frames alone moves it by less."""
 LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
 ANNEALED_SHARE = 0.4
@@ -49,12 +53,12 @@ class Annealing:
         if not problem.fix_probe and problem.operator.pupil is None:
             # Scale could drift into the probe, and leave the object's lit region darker than its rim.
             estimate.normalise_probe(schedule.probe_norm)
-        if self.passes is None or self.passes < FEWEST_TO_ANNEAL:
+        if self.passes is None or not self._is_on_timetable:
             return schedule.step
         share_left = 1 - (len(state.misfits) + 1) / self.passes
         return schedule.step * (2 * LAST_STEP) ** max(0, 1 - share_left / ANNEALED_SHARE)
 
-    def accept(self, state: State, fit: Fit) -> bool:
+    def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
         schedule = state.schedule
         limit = (DIVERGED if _has_gained(schedule) else 1 + LEAST_GAIN) * schedule.safe_loss + EXACT_MISFIT
         if not (state.estimate.is_finite and fit.loss < limit):
@@ -62,12 +66,19 @@ class Annealing:
         if fit.loss < schedule.safe_loss and state.safe and state.previous:
             schedule.safe_loss, schedule.safe_misfit = fit.loss, fit.misfit
             state.safe.copy_from(state.previous)  # the fit vouches for where the pass began, not for its end
-        schedule.streak = schedule.streak + 1 if fit.loss < schedule.last_loss else 0  # it overshot
-        schedule.last_loss = fit.loss
-        schedule.recent.append(fit.loss)
-        if self.passes is None and self._has_stalled(schedule):
-            schedule.step, schedule.recent = schedule.step / 2, []
+        if state.previous and problem.operator.pupil is None:
+            note_change(schedule, state.estimate, state.previous)
+        self._advance(schedule, fit.loss)
         return True
+
+    def _advance(self, schedule: Schedule, loss: float) -> None:
+        """Momentum starts anew where it overshoots. But an image on its way keeps its momentum, and its step."""
+        is_on_its_way = is_drifting(schedule) and loss < OVERSHOT * schedule.safe_loss
+        schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
+        schedule.last_loss = loss
+        schedule.recent.append(loss)
+        if not self._is_on_timetable and self._has_stalled(schedule) and not is_on_its_way:
+            schedule.step, schedule.recent = schedule.step / 2, []
 
     def retreat(self, problem: Problem, state: State) -> float:
         log.debug("pass %d diverged: going back, with a smaller step", len(state.misfits) + 1)
@@ -81,8 +92,12 @@ class Annealing:
         else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
             schedule.step /= 4
             schedule.last_step = min(schedule.last_step, schedule.step / 8)
-        schedule.recent, schedule.streak = [], 0
+        schedule.recent, schedule.changes, schedule.streak = [], [], 0
         return schedule.safe_misfit
+
+    @property
+    def _is_on_timetable(self) -> bool:
+        return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
     def _has_stalled(self, schedule: Schedule) -> bool:
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
@@ -94,6 +109,13 @@ def has_annealed(state: State) -> bool:
     return (
         state.schedule.step < state.schedule.last_step or min(state.schedule.recent, default=1) < EXACT_MISFIT
     )
+
+
+def has_settled(state: State) -> bool:
+    """Whether the large steps have done what they can."""
+    schedule = state.schedule
+    is_stalled = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule)
+    return is_stalled or (schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE)
 
 
 def passes_left(schedule: Schedule) -> int:
@@ -109,9 +131,8 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     # A harmful first step is too large. But a resumed run is past that, and a spectrum gets over it.
     if not schedule.passes and not schedule.recent and problem.operator.pupil is None:
         schedule.first_loss = schedule.safe_loss
-    schedule.probe_norm, schedule.streak = estimate.probe_norm, 0
-    shared = {} if problem.refine_positions else {id(estimate.positions_px): estimate.positions_px}
-    return deepcopy(estimate, dict(shared)), deepcopy(estimate, dict(shared))
+    schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
+    return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)
 
 
 def _measure_safe(problem: Problem, state: State) -> None:

@@ -18,7 +18,7 @@ class StepRule(Protocol):
     def prepare(self, problem: Problem, state: State) -> float:
         """Get the estimate ready for a pass, and give its step."""
 
-    def accept(self, state: State, fit: Fit) -> bool:
+    def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
         """Whether the pass stands. If so, the schedule takes note of it."""
 
     def retreat(self, problem: Problem, state: State) -> float:
@@ -46,7 +46,7 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
             step = solver.steps.prepare(problem, state)
             constrain()
             fit = solver.engine(problem, state.estimate, step)
-        if solver.steps.accept(state, fit):
+        if solver.steps.accept(problem, state, fit):
             constrain()
             for update in solver.unknowns:
                 update(problem, state, fit, step)

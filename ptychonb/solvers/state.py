@@ -12,6 +12,20 @@ NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
 
+@dataclass(frozen=True)
+class NoiseSpectrum:
+    """How the readings' noise enters the image."""
+
+    variance: float
+    """Of the root of a reading."""
+    offset: float
+    """The Poisson rule's. Zero for the loss of amplitudes."""
+    transfer: list[list[list[float]]]
+    """For each ring of frequencies, the loss's 2 x 2 curvature in amplitude and phase, over the illumination."""
+    error: float = 0.0
+    """The share of the image's variance that noise leaves uncertain, at best."""
+
+
 @dataclass
 class Schedule:
     """Where refinement stands, in plain numbers."""
@@ -31,6 +45,12 @@ class Schedule:
     safe_misfit: float = NO_LOSS_YET
     probe_norm: float = 0.0
     """What the probe is held to."""
+    changes: list[list[float]] = field(default_factory=list)
+    """Of the image in the last few passes: see `drift`."""
+    noise: NoiseSpectrum | None = None
+    """Once it has been measured."""
+    regularised: int | None = None
+    """How many passes have been regularised, if the run has gone over to that."""
 
     def stalled(self, patience: int, worthwhile: float) -> bool:
         """Whether the last `patience` passes together gained less than this share of the loss."""
@@ -47,6 +67,9 @@ class State:
     """Before the last pass, for momentum."""
     safe: Estimate | None = None
     """What to go back to when a pass diverges."""
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    is_started: bool = False
+    """Whether the spectral start is over."""
     axes: np.ndarray = field(default_factory=lambda: np.eye(2))
     """The 2 x 2 matrix that was applied to the scan's positions."""
     initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))

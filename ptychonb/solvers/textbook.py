@@ -35,7 +35,7 @@ class Textbook:
             state.safe = state.safe or state.previous
         return step
 
-    def accept(self, state: State, fit: Fit) -> bool:
+    def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
         """A pass measures where the last step led, so a step that is accepted costs no extra pass."""
         if self.name == "backtracking" and not fit.loss <= state.schedule.last_loss * (1 + ROUNDING):
             return False

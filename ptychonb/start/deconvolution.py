@@ -1,111 +1,79 @@
-"""The default start: one power iteration from a flat object, with its blur undone.
+"""The default start: one power iteration, with its blur undone.
 
-Z 1 / D shows a weak object through a transfer function H, plus a pattern that all frames share. For the
-phase, H falls to zero at low frequencies. That is why descent takes many passes to find them, and why
-further power iterations help at first: each adds more of them. Dividing by H does that in one go.
+Z x / D shows what the object has beyond x through a transfer function H. For the phase, H falls to zero at
+low frequencies. That is why descent takes many passes to find them, and why further power iterations help
+at first: each adds more of them. Dividing by H does that in one go. It holds for a weak object only, so in
+the far field x is first given the smooth part, however strong, that the frames' moments show.
 """
 
-from dataclasses import replace
-from functools import cache
-
 import numpy as np
-from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
+from numpy.fft import fftfreq, rfftfreq
 
-from ..kernels.windows import add_windows
+from ..kernels.detector import RELATIVE
 from ..model.estimate import Estimate, Fit
+from ..model.filters import filter_image
 from ..model.operator import Operator
-from ..model.preconditioners import object_preconditioner
+from ..model.preconditioners import illumination
 from ..model.sweep import Accumulate, Rule, Sweep
 from .empty_frame import EmptyFrame
+from .judges import Judges
+from .refraction import smooth_correction
 
-LEAST_TRANSFER = (0.1, 0.02)
-"""What is added to H at zero frequency, over its peak: for the amplitude, and for the phase."""
-NOISE_TRANSFER = 4
+DIM = 0.1
+"""Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""
+LEAST_TRANSFER = {"far": (0.1, 0.05), "near": (0.1, 1e-4)}
+"""What is added to H, over its peak, for the amplitude and for the phase.
+
+Only in the near field must the phase's lowest frequencies come from here.
+"""
+NOISE_TRANSFER = 0.5
 """And this times the squared frequency: objects hold less at high frequencies, and noise does not."""
-LOG_AMPLITUDE = (-4, 2)
-"""Beyond these, from opaque to a strong fringe, the linear estimate means nothing."""
-STRENGTHS = (0.0, 0.5, 1.0)
-"""How much of the amplitude and of the phase may be handed over."""
-_CONTRAST = 1.5  # T is far from linear, so its slope is taken between readings this far from the mean
-_JUDGES = 16  # frames enough to choose among the strengths
-_BLIND = 1e-6  # a transfer of phase this far below that of amplitude is rounding
+LEAST_LIGHT = 0.1
+"""Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
+OPAQUE = 0.5
+"""A modulus of x below which its logarithm's correction fades out."""
+BLIND = 1e-6
+"""A transfer of phase this far below that of amplitude is rounding: the beam cannot see phase."""
 
 
-def deconvolved_iteration(
-    operator: Operator,
-    estimate: Estimate,
-    rule: Rule,
-    rng: np.random.Generator,
-) -> Fit:
-    """Give the flat estimate its object, and return the fit that it had."""
-    # On whole pixels, the shared pattern cancels exactly. A background makes the sweep sum T(y).
-    background = estimate.background if estimate.background.size else np.zeros(operator.scan.frame_shape)
-    z, flat = np.zeros_like(estimate.object), replace(estimate, background=background)
-    fit = operator.sweep(replace(flat, positions_px=np.rint(flat.positions_px)), Sweep(rule, Accumulate(z)))
-    mean_weights, fit = fit.pixel_sums[:1] / len(operator.scan), fit.summary
-
-    empty = EmptyFrame(operator, estimate.probe)
-    shared = empty.returned(mean_weights)[0]
-    assert rule.levels is not None
-    high, low = (
-        empty.preprocessed(_CONTRAST**k, rule, rule.levels.mean() - background.mean()) for k in (1, -1)
-    )
-    slope = np.maximum(high - low, 0) / ((_CONTRAST - 1 / _CONTRAST) * empty.intensity + 1e-30)
-    transfers = empty.transfer_functions(slope, rng)
-    if not (peak := transfers[1].max()) > _BLIND * transfers[0].max():  # this beam cannot see phase
-        return fit
-
-    frequency2 = np.add.outer(fftfreq(len(z)) ** 2, rfftfreq(z.shape[1]) ** 2, dtype=np.float32)
-    weight, logarithm = np.sqrt(object_preconditioner(operator, estimate)), z  # in place, one part at a time
-    for part, transfer, least in zip((np.real, np.imag), transfers, LEAST_TRANSFER, strict=True):
-        signal = part(z).copy()
-        add_windows(-part(shared), estimate.positions_px, np.arange(len(operator.scan)), signal, 0)
-        signal *= weight
-        _deconvolve(signal, _resampled(transfer, z.shape) + peak * (least + NOISE_TRANSFER * frequency2))
-        np.multiply(signal, weight, out=part(logarithm))
-    np.clip(logarithm.real, *LOG_AMPLITUDE, out=logarithm.real)
-    _hand_over(operator, estimate, logarithm, rng)
+def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
+    """Give the flat estimate its object, and return the fit of the pass."""
+    judges, is_far = Judges(operator, rng), operator.scan.geometry.propagation == "far"
+    for _ in range(2 * is_far):  # the moments are not quite linear in the absorption
+        judges.correct(estimate, smooth_correction(operator.data.statistics, estimate))
+    fit = _deconvolved_iteration(operator, estimate, beta, judges, rng)
+    if is_far:
+        judges.correct(estimate, smooth_correction(operator.data.statistics, estimate))
     return fit
 
 
-def _deconvolve(image: np.ndarray, transfer: np.ndarray) -> None:
-    """In place. Without a norm, NumPy would work on copies in double precision."""
-    spectrum = rfft(image, norm="ortho")
-    fft(spectrum, axis=0, norm="ortho", out=spectrum)
-    spectrum /= transfer
-    ifft(spectrum, axis=0, norm="ortho", out=spectrum)
-    irfft(spectrum, image.shape[1], norm="ortho", out=image)
+def _deconvolved_iteration(
+    operator: Operator, estimate: Estimate, beta: float, judges: Judges, rng: np.random.Generator
+) -> Fit:
+    """log x += H^-1/2 D^-1 H^-1/2 (Z x / x). With D outside, the rim would add a false dome of phase."""
+    empty, z = EmptyFrame(operator, estimate.probe), np.zeros_like(estimate.object)
+    offset = DIM * float((empty.intensity**2).sum() / empty.intensity.sum())
+    fit = operator.sweep(estimate, Sweep(Rule(RELATIVE, beta, offset=offset), Accumulate(z))).summary
+    background = estimate.background if estimate.background.size else 0
+    transfers = empty.transfer_functions(1 / (empty.intensity + background + offset), rng)
+    if not (peak := transfers[1].max()) > BLIND * transfers[0].max():
+        return fit
 
-
-def _hand_over(
-    operator: Operator, estimate: Estimate, logarithm: np.ndarray, rng: np.random.Generator
-) -> None:
-    """A strong object is not linear, so a few frames judge how much of amplitude and phase to take."""
-    is_lit = operator.data.statistics.frame_totals > 0
-    chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:_JUDGES].copy()  # frees the rest
-    judges, (height, width) = operator.subset(chosen), operator.scan.frame_shape
-    corners = np.rint(estimate.positions_px[chosen[: len(judges.scan)]]).astype(int)
-    windows = np.concatenate([logarithm[row : row + height, col : col + width] for row, col in corners])
-    stacked_px = np.outer(np.arange(len(corners)), (height, 0.0))
-
-    @cache
-    def fit(amplitude: float, phase: float) -> Fit:
-        obj = _exp(windows, amplitude, phase, np.empty_like(windows))
-        return judges.sweep(Estimate(obj, estimate.probe, stacked_px, background=estimate.background))
-
-    amplitude = min(STRENGTHS, key=lambda strength: fit(strength, 0.5).best_misfit)
-    phase = min(STRENGTHS, key=lambda strength: fit(amplitude, strength).best_misfit)
-    amplitude, phase = operator.comm.broadcast((amplitude, phase))  # rounding must not break a tie two ways
-    _exp(logarithm, amplitude, phase, estimate.object)
-    estimate.object *= fit(amplitude, phase).best_factor
-
-
-def _exp(logarithm: np.ndarray, amplitude: float, phase: float, out: np.ndarray) -> np.ndarray:
-    """By parts, because NumPy vectorises the real functions but not the complex one."""
-    for rows in (slice(top, top + 256) for top in range(0, len(out), 256)):
-        modulus, angle = np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag
-        out[rows].real, out[rows].imag = modulus * np.cos(angle), modulus * np.sin(angle)
-    return out
+    for row, x in zip(z, estimate.object, strict=True):
+        row *= x.conj() / np.maximum(np.abs(x), OPAQUE) ** 2
+    frequency2 = np.add.outer(fftfreq(len(z)) ** 2, rfftfreq(z.shape[1]) ** 2, dtype=np.float32)
+    light, floors = illumination(operator, estimate), LEAST_TRANSFER[operator.scan.geometry.propagation]
+    light += LEAST_LIGHT * light.max()
+    for part, transfer, least in zip((z.real, z.imag), transfers, floors, strict=True):
+        # H rises from zero as a parabola, so it is its root that can be interpolated.
+        half = (
+            _resampled(np.sqrt(transfer), z.shape) ** 2 + peak * (least + NOISE_TRANSFER * frequency2)
+        ) ** -0.5
+        filter_image(part, half)
+        part /= light
+        filter_image(part, half)
+    judges.correct(estimate, z)
+    return fit
 
 
 def _resampled(half_spectrum: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -40,14 +40,6 @@ class EmptyFrame:
         )
         return windows.reshape(self._frames.shape)[: len(weights)]
 
-    def preprocessed(self, factor: float, rule: Rule, level: float) -> np.ndarray:
-        """T(factor * intensity), as the kernel has it."""
-        self._frames[0], levels = factor * self.intensity, np.full(len(self._frames), level)
-        estimate = replace(self._estimate, background=np.zeros(self.intensity.shape))
-        return self._operator.sweep(
-            estimate, Sweep(replace(rule, levels=levels), order=np.arange(1))
-        ).pixel_sums[0]
-
     def transfer_functions(self, slope: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """From a weak object's log amplitude to Re(Z 1) / D, and from its phase to Im(Z 1) / D.
 

@@ -9,15 +9,18 @@ import numpy as np
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
-from ..units import format_length
 from .orientation import check_for_reversal, find_axes, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
+from .probe_search import find_probe
+from .refraction import deflections_px, is_deflected
 from .trials import AS_GIVEN, Trials, beam_pattern, flat_estimate, with_axes
 
 log = logging.getLogger(__name__)
 
 MARGIN_PX = 10
 """Room around the scan, for refined positions to move into."""
+UNDEFLECTED = 0.25
+"""The share of the frames whose mean then stands for the beam: enough to average the object out."""
 BIAS_PERCENTILE = 10
 """Of the mean frame. Even a wide beam leaves that many pixels dark."""
 BIAS_SHARES = (0.02, 0.99)
@@ -51,7 +54,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     def guess(bias: float) -> Sequence[np.ndarray]:
         if probe is not None:
             return [orthogonal_modes(probe)[0]]
-        return probe_guesses(operator, known.beam, beam_pattern(operator, bias))
+        return probe_guesses(operator, known.beam, _usual_pattern(operator, bias))
 
     if operator.pupil is not None:
         return _flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
@@ -59,7 +62,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         misfits = {}
         for bias in (0.0, floor):
             trials.bias = bias
-            misfits[bias] = trials.misfit(_best(guess(bias), trials, axes, logging.DEBUG))
+            misfits[bias] = trials.misfit(_roughly_best(guess(bias), trials))
         trials.bias = operator.comm.broadcast(floor if misfits[floor] < BIAS_MISFIT * misfits[0] else 0.0)
 
     guesses = guess(trials.bias)
@@ -70,7 +73,9 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         axes = check_for_reversal(trials, guesses[0])
     if trials.bias:
         log.info("the frames have a bias of about %.3g: fitting it as a background", trials.bias)
-    modes = with_modes(_best(guesses, trials, axes)[None] if probe is None else probe, operator.modes)
+    if probe is None:
+        probe = (find_probe(guesses, trials, axes) if isinstance(guesses, FocalSeries) else guesses[0])[None]
+    modes = with_modes(probe, operator.modes)
     modes, axes, bias = operator.comm.broadcast(
         (modes, axes, trials.bias)
     )  # trials on threads differ a little
@@ -92,14 +97,19 @@ def _floor(operator: Operator) -> float:
     return floor if BIAS_SHARES[0] < floor / readings.mean() < BIAS_SHARES[1] else 0.0
 
 
-def _best(
-    guesses: Sequence[np.ndarray], trials: Trials, axes: np.ndarray, level: int = logging.INFO
-) -> np.ndarray:
-    if not isinstance(guesses, FocalSeries):
-        return guesses[0]
-    defocus_m = guesses.best_defocus_m(lambda guess: trials.agreement(guess, axes))
-    log.log(level, "starting from a probe with a defocus of %s", format_length(defocus_m))
-    return guesses.at(defocus_m)
+def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
+    """The mean frame. But a thick object smears that, and then it is the mean of the least deflected."""
+    statistics = operator.data.statistics
+    deflections = np.hypot(*deflections_px(statistics).T) + np.where(statistics.frame_totals > 0, 0, np.inf)
+    if operator.scan.geometry.propagation == "far" and is_deflected(statistics):
+        operator = operator.subset(
+            np.argsort(deflections)[: max(int(UNDEFLECTED * (statistics.frame_totals > 0).sum()), 1)]
+        )
+    return beam_pattern(operator, bias)
+
+
+def _roughly_best(guesses: Sequence[np.ndarray], trials: Trials) -> np.ndarray:
+    return guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement)
 
 
 def _flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:

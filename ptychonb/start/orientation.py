@@ -36,10 +36,7 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     Axes that are trusted stay as they are unless others win clearly.
     """
     reach_deg = 90 if has_twin else 180
-    candidates = [
-        (m, a) for m in (False, True) for a in range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
-    ]
-    scores = np.array([[trials.agreement(probe, axes_matrix(*c)) for c in candidates] for probe in probes]).T
+    candidates, scores = _coarse_scores(trials, probes, reach_deg)
     is_close = scores[candidates.index((False, 0))].max() >= _CLEAR * scores.max()
     if trust_given and trials.whole.comm.broadcast(is_close):  # ranks that went on would read frames together
         return AS_GIVEN
@@ -77,6 +74,22 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
             "this way the phase has more peaks than pits" if by_phase else "this is the smaller turn",
         )
     return axes_matrix(mirrored, angle_deg)
+
+
+def fit_other_axes_better(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool) -> bool:
+    candidates, scores = _coarse_scores(trials, probes, 90 if has_twin else 180)
+    return bool(scores[candidates.index((False, 0))].max() < _CLEAR * scores.max())
+
+
+def _coarse_scores(
+    trials: Trials, probes: Sequence[np.ndarray], reach_deg: int
+) -> tuple[list[tuple[bool, int]], np.ndarray]:
+    """Whether mirrored and by what angle, for each candidate; and its (candidates, probes) agreements."""
+    angles_deg = range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
+    candidates = [(mirrored, angle_deg) for mirrored in (False, True) for angle_deg in angles_deg]
+    return candidates, np.array(
+        [[trials.agreement(probe, axes_matrix(*c)) for c in candidates] for probe in probes]
+    ).T
 
 
 def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:

@@ -1,6 +1,6 @@
 """Starting probes: from the mean frame, or from optics that the user states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,24 +65,24 @@ class FocalSeries(Sequence[np.ndarray]):
         shape, pixel_m, share = scan.frame_shape, scan.pixel_size_m, amplitude**2 / (amplitude**2).sum()
         rows, cols = (fftshift(fftfreq(n, d)) for n, d in zip(shape, pixel_m, strict=True))
         # Frequencies count from the beam's centre, so that defocus does not move the probe.
-        frequency2 = sum((f - (f * share).sum()) ** 2 for f in (rows[:, None], cols))
-        self._amplitude, self._phase_per_m = amplitude, -np.pi * scan.geometry.wavelength_m * frequency2
-        rms_angle = scan.geometry.wavelength_m * np.sqrt((frequency2 * share).sum())
-        self._distances_m = DEFOCUS_STEPS * (pixel_m * shape).min() / max(rms_angle, 1e-12)
+        down, across = (f - (f * share).sum() for f in np.meshgrid(rows, cols, indexing="ij"))
+        terms = np.array([down**2 + across**2, down**2 - across**2, 2 * down * across])
+        self._amplitude = ifftshift(amplitude).astype(np.float32)
+        self._phases_per_m = ifftshift(-np.pi * scan.geometry.wavelength_m * terms, (1, 2))
+        rms_angle = scan.geometry.wavelength_m * np.sqrt((terms[0] * share).sum())
+        self.distances_m = DEFOCUS_STEPS * (pixel_m * shape).min() / max(rms_angle, 1e-12)
 
     def __len__(self) -> int:
-        return len(self._distances_m)
+        return len(self.distances_m)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.at(self._distances_m[index])
+        return self.at(self.distances_m[index])
 
-    def at(self, defocus_m: float) -> np.ndarray:
-        return fftshift(ifft2(ifftshift(self._amplitude * np.exp(1j * self._phase_per_m * defocus_m))))
-
-    def best_defocus_m(self, score: Callable[[np.ndarray], float]) -> float:
-        coarse_m = max(self._distances_m, key=lambda z: score(self.at(z)))
-        fine_m = coarse_m + np.arange(-3, 4) / 4 * (self._distances_m[1] - self._distances_m[0])
-        return max(fine_m, key=lambda z: score(self.at(z)))
+    def at(self, defocus_m: float, upright_m: float = 0, diagonal_m: float = 0) -> np.ndarray:
+        """With the two components of an astigmatism, by which rows and a diagonal are further out of focus."""
+        lengths_m = (defocus_m, upright_m, diagonal_m)
+        phase = np.einsum("t,trc->rc", lengths_m, self._phases_per_m).astype(np.float32)
+        return fftshift(ifft2(self._amplitude * (np.cos(phase) + 1j * np.sin(phase)), norm="ortho"))
 
 
 def aimed(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> np.ndarray:
@@ -94,6 +94,15 @@ def aimed(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     )
     offset_px = _offset_px(np.linalg.norm(waves, axis=0), np.sqrt(pattern))
     return _shifted(probe, offset_px) if is_near else probe * fftshift(_ramp(scan.frame_shape, -offset_px))
+
+
+def centred(probe: np.ndarray) -> np.ndarray:
+    """The (H, W) probe, rolled so that its light is in the middle of the window."""
+    shifts_px = []
+    for profile in ((np.abs(probe) ** 2).sum(axis=axis) for axis in (1, 0)):
+        turns = np.exp(2j * np.pi * (np.arange(len(profile)) - len(profile) // 2) / len(profile))
+        shifts_px.append(-round(np.angle((profile * turns).sum()) * len(profile) / (2 * np.pi)))
+    return np.roll(probe, shifts_px, (0, 1))
 
 
 def beam_centre_px(pattern: np.ndarray) -> np.ndarray:

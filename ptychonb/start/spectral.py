@@ -18,8 +18,6 @@ from ..model.preconditioners import LEAST_LIGHT, illumination, probe_preconditio
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan.frames import BLOCK_BYTES, ArrayFrames
 from ..scan.measurements import Measurements
-from ..scan.statistics import frame_quantiles
-from .deconvolution import deconvolved_iteration
 from .empty_frame import EmptyFrame
 
 PREPROCESSING = {
@@ -50,12 +48,6 @@ class Spectral:
     @property
     def passes_per_iteration(self) -> int:
         return 1 + self.amplitude_correction + self.self_calibrate
-
-
-def deconvolved_start(
-    operator: Operator, estimate: Estimate, method: Spectral, rng: np.random.Generator
-) -> Iterator[Fit]:
-    yield deconvolved_iteration(operator, estimate, _preprocessing(operator, method), rng)
 
 
 def spectral_start(
@@ -109,7 +101,7 @@ def _preprocessing(operator: Operator, method: Spectral) -> Rule:
         return Rule(detector.WEIGHTS, weights=method.preprocessing)
     kind, data = PREPROCESSING[method.preprocessing], operator.data
     if kind == detector.THRESHOLD:
-        return Rule(kind, levels=frame_quantiles(data.scan, data.cache, data.comm, method.quantile))
+        return Rule(kind, levels=data.quantiles(method.quantile))
     return Rule(kind, method.beta, data.statistics.frame_means)
 
 

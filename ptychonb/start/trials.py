@@ -1,7 +1,8 @@
 """Quick trials on a few frames, which judge a guess of the probe or of the scan's axes."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 
@@ -9,18 +10,25 @@ from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
+from ..model.residuals import Residuals
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan import Scan
-from ..scan.frames import ArrayFrames, as_float
+from ..scan.frames import ArrayFrames
 from ..solvers.annealing import Annealing
 from ..solvers.engines import Engine
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
-from ..solvers.state import State
+from ..solvers.state import Schedule, State
 from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
+from .judges import Judges
+from .pupil_step import with_pupil_step
+from .refraction import is_deflected, smooth_correction
 
 AS_GIVEN = np.eye(2)
+TRIAL_STEP = 0.5
+"""A trial is never annealed, and a whole step would leave its probe noisy."""
+ENDLESS = 10**6
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
 DIM = 1e-3
@@ -49,8 +57,32 @@ def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
     return np.maximum(operator.data.statistics.mean_frame - bias / gain, 0)
 
 
+def central_frames(operator: Operator) -> np.ndarray:
+    """The frames with light, from the middle of the scan outwards."""
+    positions_m, lit = operator.scan.positions_m, np.flatnonzero(operator.data.statistics.frame_totals)
+    return lit[np.argsort(np.linalg.norm(positions_m[lit] - np.median(positions_m, axis=0), axis=1))]
+
+
 def with_axes(scan: Scan, axes: np.ndarray) -> Scan:
     return scan if np.array_equal(axes, AS_GIVEN) else replace(scan, positions_m=scan.positions_m @ axes.T)
+
+
+class Trial:
+    """A reconstruction of a few frames, which goes on when it is asked to."""
+
+    def __init__(self, operator: Operator, engine: Engine, estimate: Estimate) -> None:
+        self._problem = Problem(operator, np.random.default_rng(0))
+        self._solver = Solver(engine, Annealing(ENDLESS), after(ENDLESS), [fit_background])
+        self.state = State(estimate, Schedule(TRIAL_STEP, passes=1))  # so its first step is not on trial
+
+    def run(self, passes: int) -> float:
+        """So many more. Gives the last one's misfit."""
+        for _ in islice(refine(self._solver, self._problem, self.state), passes):
+            pass
+        return self.state.misfits[-1]
+
+    def unexplained(self) -> float:
+        return Residuals.of(self._problem.operator, self.state.estimate).unexplained
 
 
 @dataclass
@@ -65,20 +97,18 @@ class Trials:
 
     @cached_property
     def _operator(self) -> Operator:
-        whole, scan = self.whole, self.whole.scan
-        distances_m = np.linalg.norm(scan.positions_m - np.median(scan.positions_m, axis=0), axis=1)
-        distances_m[whole.data.statistics.frame_means == 0] = np.inf
-        return whole.subset(np.argsort(distances_m)[: self.most_frames], modes=1)
+        return self.whole.subset(central_frames(self.whole)[: self.most_frames], modes=1)
 
     @cached_property
     def _variations(self) -> Operator:
         """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
         scan = self._operator.scan
-        amplitudes = np.sqrt(as_float(scan.frames.read()))
-        known = np.isfinite(amplitudes) & (True if scan.mask is None else ~scan.mask)
-        amplitudes[~known] = 0
+        readings, known = self._operator.data.readings()
+        amplitudes = np.sqrt(np.maximum(readings, 0))
         mean = amplitudes.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
         shares = known * (amplitudes - mean) * mean / (mean**2 + DIM * mean.max() ** 2)
+        if is_deflected(self.whole.data.statistics):
+            shares = _without_trend(shares, scan.positions_m)
         shares += 1e-9  # frames that are all alike would count as empty
         varying = replace(scan, frames=ArrayFrames(shares.astype(np.float32)), gain=None)
         return self._operator.on(varying)
@@ -112,17 +142,31 @@ class Trials:
                 operator.sweep(estimate, Sweep(Rule(WEIGHTS), Accumulate(step), order=half))
         return steps, object_preconditioner(operator, estimate)
 
+    @cached_property
+    def signal_share(self) -> float:
+        return Residuals.of(self._operator).signal_share
+
     def misfit(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> float:
         """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
-        problem = Problem(self._operator, np.random.default_rng(0))
-        state = State(self._flat(probe, axes))
-        for _ in refine(
-            Solver(self.engine, Annealing(passes), after(passes), [fit_background]), problem, state
-        ):
-            pass
-        return state.misfits[-1]
+        return Trial(self._operator, self.engine, self._flat(probe, axes)).run(passes)
+
+    def searching(self, probe: np.ndarray, axes: np.ndarray) -> Trial:
+        """A trial that can go far from this far-field probe."""
+        operator, estimate = self._operator, self._flat(probe, axes)
+        if is_deflected(operator.data.statistics):
+            Judges(operator, np.random.default_rng(0)).correct(
+                estimate, smooth_correction(operator.data.statistics, estimate)
+            )
+        return Trial(operator, partial(with_pupil_step, self.engine), estimate)
 
     def _flat(self, probe: np.ndarray, axes: np.ndarray) -> Estimate:
         return flat_estimate(
             self._operator, with_axes(self._operator.scan, axes), probe[None], bias=self.bias
         )
+
+
+def _without_trend(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Less what is quadratic in the position. A thick object's smooth body suits any probe."""
+    y, x = ((positions - positions.mean(axis=0)) / (np.ptp(positions) or 1)).T
+    basis = np.linalg.qr(np.array([np.ones_like(x), y, x, y * y, y * x, x * x]).T)[0].astype(np.float32)
+    return frames - np.einsum("nk,krc->nrc", basis, np.einsum("nk,nrc->krc", basis, frames))

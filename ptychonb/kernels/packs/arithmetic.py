@@ -177,6 +177,7 @@ dot = _binary(_dot, lambda pack: Pack(pack.real))
 """Re(conj(a) * b)."""
 maximum = _binary(lambda builder, a, b, _: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 """The larger, lane by lane, and `b` where `a` is NaN."""
+minimum = _binary(lambda builder, a, b, _: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
 @intrinsic

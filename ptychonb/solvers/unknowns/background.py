@@ -6,7 +6,7 @@ import numpy as np
 
 from ...kernels.jit import brief_kernel
 from ...model.estimate import Fit
-from ..annealing import PATIENCE, WORTHWHILE
+from ..annealing import SETTLED_STEP, has_settled
 from ..problem import Problem
 from ..state import State
 
@@ -14,8 +14,6 @@ log = logging.getLogger(__name__)
 
 FIRST_PASS = 2
 """Before it, the background would soak up what the object has yet to scatter."""
-SETTLED_STEP = 0.25
-"""By this step the large ones have stalled, and the same holds for taking on a background."""
 UNEXPLAINED = 2
 """Times the misfit of counting noise. A model that fits stays below that."""
 
@@ -27,7 +25,7 @@ def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> Non
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
     schedule, noise = state.schedule, problem.operator.data.statistics.counting_misfit
-    is_settled = min(step, schedule.step) <= SETTLED_STEP or schedule.stalled(PATIENCE, WORTHWHILE)
+    is_settled = step <= SETTLED_STEP or has_settled(state)  # before that, it would soak up the object
     if is_settled and not state.estimate.background.size and schedule.safe_loss > UNEXPLAINED * noise:
         log.info("more misfit remains than counting noise explains: fitting a detector background too")
         for each in filter(None, (state.estimate, state.previous, state.safe)):

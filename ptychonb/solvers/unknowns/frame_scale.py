@@ -18,6 +18,8 @@ def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
     scale, totals = state.estimate.frame_scale, problem.operator.data.statistics.frame_totals
     if scale.size and state.schedule.passes >= FIRST_PASS:
         signal = fit.frame_sums[:, SIGNAL]
-        root = (signal + totals - fit.frame_sums[:, ERROR]) / (2 * signal)
+        root = np.divide(
+            signal + totals - fit.frame_sums[:, ERROR], 2 * signal, np.ones_like(scale), where=signal > 0
+        )
         scale *= np.clip(root, 1 / MOST_CHANGE, MOST_CHANGE)
         scale /= np.average(scale, weights=totals)

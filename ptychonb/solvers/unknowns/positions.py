@@ -1,7 +1,6 @@
 """Where each frame was really taken."""
 
 import math
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,6 +9,7 @@ from ...kernels.detector import ERROR, SIGNAL
 from ...kernels.jit import brief_kernel
 from ...kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
 from ...model.estimate import Fit
+from ...model.residuals import restricted
 from ..problem import Problem
 from ..state import State
 
@@ -47,9 +47,8 @@ def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:
     count = min((misfits > STRAY_MISFIT * np.median(misfits)).sum(), 1 + len(misfits) // FRAMES_PER_STRAY)
     if not count:
         return
-    few = operator.subset(strays := np.argsort(-misfits)[:count])
+    few, trial = restricted(operator, estimate, strays := np.argsort(-misfits)[:count])
     strays = strays[: len(few.scan)]
-    trial = replace(estimate, frame_scale=estimate.frame_scale[strays[: estimate.frame_scale.size]])
     room_px, errors = np.subtract(estimate.object.shape, estimate.probe.shape[1:]), []
     for jump_px in JUMPS_PX:
         trial.positions_px = np.clip(estimate.positions_px[strays] + jump_px, 1, room_px - 1)

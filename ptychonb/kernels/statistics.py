@@ -1,0 +1,78 @@
+"""Sums and extremes of the readings, for each frame and for each pixel."""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import kernel, subroutine
+from .packs.arithmetic import LANES, largest, maximum, minimum, sqrt, total, where, zeros
+from .packs.memory import load, load_as, store
+
+# The images that the kernel is given.
+CEILING = 0  # readings from here up are invalid
+PATTERN = 1  # what the amplitudes are correlated with
+COLUMN = 2  # each pixel's column
+# Its sums, both for each frame and for each pixel.
+SUM = 0
+COUNT = 1  # of valid readings
+# Further ones for each frame.
+ROW_MOMENT = 2
+COLUMN_MOMENT = 3
+CORRELATION = 4
+FRAME_COLUMNS = 5
+# Further images.
+LIT = 2  # how many readings are positive
+LOWEST = 3
+HIGHEST = 4  # and from here on, the next highest
+
+_FRAMES_AT_ONCE = 16  # so that a row of the images stays in the first-level cache while it is used
+
+
+@kernel
+def add_frames(
+    pool: np.ndarray,
+    slots: np.ndarray,
+    given: np.ndarray,
+    lowest: float,
+    most_amplitude: float,
+    by_frame: np.ndarray,
+    by_pixel: np.ndarray,
+) -> None:
+    """Add the readings from `lowest` up to `by_frame` (len(slots), columns) and `by_pixel` (images, H, W).
+
+    In the sums, a negative reading counts as zero.
+    """
+    zero, last = zeros(by_pixel), len(by_pixel) - 1
+    for first in range(0, len(slots), _FRAMES_AT_ONCE):
+        for row in range(given.shape[1]):
+            for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
+                row_sum = count = moment = correlation = zero
+                for col in range(0, given.shape[2], LANES):
+                    reading = load_as(pool, (slots[k], row, col), pool.dtype, zero)
+                    ceiling = load(given, (CEILING, row, col))
+                    is_valid = (reading >= lowest) & (reading < ceiling) & (ceiling > 0)
+                    valid, reading = where(is_valid, zero + 1), where(is_valid, reading)
+                    y = maximum(reading, 0.0)
+                    row_sum, count = row_sum + y, count + valid
+                    moment += y * load(given, (COLUMN, row, col))
+                    correlation += minimum(sqrt(y), most_amplitude) * load(given, (PATTERN, row, col))
+                    _add(by_pixel, (SUM, row, col), y)
+                    _add(by_pixel, (COUNT, row, col), valid)
+                    _add(by_pixel, (LIT, row, col), where(y > 0, valid))
+                    low = load(by_pixel, (LOWEST, row, col))
+                    store(by_pixel, (LOWEST, row, col), minimum(reading + (1 - valid) * 1e300, low))
+                    if largest(y - load(by_pixel, (last, row, col))) > 0:
+                        for rank in range(HIGHEST, last + 1):
+                            high = load(by_pixel, (rank, row, col))
+                            store(by_pixel, (rank, row, col), maximum(y, high))
+                            y = minimum(y, high)
+                by_frame[k, SUM] += total(row_sum)
+                by_frame[k, COUNT] += total(count)
+                by_frame[k, ROW_MOMENT] += row * total(row_sum)
+                by_frame[k, COLUMN_MOMENT] += total(moment)
+                by_frame[k, CORRELATION] += total(correlation)
+
+
+@subroutine
+def _add(images: np.ndarray, pixel: tuple[int, int, int], values: Any) -> None:
+    store(images, pixel, load(images, pixel) + values)

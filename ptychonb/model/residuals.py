@@ -1,0 +1,148 @@
+"""What a model leaves unexplained in a few frames, reading by reading.
+
+Noise is independent from pixel to pixel. What a sample does to a frame is not, because the probe is smaller
+than its window, and neither is what a wrong model misses. That tells the two apart, whatever the readings' unit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .estimate import Estimate
+from .operator import Operator
+from .sweep import COUNT_OFFSET
+
+DIM = 0.01
+"""Of a typical bright reading. Dimmer pixels are weighed as if they had that, or read noise would rule."""
+SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
+"""Readings enough for a percent, from frames enough to have a mean."""
+LEVELS = 12
+"""Of the model's intensity, at which the noise is measured: each is half the last."""
+FEWEST_READINGS = 50
+"""Give a level's variance to a fifth."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of a reading is gain x (intensity + offset). For plain counts, the gain is 1."""
+
+    gain: float = 1.0
+    offset: float = COUNT_OFFSET
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each array is (N, H, W) float32, and zero where a reading does not count."""
+
+    readings: np.ndarray
+    model: np.ndarray
+    valid: np.ndarray
+    usual: np.ndarray
+    """What would be expected with no sample: each pixel's mean. In Fourier ptychography, each image's."""
+
+    @classmethod
+    def of(cls, operator: Operator, estimate: Estimate | None = None) -> Self:
+        """For an operator on a few frames. Without an estimate, the model is their mean."""
+        readings, valid = operator.data.readings()
+        axes = 0 if operator.pupil is None else (1, 2)
+        usual = readings.sum(axes, keepdims=True) / np.maximum(valid.sum(axes, np.float32, keepdims=True), 1)
+        if estimate is None:
+            return cls(readings, usual * valid, valid, usual)
+        model = np.empty_like(readings)
+        for k, waves in enumerate(operator.forward(estimate)):
+            model[k] = (waves.real**2 + waves.imag**2).sum(axis=0)
+        model *= 1 if operator.scan.gain is None else operator.scan.gain
+        model *= estimate.frame_scale[:, None, None] if estimate.frame_scale.size else 1
+        model += estimate.background if estimate.background.size else 0
+        return cls(readings, model * valid, valid, usual)
+
+    @cached_property
+    def bright(self) -> float:
+        """The intensity at which a typical photon lands."""
+        return float((self.model**2).sum(dtype=float) / self.model.sum(dtype=float))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        expected = (np.maximum(self.model, 0) + np.maximum(self.usual, 0)) / 2
+        return self.valid / (np.sqrt(expected / self.bright + DIM) * self.bright)
+
+    @cached_property
+    def _departures(self) -> np.ndarray:
+        return (self.readings - self.usual) * self.weights
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Reading less model, weighed so that the noise is about even."""
+        return (self.readings - self.model) * self.weights
+
+    @cached_property
+    def signal(self) -> float:
+        """The power of what the frames vary by, as far as neighbouring pixels have it in common."""
+        return max(_common(self._departures), 1e-30)
+
+    @property
+    def signal_share(self) -> float:
+        """Of all that the frames vary by."""
+        return self.signal / (_power(self._departures) or 1)
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the signal that the model misses: 0 if only noise is left, and 1 if all is."""
+        return _common(self.errors) / self.signal
+
+    @property
+    def unexplained_scatter(self) -> float:
+        """Its standard error."""
+        return (_power(self.errors[:, 1:] * self.errors[:, :-1]) / 2) ** 0.5 / self.signal
+
+    @property
+    def structure(self) -> float:
+        """The correlation of neighbouring errors: 0 for noise, and most of 1 for a wrong model."""
+        return _common(self.errors) / (_power(self.errors) or 1)
+
+    def noise(self) -> Noise:
+        """Fitted to the residuals' variance at each intensity. All that the model misses counts as noise."""
+        model, squares = self.model[self.valid], ((self.readings - self.model)[self.valid] / self.bright) ** 2
+        levels = np.clip(np.log2(np.maximum(model / self.bright, 1e-30)) + LEVELS - 2, 0, LEVELS - 1).astype(
+            int
+        )
+        counts = np.bincount(levels)
+        used = counts >= min(FEWEST_READINGS, counts.max())
+        intensity, variance = (
+            np.bincount(levels, x)[used] / counts[used] for x in (model / self.bright, squares)
+        )
+        # A level has a say by its light, for that is where the image comes from.
+        say = np.sqrt(counts[used] * intensity)
+        offsets = np.append(2.0 ** -np.arange(0, LEVELS + 2, 0.5), 0)
+        logs = np.log((variance + 1e-30) / (intensity + offsets[:, None] + 1e-30))
+        means = np.average(logs, axis=1, weights=say)
+        best = np.argmin(((logs - means[:, None]) ** 2 * say).sum(axis=1))
+        gain = float(np.exp(means[best])) * self.bright
+        return Noise(gain, float(offsets[best]) * self.bright + COUNT_OFFSET * min(gain, self.bright))
+
+
+def sample(operator: Operator, estimate: Estimate) -> tuple[Operator, Estimate]:
+    """The operator and the estimate of a few frames from all over the scan."""
+    lit = np.flatnonzero(operator.data.statistics.frame_totals)
+    count = max(SAMPLE_PIXELS // estimate.probe.size, FEWEST_IN_SAMPLE)
+    return restricted(operator, estimate, np.sort(np.random.default_rng(0).permutation(lit)[:count]))
+
+
+def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tuple[Operator, Estimate]:
+    """To as many of these frames as a subset holds. The estimate shares the object and the probe."""
+    few = operator.subset(frames)
+    frames = frames[: len(few.scan)]
+    scale = estimate.frame_scale[frames[: estimate.frame_scale.size]]
+    return few, replace(estimate, positions_px=estimate.positions_px[frames], frame_scale=scale)
+
+
+def _power(images: np.ndarray) -> float:
+    return float((images**2).sum(dtype=float))
+
+
+def _common(images: np.ndarray) -> float:
+    """The sum of the products of neighbours, as a mean over rows and columns."""
+    down, across = images[:, 1:] * images[:, :-1], images[..., 1:] * images[..., :-1]
+    return float(down.sum(dtype=float) + across.sum(dtype=float)) / 2

@@ -1,0 +1,85 @@
+"""What can be added to a model, and the test of whether it helps: does it predict readings it has not seen?"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..model.residuals import Residuals, restricted
+from ..scan.frames import ArrayFrames
+from ..scan.measurements import Measurements
+from ..solvers.loop import refine
+from ..solvers.problem import Problem
+from ..solvers.state import Schedule, State
+from ..start.first_estimate import MARGIN_PX
+from ..start.probe_guess import with_modes
+from ..start.trials import TRIAL_STEP, central_frames
+from .options import Options
+from .solver import add_unknowns, solver_for
+
+HIDDEN = 0.1
+"""The share of the readings that a patch keeps from the fit. The rest still fix the image."""
+
+
+@dataclass(frozen=True)
+class Remedy:
+    option: str
+    value: Any
+    cause: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.option.replace("_", "-") + ("" if self.value is True else f" {self.value}")
+
+    def applied_to(self, options: Options) -> Options:
+        return replace(options, **{self.option: self.value})
+
+
+REMEDIES = (
+    Remedy("frame_scale", True, "the source's intensity varies from frame to frame"),
+    Remedy("refine_positions", True, "the positions are not quite right"),
+    Remedy("modes", 3, "the beam is partly coherent, or moves during a frame"),
+)
+"""From the fewest unknowns to the most: the later can mimic the earlier."""
+
+
+class Patch:
+    """The frames in the middle of a scan, with scattered readings hidden, and the object under them."""
+
+    def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
+        self._all, few = restricted(whole, estimate, central_frames(whole)[:frames])
+        first = np.maximum(few.positions_px.min(axis=0).astype(int) - MARGIN_PX, 0)
+        last = few.positions_px.max(axis=0).astype(int) + estimate.probe.shape[1:] + MARGIN_PX
+        obj = estimate.object[first[0] : last[0], first[1] : last[1]].copy()
+        self.start = replace(few, object=obj, positions_px=few.positions_px - first)
+
+        readings, valid = self._all.data.readings()
+        self._hidden = np.random.default_rng(0).random(readings.shape, np.float32) < HIDDEN
+        readings[self._hidden | ~valid] = np.nan
+        scan = replace(self._all.scan, frames=ArrayFrames(readings))
+        self._seen = Measurements(scan, exclusions=self._all.data.exclusions)
+
+    def refined(self, estimate: Estimate, options: Options, passes: int) -> Estimate:
+        """A copy, after so many passes with the options' model."""
+        options, modes = replace(options, passes=passes), options.modes or len(estimate.probe)
+        state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))
+        state.estimate.probe = np.ascontiguousarray(with_modes(estimate.probe, modes), options.dtype)
+        add_unknowns(state.estimate, options)
+        problem = Problem(
+            self._all.on(self._seen, modes), state.rng, options.fix_probe, options.refine_positions
+        )
+        for _ in refine(solver_for(options, modes), problem, state):
+            pass
+        return state.estimate
+
+    def residuals(self, estimate: Estimate) -> Residuals:
+        return Residuals.of(self._all.on(self._all.data, len(estimate.probe)), estimate)
+
+    def gain(self, before: Residuals, after: Residuals) -> float:
+        """How much better the hidden readings are predicted, as a share of the signal."""
+        errors = (after.readings - after.model) * before.weights
+        return float((before.errors**2 - errors**2).sum(dtype=float, where=self._hidden)) / (
+            HIDDEN * before.signal
+        )

@@ -1,0 +1,146 @@
+"""Whether the image can be trusted, and if not, why."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.operator import Operator
+from ..model.preconditioners import illumination
+from ..model.residuals import Residuals, sample
+from ..solvers.drift import is_drifting
+from ..solvers.engines import ENGINES
+from ..solvers.state import State
+from ..start.orientation import fit_other_axes_better
+from ..start.probe_guess import Beam, FocalSeries, probe_guesses
+from ..start.trials import AS_GIVEN, Trials, beam_pattern
+from .options import Options
+from .remedies import REMEDIES, Patch
+
+GRADES = ("good", "doubtful", "poor")
+# Each pair is where an image becomes doubtful, and where poor.
+UNEXPLAINED = (0.03, 0.3)
+"""Of the frames' signal. In simulation, the image's error is about as large, and more for a false minimum."""
+NOISE = (0.3, 0.6)
+"""Of the image's variance."""
+OVERLAP = (2.0, 1.3)
+"""Frames that light a typical pixel. With fewer, a wrong image fits as well as the right one."""
+SCATTERS = 3
+"""Standard errors by which what is unexplained must exceed its limit."""
+STILL_MOVING = 0.02
+"""Of the image's variance, in the last four passes. Less, continued, would not change what it shows."""
+PATCH_FRAMES, PATCH_PASSES = 64, 8
+"""For trying a remedy: enough to show half of what it can do."""
+HELPS = 0.15
+"""A remedy must explain this share of what is unexplained."""
+SIMPLER = 0.6
+"""One with fewer unknowns is named if it gains this share of the most that any does."""
+GROSS = 0.15
+"""Wrong axes leave more than this unexplained, so only then are others tried."""
+DEFOCUS_STRIDE = 4
+"""Every fourth defocus shows that other axes are better."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    image: str
+    """One of `GRADES`."""
+    reasons: list[str]
+    evidence: dict[str, float]
+
+    def __str__(self) -> str:
+        return " ".join([f"the image is {self.image}.", *self.reasons])
+
+
+def judge(operator: Operator, state: State, options: Options) -> Verdict:
+    """Every rank of a run must call it, and gets the same."""
+    residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
+    noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
+    # Regularising leaves out on purpose the signal that noise has swamped.
+    unexplained = residuals.unexplained - SCATTERS * residuals.unexplained_scatter - noise
+    evidence = {"unexplained": residuals.unexplained, "noise": noise, "overlap": _overlap(operator, state)}
+    is_blank = SCATTERS * residuals.unexplained_scatter > 1
+    del residuals
+    evidence, unexplained, is_blank = operator.comm.broadcast((evidence, unexplained, is_blank))
+
+    doubts: list[tuple[int, str]] = []
+    if grade := sum(not unexplained < limit for limit in UNEXPLAINED):
+        share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all"
+        doubts.append((grade, f"The model misses {share} what the frames show beyond their noise."))
+        doubts += [(grade, cause) for cause in _causes(operator, state, options, unexplained)]
+    elif options.passes and is_drifting(schedule, STILL_MOVING):
+        doubts.append((1, "It was still changing in the last passes: give more, or leave out --passes."))
+    if grade := sum(evidence["overlap"] < limit for limit in OVERLAP):
+        doubts.append(
+            (
+                grade,
+                f"Only {evidence['overlap']:.1f} frames light each point, so the data do not fix it: "
+                "the step is too large for this probe, or the probe is wrong.",
+            )
+        )
+    if grade := sum(noise > limit for limit in NOISE):
+        doubts.append((grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."))
+    elif is_blank and schedule.regularised is None:
+        doubts.append((1, "The frames show next to nothing but noise, and the run did not regularise it."))
+    if not doubts:
+        doubts.append((0, "The model explains the frames but for their noise."))
+        doubts += [(0, f"That noise leaves about {noise:.0%} of its contrast uncertain.")] * (noise >= 0.01)
+    verdict = Verdict(GRADES[max(grade for grade, _ in doubts)], [reason for _, reason in doubts], evidence)
+    return operator.comm.broadcast(verdict)
+
+
+def _overlap(operator: Operator, state: State) -> float:
+    """The illumination where the light falls, over that of a single frame."""
+    light, intensity = illumination(operator, state.estimate), state.estimate.probe_intensity
+    whole, single = (
+        np.average(image / intensity.max(), weights=image / intensity.max()) for image in (light, intensity)
+    )
+    return float(whole / single)
+
+
+def _causes(operator: Operator, state: State, options: Options, unexplained: float) -> Iterator[str]:
+    """Of a misfit, by trials."""
+    if options.passes or options.is_as_published:
+        yield "It may not have converged: a run without --passes, and with the default method, names the cause."
+    elif operator.pupil is not None:
+        yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
+    elif unexplained > GROSS and not options.find_geometry and _has_wrong_axes(operator, state):
+        yield "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
+    else:
+        yield _best_remedy(operator, state, options, unexplained)
+
+
+def _has_wrong_axes(operator: Operator, state: State) -> bool:
+    if not np.array_equal(state.axes, AS_GIVEN):
+        return False
+    guesses = probe_guesses(operator, Beam(), beam_pattern(operator, 0))
+    probes = [guesses[k] for k in range(0, len(guesses), DEFOCUS_STRIDE)]
+    trials = Trials(operator, ENGINES["gd"])
+    return operator.comm.broadcast(fit_other_axes_better(trials, probes, isinstance(guesses, FocalSeries)))
+
+
+def _best_remedy(operator: Operator, state: State, options: Options, unexplained: float) -> str:
+    patch, options = Patch(operator, state.estimate, PATCH_FRAMES), replace(options, modes=None)
+    plain = patch.residuals(patch.refined(patch.start, options, PATCH_PASSES))
+    used = vars(options) | {"modes": operator.modes > 1}
+    gains = {
+        remedy: patch.gain(
+            plain, patch.residuals(patch.refined(patch.start, remedy.applied_to(options), PATCH_PASSES))
+        )
+        for remedy in REMEDIES
+        if not used[remedy.option]
+    }
+    log.debug("%s %s", plain.unexplained, {r.option: round(g, 3) for r, g in gains.items()})
+    least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
+    for remedy, gain in gains.items():
+        if gain >= least:
+            return f"Most likely {remedy.cause}: try {remedy.flag}."
+    tried = ", ".join(remedy.flag for remedy in REMEDIES)
+    return (
+        f"The cause is not known: {tried} do not help. Check the geometry, and the detector's mask and gain."
+    )
+
+
+import logging
+
+log = logging.getLogger(__name__)

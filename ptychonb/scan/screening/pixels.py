@@ -1,0 +1,91 @@
+"""Pixels that are faulty in every frame. Each function takes `Statistics.pixels`, and gives an (H, W) mask."""
+
+import numpy as np
+
+from ...kernels.statistics import COUNT, HIGHEST, LIT, LOWEST, SUM
+
+WELL_LIT = 20
+"""Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20."""
+HOT = 4
+"""Times as far above its neighbours as the sharpest real peaks, which depend on how the pattern is sampled."""
+SHARPEST = 98
+"""The percentile of the pixels that stands for those peaks."""
+SHOULDERS = 2
+"""The ring around a real peak is this many times brighter than the ring around that."""
+SIGMAS = 8
+"""Of counting noise: the range that a steady pixel's readings span, and far more than their mean strays."""
+STEADY = 0.5
+"""Or this share of their mean, for readings that are not counts."""
+CENTRE_PX = 2
+"""The direct beam may be as sharp as it likes."""
+
+
+def stuck_pixels(images: np.ndarray) -> np.ndarray:
+    """They read one positive value, but for a few rays, while most others vary. So does a flagged gap."""
+    lit = images[HIGHEST] > 0
+    stuck = (images[-1] > 0) & (images[-1] == images[LOWEST]) & (images[COUNT] == images[COUNT].max())
+    return stuck & (2 * stuck.sum() < lit.sum())
+
+
+def dead_pixels(images: np.ndarray) -> np.ndarray:
+    """They never read anything, and lie between pixels that often do, or in a whole such line beside them."""
+    silent, is_lit = images[LIT] == 0, images[LIT] >= WELL_LIT
+    dead = _between(silent, is_lit) | _between(silent.T, is_lit.T).T
+    dead |= (
+        _between(silent & ~dead, is_lit | dead) & _between((silent & ~dead).T, (is_lit | dead).T).T
+    )  # a crossing
+    for lines, counts in ((dead, images[LIT]), (dead.T, images[LIT].T)):
+        by_line = np.pad(np.median(counts, axis=1), 1, constant_values=WELL_LIT)  # as if lit beyond the edge
+        lines[_between(np.pad(~counts.any(axis=1), 1)[None], by_line[None] >= WELL_LIT)[0, 1:-1]] = True
+    return dead & (images[COUNT] > 0)
+
+
+def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) -> np.ndarray:
+    """They stand alone far above their neighbours, by an amount that the sample does not change."""
+    known = (images[COUNT] > 0) & ~faulty
+    mean = np.where(known, images[SUM] / np.maximum(images[COUNT], 1), np.nan)
+    spread = np.where(known, images[HIGHEST] - images[LOWEST], 0)
+    near, one_count = ring(mean, 1), smallest_count(images[HIGHEST:])
+    usual = ranked(near, 0.5)
+    brighter = ranked(near, 0.6) + one_count / np.maximum(
+        images[COUNT], 1
+    )  # which forgives a cluster of three
+    sharpness = np.nan_to_num(mean / brighter)
+    hot = sharpness > HOT * max(np.percentile(sharpness, SHARPEST), 1)
+    hot &= images[SUM] - images[COUNT] * usual > SIGMAS**2 * one_count
+    hot &= usual <= SHOULDERS * ranked(ring(mean, 2), 0.5) + SIGMAS * one_count / np.maximum(images[COUNT], 1)
+    own_noise = np.maximum(SIGMAS * np.sqrt(mean), STEADY * mean)
+    hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)
+    if has_direct_beam and hot.any():
+        beam = np.where(known & ~hot, np.maximum(mean - np.nanmedian(mean), 0), 0) + 1e-300
+        pixels = np.indices(mean.shape)
+        for centre_px in ((pixels * beam).sum(axis=(1, 2)) / beam.sum(), np.array(mean.shape) // 2):
+            hot &= np.hypot(*(pixels - centre_px[:, None, None])) > CENTRE_PX
+    return hot
+
+
+def smallest_count(highest: np.ndarray) -> float:
+    """What one photon reads: the least of the pixels' highest readings, and no more than 1."""
+    return highest.min(where=highest > 0, initial=1)
+
+
+def ring(image: np.ndarray, radius_px: int) -> np.ndarray:
+    """(8, H, W): each pixel's neighbours at this distance, and NaN beyond the edges."""
+    padded, (height, width) = np.pad(image, radius_px, constant_values=np.nan), image.shape
+    corners = [(r * radius_px, c * radius_px) for r in range(3) for c in range(3) if (r, c) != (1, 1)]
+    return np.array([padded[top : top + height, left : left + width] for top, left in corners])
+
+
+def ranked(values: np.ndarray, share: float) -> np.ndarray:
+    """The quantile along the first axis, of those that are not NaN."""
+    ranks = (share * np.isfinite(values).sum(axis=0)).astype(int)
+    return np.take_along_axis(np.sort(values, axis=0), ranks[None], 0)[0]
+
+
+def _between(silent: np.ndarray, is_lit: np.ndarray) -> np.ndarray:
+    """The runs of silent pixels along rows that have a lit one at both ends."""
+    result, columns = silent.copy(), np.arange(silent.shape[1])
+    for way in (np.s_[:, :], np.s_[:, ::-1]):
+        end = np.maximum.accumulate(np.where(silent[way], 0, columns), axis=1)
+        result[way] &= np.take_along_axis(is_lit[way], end, 1)
+    return result

@@ -1,0 +1,59 @@
+"""Single readings: cosmic rays, clipping, and the negative ones of read noise."""
+
+import numpy as np
+
+from ...kernels.statistics import COUNT, LIT
+from ..measurements import Measurements
+from .pixels import ranked, ring
+
+RAY = 6
+"""Times the pixel's next highest reading, and its neighbours' highest. Overlap keeps real ones closer."""
+RAY_COUNTS = 3
+"""Added to those first: in a dark pixel, a few counts happen by chance."""
+BRIGHTEST = 0.9
+"""Of the highest reading. A dark frame or a gain spreads the clipping level by less."""
+MIDDLING = (0.2, 0.8)
+"""Of the same. These pixels show how often readings tie by chance."""
+TIES = 3
+"""So many equal highest readings make a tie."""
+CLIPPED_SHARE, CLIPPED_EXCESS = 0.2, 10
+"""Clipping makes this share of the brightest pixels tie, and this many times as often as by chance."""
+NOISY_SHARE = 0.02
+"""Of the pixels read both signs, if that is noise. A detector's flags touch fewer, or have one value."""
+NOISE_FRAMES = 16
+"""Enough to see its size."""
+NOISE_REACH = 12
+"""Times the median negative reading, so eight standard deviations. Below that, a reading is a flag."""
+
+
+def cosmic_ray_ceilings(highest: np.ndarray) -> np.ndarray:
+    """(H, W), from each pixel's (K, H, W) highest readings. Infinite where none stands alone above the rest."""
+    one_count = highest.min(where=highest > 0, initial=np.inf)  # or more, if no pixel is dark
+    around = ranked(ring(highest[0], 1), 0.5)
+    limits = RAY * (np.maximum(highest[1:], around) + RAY_COUNTS * one_count)
+    return limits.min(axis=0, where=highest[:-1] > limits, initial=np.inf)
+
+
+def clipping_level(highest: np.ndarray) -> float:
+    """The reading at which the brightest pixels pile up, or zero."""
+    share, is_tied = highest[0] / (highest[0].max() or 1), highest[0] == highest[TIES - 1]
+    bright, middling = share >= BRIGHTEST, (share > MIDDLING[0]) & (share < MIDDLING[1])
+    by_chance = (is_tied[middling].sum() + 1) / (middling.sum() + 1)
+    if bright.any() and is_tied[bright].mean() > max(CLIPPED_SHARE, CLIPPED_EXCESS * by_chance):
+        return float(highest[0][bright & is_tied].min())
+    return 0.0
+
+
+def lowest_noise(data: Measurements) -> float:
+    """How far below zero read noise reaches, or zero if negative readings are flags."""
+    statistics = data.statistics
+    if data.cache.pool.dtype.kind == "u" or not statistics.invalid:
+        return 0.0
+    both = (statistics.pixels[COUNT] < len(data.scan)) & (statistics.pixels[LIT] > 0)
+    frames = data.subset(np.argsort(-statistics.frame_totals)[:NOISE_FRAMES]).scan.frames.read()[:, both]
+    negative = frames[np.isfinite(frames) & (frames < 0)]
+    # Flags come in whole lines or frames. Noise strikes each pixel now and then.
+    now_and_then = (frames < 0).any(axis=0) & (frames >= 0).any(axis=0)
+    if now_and_then.sum() < NOISY_SHARE * both.size or negative.min() == negative.max():
+        return 0.0
+    return NOISE_REACH * float(np.median(negative))

@@ -1,0 +1,73 @@
+"""The regularised passes: an engine, its step rule, and when to stop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.arrays import blank, descend
+from ...model.estimate import Estimate, Fit
+from ...model.preconditioners import probe_preconditioner
+from ...model.sweep import Accumulate, Sweep
+from ..annealing import PATIENCE, WORTHWHILE, Annealing
+from ..drift import VISIBLE, is_drifting
+from ..problem import Problem
+from ..state import NoiseSpectrum, Schedule, State
+from .fields import Fields
+from .prior import find_prior, of_eigenvalues
+
+MOST_CURVATURE = 1.2
+"""Of any frequency, over the illumination, with room for momentum."""
+CAUTION = (2.5, 0.05)
+"""A step divides by the first times H, plus the second: within a ring H varies, and with the object too."""
+MOST_STREAK = 8
+"""Gives a momentum of 0.7. Steps that know the curvature need no more."""
+FEWEST_PASSES, MOST_PASSES = 8, 40
+"""The first are enough for all but the lowest frequencies. Beyond the last, only noise moves."""
+UNSEEN = 0.01
+"""A drift of this share of the noise's error cannot be seen."""
+
+
+def regularised_descent(
+    noise: NoiseSpectrum, strength: float, problem: Problem, estimate: Estimate, step: float
+) -> Fit:
+    """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M a bound on H."""
+    operator = problem.operator
+    to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
+    to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))
+    fit = operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions))
+    fields = Fields(operator, estimate)
+    if to_probe:
+        descend(estimate.probe, step / 2, probe_preconditioner(operator, estimate), to_probe.into)
+    slopes = fields.slopes(to_object.into)
+    del to_object
+    if not np.isfinite(fit.loss):  # the step rule goes back
+        return fit
+    precision = strength * find_prior(fields, slopes, noise).precision
+    bound = (
+        of_eigenvalues(
+            np.array(noise.transfer), lambda h: np.minimum(CAUTION[0] * h + CAUTION[1], MOST_CURVATURE)
+        )
+        / step
+    )
+    inverse = np.linalg.inv(bound + precision)
+    from_data, from_prior = fields.times(inverse, slopes), fields.times(inverse @ precision, fields.spectra)
+    fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
+    return fit
+
+
+@dataclass(frozen=True)
+class Steady(Annealing):
+    """The loss rises as noise is taken out, so it says nothing but whether a pass diverged."""
+
+    def _advance(self, schedule: Schedule, loss: float) -> None:
+        schedule.streak, schedule.last_loss = min(schedule.streak + 1, MOST_STREAK), loss
+        schedule.recent.append(loss)
+        schedule.regularised = (schedule.regularised or 0) + 1
+
+
+def has_come_to_rest(state: State) -> bool:
+    schedule, passes = state.schedule, state.schedule.regularised or 0
+    visible = max(VISIBLE, UNSEEN * schedule.noise.error if schedule.noise else 0)
+    is_over = passes >= MOST_PASSES or schedule.step < schedule.last_step
+    is_still = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule, visible)
+    return is_over or (passes >= FEWEST_PASSES and is_still)

@@ -1,0 +1,70 @@
+"""A few frames that judge how much of a correction to take: a strong object is not linear."""
+
+from functools import cache
+
+import numpy as np
+
+from ..model.estimate import Estimate, Fit
+from ..model.operator import Operator
+
+JUDGES = 24
+"""Frames from all over the scan. Enough to choose among the strengths."""
+STRENGTHS = (0.0, 0.5, 1.0, 1.5)
+LEAST_PHASE_GAIN = 0.15
+"""Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
+LOG_AMPLITUDE = (-4, 2)
+"""Beyond these, from opaque to a strong fringe, a linear estimate means nothing."""
+ROWS_AT_ONCE = 256
+"""So that no further array has the object's size."""
+
+
+class Judges:
+    def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
+        is_lit = operator.data.statistics.frame_totals > 0
+        chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:JUDGES]
+        self._operator, self._comm = operator.subset(chosen), operator.comm
+        self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
+
+    def correct(self, estimate: Estimate, logarithm: np.ndarray) -> None:
+        """object *= exp(logarithm), with the strengths of amplitude and of phase that fit best."""
+        np.clip(logarithm.real, *LOG_AMPLITUDE, out=logarithm.real)
+        before, change = (self._windows(image, estimate) for image in (estimate.object, logarithm))
+        positions_px = estimate.positions_px[self._chosen]
+        stacked_px = np.outer(np.arange(len(positions_px)), (estimate.probe.shape[1], 0.0))
+        stacked_px += np.clip(positions_px - np.rint(positions_px), -0.499, 0.499)  # which round to the same
+
+        @cache
+        def fit(amplitude: float, phase: float) -> Fit:
+            obj = _times_exp(before.copy(), change, amplitude, phase)
+            return self._operator.sweep(
+                Estimate(obj, estimate.probe, stacked_px, background=estimate.background)
+            )
+
+        amplitude = min(STRENGTHS[:-1], key=lambda strength: fit(strength, 0.5).best_misfit)
+        phase = min(STRENGTHS, key=lambda strength: fit(amplitude, strength).best_misfit)
+        none, without, whole = (
+            fit(*each).best_misfit for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase))
+        )
+        phase *= without - whole > LEAST_PHASE_GAIN * (none - without)
+        # Rounding must not break a tie two ways.
+        amplitude, phase, factor = self._comm.broadcast((amplitude, phase, fit(amplitude, phase).best_factor))
+        _times_exp(estimate.object, logarithm, amplitude, phase)
+        estimate.object *= factor
+
+    def _windows(self, image: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Theirs, one below the other."""
+        (height, width), corners = (
+            estimate.probe.shape[1:],
+            np.rint(estimate.positions_px[self._chosen]).astype(int),
+        )
+        return np.concatenate([image[row : row + height, col : col + width] for row, col in corners])
+
+
+def _times_exp(obj_inout: np.ndarray, logarithm: np.ndarray, amplitude: float, phase: float) -> np.ndarray:
+    """By parts, because NumPy vectorises the real functions but not the complex one."""
+    for rows in (slice(top, top + ROWS_AT_ONCE) for top in range(0, len(obj_inout), ROWS_AT_ONCE)):
+        modulus, angle = np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag
+        factor = np.empty_like(obj_inout[rows])
+        factor.real, factor.imag = modulus * np.cos(angle), modulus * np.sin(angle)
+        obj_inout[rows] *= factor
+    return obj_inout

@@ -1,0 +1,113 @@
+"""Finding a far-field probe's phase, which the mean frame does not show.
+
+A quick score proposes a defocus and an astigmatism. A short reconstruction of a few frames then checks the
+proposal, and if that stays in doubt, others race against it.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..units import format_length
+from .probe_guess import FocalSeries, centred
+from .trials import Trial, Trials
+
+log = logging.getLogger(__name__)
+
+Focus = tuple[float, ...]
+"""The arguments of `FocalSeries.at`, in steps of its defocus."""
+
+CLIMBING_STEPS = (2, 1, 0.5)
+"""The score's peak is about two steps wide."""
+WORTHWHILE = 1.02
+"""A further term must raise the score by this factor, or noise would lead it astray."""
+FAINT = 0.1
+"""If less of the frames' variation is signal, a trial would only fit noise, and the score decides alone."""
+TRIAL_PIXELS = 2**19
+"""Small frames see little of the object, so a trial takes more of them, up to twice as many."""
+HEAT_PASSES = 4
+MOST_HEATS = 10
+STILL_GAINING = 0.9
+"""A trial goes on while each heat lowers its misfit to this share."""
+FOUND = 0.05
+"""With this share of the signal unexplained, the probe is as good as a few frames can make it."""
+DOUBTFUL = 0.1
+"""With more, it is probably a false minimum."""
+RIVAL_HEATS = 3
+"""Enough for a right start to pull clear of a wrong one."""
+
+
+def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndarray:
+    """(H, W)."""
+    step_m = series.distances_m[1] - series.distances_m[0]
+
+    def probe_at(focus: Focus) -> np.ndarray:
+        return series.at(*np.multiply(focus, step_m))
+
+    score = cache(lambda focus: trials.agreement(probe_at(focus), axes))
+    line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
+    focus = _climb(score, max(line, key=score))
+    probe = probe_at(focus)
+    log.debug("signal %.3f", trials.signal_share)
+    if trials.signal_share > FAINT:
+        frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
+        wider = replace(trials, most_frames=frames)
+        best = wider.searching(probe, axes)
+        if _finish(best) > DOUBTFUL:
+            rivals = {
+                each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
+            }
+            misfits = {each: trial.run(RIVAL_HEATS * HEAT_PASSES) for each, trial in rivals.items()}
+            log.debug("%s", misfits)
+            _finish(rival := rivals[leader := min(misfits, key=misfits.__getitem__)])
+            if rival.state.misfits[-1] < STILL_GAINING * best.state.misfits[-1]:
+                focus, best = leader, rival
+        probe = centred(best.state.estimate.probe[0])
+    defocus_m, *astigmatism_m = np.multiply(focus, step_m)
+    astigmatism = f" and an astigmatism of {format_length(np.hypot(*astigmatism_m))}" * any(astigmatism_m)
+    log.info("starting from a probe with a defocus of %s%s", format_length(defocus_m), astigmatism)
+    return probe
+
+
+def _climb(score: Callable[[Focus], float], focus: Focus) -> Focus:
+    """Uphill along the defocus, and along each line focus with the other held still."""
+    lines = np.array([(1, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1)]) * [[1], *[[0.5]] * 4]
+    for step in CLIMBING_STEPS:
+        for _ in range(len(lines) * 3):
+            moves = {
+                tuple((focus + way * step * line).tolist()): line[1:].any()
+                for line in lines
+                for way in (1, -1)
+            }
+            best = max(moves, key=lambda move: score(move) / WORTHWHILE ** moves[move])
+            if not score(best) / WORTHWHILE ** moves[best] > max(score(focus), 0):
+                break
+            focus = best
+    return focus
+
+
+def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focus]:
+    """The score's next peak, its mirror image, the best beam with two line foci, and a beam in focus."""
+    scores = np.pad([score(focus) for focus in line], 1, constant_values=-np.inf)
+    peaks = [focus for k, focus in enumerate(line) if scores[k] < scores[k + 1] >= scores[k + 2]]
+    (near, *_), *others = sorted(peaks or line, key=score, reverse=True)
+    turns = ((1, 0), (-1, 0), (0, 1), (0, -1))
+    crossed = [
+        ((near + z) / 2, (near - z) / 2 * a, (near - z) / 2 * b) for z, *_ in line[::3] for a, b in turns
+    ]
+    apart = [focus for focus in crossed if np.hypot(*focus[1:]) > CLIMBING_STEPS[0]]
+    yield from (*others[:1], (-near, 0.0, 0.0), _climb(score, max(apart, key=score)), (0.0, 0.0, 0.0))
+
+
+def _finish(trial: Trial) -> float:
+    """Run it while that pays, and give the share of the signal that it leaves unexplained."""
+    misfit = trial.run(HEAT_PASSES)
+    for _ in range(MOST_HEATS):
+        before, misfit = misfit, trial.run(HEAT_PASSES)
+        if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:
+            break
+    log.debug("finished after %d with %.3f", len(trial.state.misfits), unexplained)
+    return unexplained

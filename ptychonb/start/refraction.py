@@ -1,0 +1,162 @@
+"""The smooth part of an object, from how much light each far-field frame has, and how far that is deflected.
+
+With K the probe's intensity and J its current, Im(conj(probe) grad probe), a frame's moments are
+
+    total = K * |object|^2        total x deflection = K * (|object|^2 grad phase) + J * |object|^2
+
+They need no FFT of a frame, and hold however often the phase wraps. The second term matters: absorption on
+one side of a curved beam deflects it too.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.fft import fft2, fftfreq, ifft2, irfft2, rfft2, rfftfreq
+
+from ..model.estimate import Estimate
+from ..scan.statistics import Statistics
+
+NODES_PER_RADIUS = 4
+"""Of the grid, in the probe's rms radius. The probe blurs all that is finer."""
+MOST_NODES = 512
+"""On a side, so that a large scan costs a bounded time and memory."""
+SMOOTHING = np.array([0.2, 0.02])
+"""The weights of the log intensity's slope and of the phase's curvature, over the probe's radius."""
+TOTALS_WEIGHT = 10
+"""Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
+DEFLECTED_PX = 0.5
+"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the mean frame."""
+ITERATIONS = 25
+"""Of conjugate gradients. Only the rim of the scan makes it take more than one."""
+
+
+def deflections_px(statistics: Statistics) -> np.ndarray:
+    """(N, 2) on the detector, from the mean. Zero for a frame without light."""
+    mean_px = np.average(statistics.centres_px, axis=0, weights=statistics.frame_totals)
+    return (statistics.centres_px - mean_px) * (statistics.frame_totals > 0)[:, None]
+
+
+def is_deflected(statistics: Statistics) -> bool:
+    return bool(np.percentile(np.hypot(*deflections_px(statistics).T), 75) > DEFLECTED_PX)
+
+
+def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
+    """(rows, cols): the logarithm of the smooth factor that gives the object the frames' moments."""
+    obj, kernels = estimate.object, _probe_moments(estimate.probe)
+    pixels = np.indices(kernels.shape[1:]).reshape(2, -1).T
+    share = kernels[0].ravel()
+    centre_px = (pixels * share[:, None]).sum(axis=0)
+    radius_px = np.sqrt((((pixels - centre_px) ** 2).sum(axis=1) * share).sum())
+    pitch = int(max(radius_px / NODES_PER_RADIUS, -(-max(obj.shape) // MOST_NODES), 1))
+    grid = tuple(-(-(side // pitch + 2) // 16) * 16 for side in obj.shape)  # quick to transform
+    nodes = (estimate.positions_px + centre_px - (pitch - 1) / 2) / pitch
+    k, *j = (rfft2(_spread((pixels - centre_px) / pitch, each.ravel(), grid)).conj() for each in kernels)
+
+    intensity, *currents = rfft2(_object_moments(obj, pitch, grid))
+    total = np.maximum(_sample(irfft2(k * intensity, grid), nodes), 1e-9)
+    slopes = [_sample(irfft2(k * currents[a] + j[a] * intensity, grid), nodes) / total for a in (0, 1)]
+    totals = statistics.frame_totals
+    trust = np.minimum(totals / np.average(totals, weights=totals), 1)
+    measured = 2 * np.pi * deflections_px(statistics) / kernels.shape[1:]
+    # Slopes are in radians over the probe's radius.
+    errors = np.array([np.log(np.maximum(totals, 1e-30) / total), *(radius_px * (measured.T - slopes))])
+    errors -= np.average(errors, axis=1, weights=trust)[:, None]  # the probe has the scale and the ramp
+    errors[0] *= TOTALS_WEIGHT
+    waves = (
+        2j
+        * np.pi
+        * radius_px
+        / pitch
+        * np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
+    )
+    response = np.array([[TOTALS_WEIGHT * k, 0 * k], *([radius_px * j[a], k * waves[a]] for a in (0, 1))])
+    waves2 = (np.abs(waves) ** 2).sum(axis=0)
+    roughness = np.array([waves2, waves2**2]) * SMOOTHING[:, None, None] + 1e-9
+    weights, *targets = (_spread(nodes, trust * values, grid) for values in (1, *errors))
+    log_intensity, phase = _least_squares(response, roughness, weights, np.array(targets))
+    return _enlarged((log_intensity / 2 + 1j * phase).astype(np.complex64), pitch, obj.shape)
+
+
+def _probe_moments(probe: np.ndarray) -> np.ndarray:
+    """(3, H, W): K, and J along rows and columns in radians a pixel, without its mean."""
+    intensity, spectrum = (np.abs(probe) ** 2).sum(axis=0, dtype=float), fft2(probe)
+    moments = [intensity / intensity.sum()]
+    for frequencies in np.meshgrid(*map(fftfreq, probe.shape[1:]), indexing="ij"):
+        current = (probe.conj() * ifft2(2 * np.pi * frequencies * spectrum)).real.sum(axis=0)
+        moments.append((current - current.sum() * moments[0]) / intensity.sum())
+    return np.array(moments)
+
+
+def _object_moments(obj: np.ndarray, pitch: int, grid: tuple[int, ...]) -> np.ndarray:
+    """(3, *grid): |object|^2, and that times the phase's slope along rows and columns, in block means."""
+    moments, cols = np.zeros((3, *grid)), (obj.shape[1] - 1) // pitch
+    for row in range((len(obj) - 1) // pitch):
+        strip = obj[row * pitch : (row + 1) * pitch + 1, : cols * pitch + 1]
+        here = strip[:-1, :-1].conj()
+        turns = (here * strip[1:, :-1], here * strip[:-1, 1:])
+        fields = np.array([np.abs(here) ** 2, *(np.abs(turn) * np.angle(turn) for turn in turns)])
+        moments[:, row, :cols] = fields.reshape(3, pitch, cols, pitch).mean(axis=(1, 3))
+    return moments
+
+
+def _least_squares(
+    response: np.ndarray, roughness: np.ndarray, weights: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The two images x that minimise sum weights |response x - targets / weights|^2 + roughness |x|^2.
+
+    `response` (3, 2, ...) and `roughness` (2, ...) are half spectra.
+    """
+    grid, density = weights.shape, np.average(weights, weights=weights)
+    even = density * np.einsum("ai...,aj...->...ij", response.conj(), response)  # if frames covered the grid
+    even[..., (0, 1), (0, 1)] += np.moveaxis(roughness := density * roughness, 0, -1)
+    even[0, 0] += density * np.eye(2)
+    inverse = np.linalg.inv(even)
+
+    def adjoint(images: np.ndarray) -> np.ndarray:
+        return (response.conj() * rfft2(images)[:, None]).sum(axis=0)
+
+    def normal(images: np.ndarray) -> np.ndarray:
+        spectra = rfft2(images)
+        seen = weights * irfft2((response * spectra).sum(axis=1), grid)
+        return irfft2(adjoint(seen) + roughness * spectra, grid)
+
+    residual, last = irfft2(adjoint(targets), grid), np.inf
+    x, direction = np.zeros((2, 2, *grid))
+    for _ in range(ITERATIONS):
+        descent = irfft2(np.einsum("...ij,j...->i...", inverse, rfft2(residual)), grid)
+        if not (size := (descent * residual).sum()) > 0:
+            break
+        direction, last = descent + size / last * direction, size
+        length = size / (direction * (change := normal(direction))).sum()
+        x, residual = x + length * direction, residual - length * change
+    return x
+
+
+def _corners(nodes: np.ndarray, grid: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each of the four nodes around (N, 2) places on a periodic grid: its flat index, and its share."""
+    below = np.floor(nodes).astype(int)
+    for corner in np.ndindex(2, 2):
+        yield (
+            np.ravel_multi_index((below + corner).T, grid, "wrap"),
+            (1 - np.abs(below + corner - nodes)).prod(axis=1),
+        )
+
+
+def _spread(nodes: np.ndarray, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    size = grid[0] * grid[1]
+    return np.sum([np.bincount(at, share * values, size) for at, share in _corners(nodes, grid)], 0).reshape(
+        grid
+    )
+
+
+def _sample(image: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    return np.sum([share * image.flat[at] for at, share in _corners(nodes, image.shape)], 0)
+
+
+def _enlarged(image: np.ndarray, pitch: int, shape: tuple[int, ...]) -> np.ndarray:
+    """From the blocks' middles to pixels, linearly."""
+    for side in shape:
+        below, share = np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1)
+        low, high = (image.take(below.astype(int) + k, 0, mode="wrap") for k in (0, 1))
+        image = (low + share[:, None] * (high - low)).T
+    return image
