@@ -18,6 +18,14 @@ DIM = 0.01
 """Of a typical bright reading. Dimmer pixels are weighed as if they had that, or read noise would rule."""
 SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
 """Readings enough for a percent, from frames enough to have a mean."""
+DARK_COUNTS, MOST_LONE = 0.1, 3
+"""Where so few counts are expected, they come alone: a reading of more than the second is a real spot."""
+FEWEST_COUNTS = 2000
+"""Of those, to measure a blur of 2 %."""
+BLUR_MARGIN = 3
+"""A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
+THRESHOLD_OFFSET = 3
+"""Times a threshold on the readings. It biases the dim ones, which an offset this large keeps quiet."""
 LEVELS = 12
 """Of the model's intensity, at which the noise is measured: each is half the last."""
 FEWEST_READINGS = 50
@@ -85,24 +93,44 @@ class Residuals:
     @property
     def signal_share(self) -> float:
         """Of all that the frames vary by."""
-        return self.signal / (_power(self._departures) or 1)
+        return (self.signal - self._blur) / (_power(self._departures) or 1)
+
+    @cached_property
+    def _varying_errors(self) -> np.ndarray:
+        """What is the same in every frame is the detector's, or the loss's bias, and not the image's."""
+        return self.errors - self.valid * self.errors.mean(axis=0) if len(self.errors) > 1 else self.errors
+
+    @cached_property
+    def _blur(self) -> float:
+        """What a counting detector's blur can give neighbours in common. Lone counts in the dark show it."""
+        is_dark = self.valid & (self.usual < DARK_COUNTS) & (self.model < DARK_COUNTS)
+        counts = self.readings[is_dark]
+        if counts.sum() < FEWEST_COUNTS or (counts != np.rint(counts)).any():
+            return 0.0
+        per_count = _common(np.minimum(self.readings - self.model, MOST_LONE) * is_dark) / float(counts.sum())
+        return BLUR_MARGIN * max(per_count - 1 / np.sqrt(FEWEST_COUNTS), 0) * float((self.weights**2 * self.usual).sum())
+
+    @cached_property
+    def _missed(self) -> float:
+        common = _common(self._varying_errors)
+        return common - min(self._blur, max(common, 0))
 
     @property
     def unexplained(self) -> float:
         """The share of the signal that the model misses: 0 if only noise is left, and 1 if all is."""
-        return _common(self.errors) / self.signal
+        return self._missed / self.signal
 
     @property
     def unexplained_scatter(self) -> float:
         """Its standard error."""
-        return (_power(self.errors[:, 1:] * self.errors[:, :-1]) / 2) ** 0.5 / self.signal
+        return (_power(self._varying_errors[:, 1:] * self._varying_errors[:, :-1]) / 2) ** 0.5 / self.signal
 
     @property
     def structure(self) -> float:
         """The correlation of neighbouring errors: 0 for noise, and most of 1 for a wrong model."""
-        return _common(self.errors) / (_power(self.errors) or 1)
+        return self._missed / (_power(self._varying_errors) or 1)
 
-    def noise(self) -> Noise:
+    def noise(self, threshold: float = 0.0) -> Noise:
         """Fitted to the residuals' variance at each intensity. All that the model misses counts as noise."""
         model, squares = self.model[self.valid], ((self.readings - self.model)[self.valid] / self.bright) ** 2
         levels = np.clip(np.log2(np.maximum(model / self.bright, 1e-30)) + LEVELS - 2, 0, LEVELS - 1).astype(
@@ -113,14 +141,14 @@ class Residuals:
         intensity, variance = (
             np.bincount(levels, x)[used] / counts[used] for x in (model / self.bright, squares)
         )
-        # A level has a say by its light, for that is where the image comes from.
-        say = np.sqrt(counts[used] * intensity)
         offsets = np.append(2.0 ** -np.arange(0, LEVELS + 2, 0.5), 0)
+        offsets = np.maximum(offsets, min(THRESHOLD_OFFSET * threshold / self.bright, 1))
         logs = np.log((variance + 1e-30) / (intensity + offsets[:, None] + 1e-30))
+        say = np.sqrt(counts[used] * intensity) + 1e-30  # by the light, which the image comes from
         means = np.average(logs, axis=1, weights=say)
         best = np.argmin(((logs - means[:, None]) ** 2 * say).sum(axis=1))
-        gain = float(np.exp(means[best])) * self.bright
-        return Noise(gain, float(offsets[best]) * self.bright + COUNT_OFFSET * min(gain, self.bright))
+        gain = float(np.exp(means[best]))
+        return Noise(gain * self.bright, (float(offsets[best]) + COUNT_OFFSET * min(gain, 1)) * self.bright)
 
 
 def sample(operator: Operator, estimate: Estimate) -> tuple[Operator, Estimate]:

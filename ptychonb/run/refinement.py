@@ -15,8 +15,8 @@ from ..solvers.annealing import has_settled
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
-from ..solvers.regularisation.prior import measure_noise
-from ..solvers.state import Schedule, State
+from ..solvers.regularisation.prior import measure_noise, wiener_filter
+from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.unknowns.background import add_background_if_needed
 from .options import Options
 from .solver import solver_for
@@ -29,6 +29,8 @@ MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 SECOND_LOOK = 4
 """After these regularised passes the noise is measured again: the large steps had added their own."""
+LATER_LOOKS = 8
+"""And then so often: the curvature changes as the model lights the dark field."""
 FEWEST_PASSES = 8
 """A run of fewer is not regularised unasked: half of them would not be enough to settle."""
 FEWEST_FRAMES = 16
@@ -39,41 +41,32 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, options.refine_positions, loss)
     solver = solver_for(options, operator.modes)
-    if state.schedule.noise is None and _may_regularise(operator, options):
-        halfway = (options.passes or np.inf) / 2
+    halfway = (options.passes or np.inf) / 2
 
-        def is_due(state: State) -> bool:
-            return solver.is_done(state) or has_settled(state) or len(state.misfits) >= halfway
+    def is_due(state: State) -> bool:
+        is_ready = has_settled(state) or len(state.misfits) >= halfway
+        is_ready |= operator.data.statistics.threshold > 0  # the engine's loss would trust its zeros
+        return solver.is_done(state) or (is_ready and state.schedule.passes >= state.schedule.next_look)
 
+    while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
         yield from refine(replace(solver, is_done=is_due), problem, state)
         if not solver.is_done(state):
             _look_at_noise(problem, state, options)
     if state.schedule.regularised is None:
         yield from refine(solver, problem, state)
         return
-    if state.schedule.regularised <= SECOND_LOOK:
-        yield from _regularised(solver, problem, state, options, most=SECOND_LOOK)
-        if state.schedule.regularised == SECOND_LOOK and not solver.is_done(state):
-            _look_at_noise(problem, state, options)
-    yield from _regularised(solver, problem, state, options)
-
-
-def _regularised(
-    solver: Solver, problem: Problem, state: State, options: Options, most: float = np.inf
-) -> Iterator[None]:
-    """Until done, or until so many passes have been regularised."""
-    noise = state.schedule.noise
-    assert noise
-
-    def is_done(state: State) -> bool:
-        return (solver.is_done if options.passes else has_come_to_rest)(state) or (
-            state.schedule.regularised or 0
-        ) >= most
-
-    engine = partial(regularised_descent, noise, options.regularise or 1.0)
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
-    problem = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
-    return refine(Solver(engine, Steady(), is_done, unknowns), problem, state)
+    is_done = solver.is_done if options.passes else has_come_to_rest
+
+    def is_stale(state: State) -> bool:
+        return is_done(state) or state.schedule.passes >= state.schedule.next_look
+
+    while (noise := state.schedule.noise) and not is_done(state):
+        engine = partial(regularised_descent, noise, options.regularise or 1.0)
+        noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
+        yield from refine(Solver(engine, Steady(), is_stale, unknowns), noisy, state)
+        if not is_done(state):
+            _look_at_noise(problem, state, options)
 
 
 def _may_regularise(operator: Operator, options: Options) -> bool:
@@ -87,18 +80,24 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
 
 def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
     """Measure it, and go over to regularised passes if it shows in the image."""
+    threshold = problem.operator.data.statistics.threshold
+    is_wanted = options.regularise or threshold or state.schedule.regularised is not None
     residuals = Residuals.of(*sample(problem.operator, state.estimate))
-    noise, structure = problem.operator.comm.broadcast((residuals.noise(), residuals.structure))
+    noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
     del residuals
+    if structure > MOST_STRUCTURE and not is_wanted:
+        state.schedule.next_look = 2 * state.schedule.passes + 1
+        return
     if options.noise == "auto":
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
     state.schedule.noise = spectrum
     log.debug("%s gain %.4f error %.4f structure %.3f", noise, prior.gain, prior.error, structure)
-    is_noisy = prior.gain > NOISY and structure < MOST_STRUCTURE
-    if state.schedule.regularised is None and (is_noisy or options.regularise):
-        log.info(
-            "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
-        )
-        state.schedule = Schedule(passes=state.schedule.passes, noise=spectrum, regularised=0)
-        state.previous = state.safe = None
+    if state.schedule.regularised is not None:  # the loss has changed a little
+        state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
+        state.schedule.recent = []
+    elif max(prior.gain, prior.error) > NOISY or is_wanted:
+        log.info("noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)")
+        passes, state.previous, state.safe = state.schedule.passes, None, None
+        wiener_filter(problem, state.estimate, spectrum, (options.regularise or 1.0) * prior.precision)
+        state.schedule = Schedule(passes=passes, next_look=passes + SECOND_LOOK, noise=spectrum, regularised=0)

@@ -18,6 +18,10 @@ PATTERN_FRAMES = 9
 """Their median is the usual pattern, even if four of them are faulty."""
 MOST_AMPLITUDE = 2
 """Times the pattern's peak. No single reading can then sway a frame's correlation with it."""
+DENSE = 1.2
+"""Above a threshold, the next value lies within this factor."""
+LEAST_THRESHOLD = 0.03
+"""Of a typical bright reading. A lower one takes too little light to bias the image."""
 FILLED_PX = 16
 """Unknown pixels of the mean frame are filled in this far, as across a gap between detector modules."""
 
@@ -43,6 +47,16 @@ class Statistics:
     @cached_property
     def mean_reading(self) -> float:
         return float(self.frame_means.mean())
+
+    @cached_property
+    def threshold(self) -> float:
+        """If smaller readings were set to zero, and it is large enough to matter; or else zero."""
+        highest = self.pixels[sums.HIGHEST :]
+        least = float(highest.min(where=highest > 0, initial=np.inf))
+        is_dense = highest.min(where=highest > least, initial=np.inf) < DENSE * least  # unlike counts: 1, 2
+        has_zeros = (self.pixels[sums.LOWEST] == 0).any()
+        matters = least > LEAST_THRESHOLD * (self.mean_frame**2).sum() / self.mean_frame.sum()
+        return least if is_dense and has_zeros and matters else 0.0
 
     @property
     def counting_misfit(self) -> float:

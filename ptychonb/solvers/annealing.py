@@ -114,8 +114,7 @@ def has_annealed(state: State) -> bool:
 def has_settled(state: State) -> bool:
     """Whether the large steps have done what they can."""
     schedule = state.schedule
-    is_stalled = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule)
-    return is_stalled or (schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE)
+    return schedule.stalled(PATIENCE, WORTHWHILE) or (schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE)
 
 
 def passes_left(schedule: Schedule) -> int:

@@ -18,8 +18,8 @@ PASSES = 4
 """Whose changes are compared."""
 COHERENT = 0.75
 """The power of their sum, over what it would be if they were all alike. Noise gives a quarter, or less."""
-VISIBLE = 2e-4
-"""The same power, over the object's variance. Twenty more passes like these would change it by under 1 %."""
+VISIBLE = 7e-4
+"""The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
 
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:

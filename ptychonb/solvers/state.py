@@ -47,6 +47,8 @@ class Schedule:
     """What the probe is held to."""
     changes: list[list[float]] = field(default_factory=list)
     """Of the image in the last few passes: see `drift`."""
+    next_look: int = 0
+    """The first pass after which the noise may be measured."""
     noise: NoiseSpectrum | None = None
     """Once it has been measured."""
     regularised: int | None = None

@@ -21,11 +21,10 @@ from .refraction import smooth_correction
 
 DIM = 0.1
 """Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""
-LEAST_TRANSFER = {"far": (0.1, 0.05), "near": (0.1, 1e-4)}
-"""What is added to H, over its peak, for the amplitude and for the phase.
-
-Only in the near field must the phase's lowest frequencies come from here.
-"""
+LEAST_TRANSFER = (0.1, 0.05)
+"""What is added to H, over its peak, for the amplitude and for the phase."""
+LOWEST_TRANSFER = 1e-4
+"""In the near field, the phase's lowest frequencies must come from here too. They are judged apart."""
 NOISE_TRANSFER = 0.5
 """And this times the squared frequency: objects hold less at high frequencies, and noise does not."""
 LEAST_LIGHT = 0.1
@@ -62,17 +61,25 @@ def _deconvolved_iteration(
     for row, x in zip(z, estimate.object, strict=True):
         row *= x.conj() / np.maximum(np.abs(x), OPAQUE) ** 2
     frequency2 = np.add.outer(fftfreq(len(z)) ** 2, rfftfreq(z.shape[1]) ** 2, dtype=np.float32)
-    light, floors = illumination(operator, estimate), LEAST_TRANSFER[operator.scan.geometry.propagation]
+    light = illumination(operator, estimate)
     light += LEAST_LIGHT * light.max()
-    for part, transfer, least in zip((z.real, z.imag), transfers, floors, strict=True):
+
+    def deconvolve(part: np.ndarray, transfer: np.ndarray, least: float) -> np.ndarray:
         # H rises from zero as a parabola, so it is its root that can be interpolated.
-        half = (
-            _resampled(np.sqrt(transfer), z.shape) ** 2 + peak * (least + NOISE_TRANSFER * frequency2)
-        ) ** -0.5
+        half = (_resampled(np.sqrt(transfer), z.shape) ** 2 + peak * (least + NOISE_TRANSFER * frequency2)) ** -0.5
         filter_image(part, half)
         part /= light
         filter_image(part, half)
+        return part
+
+    is_near = operator.scan.geometry.propagation == "near"
+    lowest = deconvolve(z.imag.copy(), transfers[1], LOWEST_TRANSFER) if is_near else None
+    for part, transfer, least in zip((z.real, z.imag), transfers, LEAST_TRANSFER, strict=True):
+        deconvolve(part, transfer, least)
     judges.correct(estimate, z)
+    if lowest is not None:
+        z.real, z.imag = 0, lowest - z.imag
+        judges.correct(estimate, z)
     return fit
 
 

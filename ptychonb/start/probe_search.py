@@ -26,6 +26,8 @@ WORTHWHILE = 1.02
 """A further term must raise the score by this factor, or noise would lead it astray."""
 FAINT = 0.1
 """If less of the frames' variation is signal, a trial would only fit noise, and the score decides alone."""
+FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
+"""It then takes more frames for a second look at so many peaks, of which noise may have raised any."""
 TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
 HEAT_PASSES = 4
@@ -49,10 +51,13 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndar
 
     score = cache(lambda focus: trials.agreement(probe_at(focus), axes))
     line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
-    focus = _climb(score, max(line, key=score))
+    peaks, is_faint = _peaks(score, line), trials.signal_share < FAINT
+    if is_faint:
+        more = replace(trials, most_frames=max(FAINT_PIXELS // series[0].size, trials.most_frames))
+        score = cache(lambda focus: more.agreement(probe_at(focus), axes))
+    focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
     probe = probe_at(focus)
-    log.debug("signal %.3f", trials.signal_share)
-    if trials.signal_share > FAINT:
+    if not is_faint:
         frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
         wider = replace(trials, most_frames=frames)
         best = wider.searching(probe, axes)
@@ -61,7 +66,6 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndar
                 each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
             }
             misfits = {each: trial.run(RIVAL_HEATS * HEAT_PASSES) for each, trial in rivals.items()}
-            log.debug("%s", misfits)
             _finish(rival := rivals[leader := min(misfits, key=misfits.__getitem__)])
             if rival.state.misfits[-1] < STILL_GAINING * best.state.misfits[-1]:
                 focus, best = leader, rival
@@ -89,11 +93,16 @@ def _climb(score: Callable[[Focus], float], focus: Focus) -> Focus:
     return focus
 
 
-def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focus]:
-    """The score's next peak, its mirror image, the best beam with two line foci, and a beam in focus."""
+def _peaks(score: Callable[[Focus], float], line: list[Focus]) -> list[Focus]:
+    """Of the score along the line, highest first."""
     scores = np.pad([score(focus) for focus in line], 1, constant_values=-np.inf)
     peaks = [focus for k, focus in enumerate(line) if scores[k] < scores[k + 1] >= scores[k + 2]]
-    (near, *_), *others = sorted(peaks or line, key=score, reverse=True)
+    return sorted(peaks or line, key=score, reverse=True)
+
+
+def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focus]:
+    """The score's next peak, its mirror image, the best beam with two line foci, and a beam in focus."""
+    (near, *_), *others = _peaks(score, line)
     turns = ((1, 0), (-1, 0), (0, 1), (0, -1))
     crossed = [
         ((near + z) / 2, (near - z) / 2 * a, (near - z) / 2 * b) for z, *_ in line[::3] for a, b in turns
@@ -109,5 +118,4 @@ def _finish(trial: Trial) -> float:
         before, misfit = misfit, trial.run(HEAT_PASSES)
         if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:
             break
-    log.debug("finished after %d with %.3f", len(trial.state.misfits), unexplained)
     return unexplained

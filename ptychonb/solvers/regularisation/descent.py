@@ -12,13 +12,15 @@ from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..drift import VISIBLE, is_drifting
 from ..problem import Problem
 from ..state import NoiseSpectrum, Schedule, State
-from .fields import Fields
+from .fields import RINGS, Fields
 from .prior import find_prior, of_eigenvalues
 
 MOST_CURVATURE = 1.2
 """Of any frequency, over the illumination, with room for momentum."""
-CAUTION = (2.5, 0.05)
-"""A step divides by the first times H, plus the second: within a ring H varies, and with the object too."""
+CAUTION = 2.5
+"""A step divides by this many times H, which is only a ring's mean."""
+LEAST_CURVATURE = np.linspace(0.05, 0.8, RINGS)[:, None]
+"""And by this more. A strong scatterer lights the dark field, and so stiffens high frequencies where it is."""
 MOST_STREAK = 8
 """Gives a momentum of 0.7. Steps that know the curvature need no more."""
 FEWEST_PASSES, MOST_PASSES = 8, 40
@@ -45,7 +47,7 @@ def regularised_descent(
     precision = strength * find_prior(fields, slopes, noise).precision
     bound = (
         of_eigenvalues(
-            np.array(noise.transfer), lambda h: np.minimum(CAUTION[0] * h + CAUTION[1], MOST_CURVATURE)
+            np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + LEAST_CURVATURE, MOST_CURVATURE)
         )
         / step
     )

@@ -8,13 +8,15 @@ import numpy as np
 from ...kernels.detector import POISSON
 from ...model.estimate import Estimate
 from ...model.residuals import Noise
-from ...model.sweep import Accumulate, Sweep
+from ...model.sweep import COUNT_OFFSET, Accumulate, Sweep
 from ..problem import Problem
 from ..state import NoiseSpectrum
-from .fields import Fields
+from .fields import RINGS, Fields
 
 LEAST_TRANSFER = 1e-4
 """Below it a ring's curvature is not measured, but rounding."""
+LONE_COUNT_TRANSFER = np.geomspace(1e-4, 1e-2, RINGS)[:, None]
+"""More if single counts show. The dark field has no curvature until the model lights it, and would fit them."""
 DOUBT = 0.5
 """Of the standard error of a ring's signal: what a ring that shows none is given."""
 SIGNIFICANT, FAINTEST = 4, 0.2
@@ -45,7 +47,9 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     fields, variance = Fields(operator, estimate), noise.gain / 4
     transfer = fields.covariance(fields.slopes(difference)) / (variance * fields.noise_area)
     del difference
-    transfer = of_eigenvalues(transfer, lambda h: np.clip(h, LEAST_TRANSFER, 1))
+    in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
+    least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
+    transfer = of_eigenvalues(transfer, lambda h: np.clip(h, least, 1))
     spectrum = NoiseSpectrum(
         variance, problem.loss.offset * (problem.loss.kind == POISSON), transfer.tolist()
     )
@@ -80,6 +84,12 @@ def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -
         * (fields.area / fields.noise_area / fields.typical_light)
     )
     return Prior(precision, float(error / (contrast + error)), float(gain / contrast))
+
+
+def wiener_filter(problem: Problem, estimate: Estimate, noise: NoiseSpectrum, precision: np.ndarray) -> None:
+    """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
+    fields = Fields(problem.operator, estimate)
+    fields.subtract(fields.times(np.linalg.solve(np.array(noise.transfer) + precision, precision), fields.spectra))
 
 
 def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
