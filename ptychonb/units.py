@@ -40,6 +40,14 @@ def unit_size(unit: str, kind: Kind) -> float | None:
     return UNITS[kind].get(_SPELLINGS.get(unit.lower().removesuffix("s"), unit))
 
 
+def reciprocal_size(unit: str) -> float | None:
+    """One of a unit such as "1/nm" or "A^-1", per metre. None if it is no reciprocal length."""
+    text = re.sub(r"[\s${}]|^k_", "", plain(unit))  # pyxem writes k_nm^-1 and $A^{-1}$
+    match = re.fullmatch(r"1?/(\w+)|(\w+)\^?-1", text)
+    size_m = unit_size(match[1] or match[2], "length") if match else None
+    return 1 / size_m if size_m else None
+
+
 def quantity(value: float | str, kind: Kind, name: str) -> float:
     """The value in SI units. A bare number is SI already; `name` is what an error calls it."""
     if match := re.fullmatch(rf"\s*({NUMBER})\s*(\S*)\s*", plain(str(value))):

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import platform
 import subprocess
 import sys
 import venv
@@ -9,6 +10,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+OLDEST_PYTHON = (3, 11)
+WHEELS = """The installation failed. If pip found no version of a package, or tried to build one,
+then that package has no wheel for Python {} on {} {}.
+The dependencies have wheels for Python 3.11 to 3.14: on Linux (x86-64 and ARM), on Windows (x86-64),
+and on macOS 14 or later with Apple's processors."""
 TASKS = {
     "demo": ["-m", "ptychonb", "demo"],
     "test": ["-m", "pytest"],
@@ -24,16 +30,37 @@ def python(*arguments: str, **environment: str) -> None:
         sys.exit(status)
 
 
+def has_environment() -> bool:
+    """One that an older Python left, or whose Python has gone, is of no use."""
+    code = f"import sys; sys.exit(sys.version_info < {OLDEST_PYTHON})"
+    try:
+        return subprocess.call([PYTHON, "-c", code]) == 0
+    except OSError:
+        return False
+
+
 def install(target: str) -> None:
     """Once for each version of pyproject.toml, so that later runs start at once and need no network."""
-    if not PYTHON.exists():
-        venv.create(ROOT / ".venv", with_pip=True)
     stamp, wanted = ROOT / ".venv" / "installed", f"{ROOT} {target}\n".encode()
     wanted += (ROOT / "pyproject.toml").read_bytes()
+    # One that never got its packages is made again: this may be a second try, with another Python.
+    if not has_environment() or (ROOT / ".venv" / "unfinished").exists():
+        if sys.version_info < OLDEST_PYTHON:
+            command = "py -3.12" if os.name == "nt" else "python3.12"
+            sys.exit(
+                "ptychonb needs Python {}.{} or later, and this is {}: ".format(
+                    *OLDEST_PYTHON, platform.python_version()
+                )
+                + f"run, for example, {command} {' '.join(sys.argv)}"
+            )
+        venv.create(ROOT / ".venv", clear=True, with_pip=True)
+        (ROOT / ".venv" / "unfinished").touch()
     if not stamp.exists() or stamp.read_bytes() != wanted:
         print("installing ptychonb in .venv", flush=True)
-        python("-m", "pip", "install", "--quiet", "--editable", target)
+        if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT):
+            sys.exit(WHEELS.format(platform.python_version(), platform.system(), platform.machine()))
         stamp.write_bytes(wanted)
+        (ROOT / ".venv" / "unfinished").unlink(missing_ok=True)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ def add_output_argument(parser: argparse.ArgumentParser, help: str) -> None:
 
 
 def picture_path(output: Path, suffix: str = "") -> Path:
-    if (picture := output.parent / f"{output.stem}{suffix}.png") == output:
+    picture = output.parent / f"{output.stem}{suffix}.png"
+    if picture.name.casefold() == output.name.casefold():  # Windows and macOS ignore case
         raise InputError(f"cannot write {output}: the result is HDF5, and its summary takes that name")
     return picture

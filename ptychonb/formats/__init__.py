@@ -16,10 +16,11 @@ def load(path: PathLike, *, settings: PathLike | None = None, **options: Any) ->
 
     - optics: `wavelength`, `energy`, `voltage`, `distance`, `detector_pixel`, `angular_pixel`,
       `near_field`, `focus_distance`
-    - scan: `positions`, `position_unit`, `scan_shape`, `step`, `scan_axes`, `scan_rotation`
+    - scan: `positions`, `position_unit`, `scan_shape`, `step`, `flyback`, `scan_axes`, `scan_rotation`
     - Fourier ptychography: `directions`, `led_height`, `numerical_aperture`, `magnification`
     - frames: `dataset`, `frame_axis`, `frames`, `saturation`, `amplitudes`, `dark`, `dark_threshold`,
-      `gain`, `mask`, `crop`, `center`, `bin`, `orientation`
+      `gain`, `mask`, `invert_mask`, `crop`, `center`, `bin`, `orientation`, `pad`
+    - plain binary: `raw_shape`, `raw_type`, `raw_header`, `raw_frame_header`, `raw_frame_footer`
 
     A quantity is a number in SI units or text such as "75um", and an array can stand for a file.
     `settings` is a TOML file with the same keys, which the keywords overrule.

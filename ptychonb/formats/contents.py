@@ -9,6 +9,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..scan.frames import FrameSource
+from ..units import ELECTRON_VOLT_J, electron_wavelength_m, photon_wavelength_m
+
+HARDEST_PHOTON_J = 59.9e3 * ELECTRON_VOLT_J
+"""Electron microscopes start at 60 kV, where ptychography with X-rays is rare."""
+_EVEN_MONITOR = 0.01  # rms, of the mean: less changes no image
 
 
 @dataclass
@@ -21,6 +26,7 @@ class Contents:
     scan_shape: tuple[int, ...] | None = None
     step_m: np.ndarray | None = None
     wavelength_m: float | None = None
+    is_electrons: bool = False
     distance_m: float | None = None
     detector_pixel_m: np.ndarray | None = None
     angular_pixel_rad: np.ndarray | None = None
@@ -40,10 +46,20 @@ class Contents:
     saturation: float | None = None
     center_px: np.ndarray | None = None
     orientation: int = 0
+    is_transposed: bool = False
+    """Whether the file asks for its frames to be transposed, unless the user gives the axes."""
+    is_column_major: bool = False
+    """Whether frames from MATLAB are still as HDF5 shows them, so that its masks must be too."""
+    is_aborted: bool = False
+    """Whether the series stopped early, so that the last positions have no frames."""
+    heeds: tuple[str, ...] = ()
+    """Which of the options `dataset` and `frame_axis` mean anything for this file."""
     files: list[Path] = field(default_factory=list)
     """Every file that the scan is read from."""
     doubts: dict[str, str] = field(default_factory=dict)
     """Why a value that the file does hold cannot be used."""
+    cautions: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Warnings of what the file says but is not applied, each with the options that answer it."""
 
     @contextmanager
     def stating(self, name: str) -> Iterator[None]:
@@ -52,3 +68,38 @@ class Contents:
             yield
         except InputError as error:
             self.doubts[name] = str(error)
+
+    def caution(self, message: str, *unless: str) -> None:
+        self.cautions[message] = unless
+
+    def note_rotation(self, name: str, value: float | None) -> None:
+        """No program documents the sense of its rotation, nor how its detector is mounted."""
+        if value:
+            self.caution(
+                f"the file's {name} of {value:g} is not applied: give --scan-rotation, or --find-geometry",
+                "scan_rotation",
+            )
+
+    def note_monitor(self, name: str, readings: np.ndarray) -> None:
+        if readings.size > 1 and readings.std() > _EVEN_MONITOR * abs(readings.mean()):
+            self.caution(f"the beam's intensity varies by {name}, which is not applied: see --frame-scale")
+
+    def set_voltage(self, voltage_v: float | None) -> None:
+        """Instruments write 0 or -1 for a voltage that they do not know."""
+        self.is_electrons = True
+        if voltage_v is not None and 0 < voltage_v < np.inf:
+            self.wavelength_m = electron_wavelength_m(float(voltage_v))
+
+    def set_energy(self, energy_j: float | None, name: str) -> None:
+        """Of a photon, unless the beam is known to be of electrons."""
+        if energy_j is None:
+            return
+        self.wavelength_m = photon_wavelength_m(energy_j, name)
+        if self.is_electrons:
+            self.set_voltage(energy_j / ELECTRON_VOLT_J)
+        elif energy_j > HARDEST_PHOTON_J:
+            self.caution(
+                f"{name} of {energy_j / ELECTRON_VOLT_J / 1e3:.4g} keV is taken for a photon's: "
+                "for electrons, give --voltage",
+                *("wavelength", "energy", "voltage"),
+            )

@@ -1,5 +1,6 @@
 """CXI, the Coherent X-ray Imaging format (github.com/cxidb/CXI), and NeXus NXcxi_ptycho, which extends it."""
 
+import re
 from collections.abc import Mapping
 
 import h5py
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..files import PathLike, replacing
 from ..scan import Scan
-from ..units import PLANCK_TIMES_LIGHT_SPEED_J_M, photon_wavelength_m
+from ..units import PLANCK_TIMES_LIGHT_SPEED_J_M
 from .contents import Contents
 from .hdf5 import add_mask, find, image, number, numbers, pair, stack_contents, text
-from .nexus import add_pixel_masks
+from .nexus import add_pixel_masks, is_electron_source
+from .stacks import natural_key
 
 DATA = "entry_1/data_1"
 INSTRUMENT = "entry_1/instrument_1"
@@ -23,33 +25,30 @@ EXTENSION = "entry_1/ptychonb"  # what CXI has no place for
 
 _DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 _HAS_SIGNAL = 0x1000  # the one mask flag that is no defect
+_UNTILTED = 0.1  # the tangent of a tilt that shortens the image by half a percent
 
 
 def read(file: h5py.File) -> Contents | None:
-    if "entry_1" not in file:
+    if "entry_1" not in file or (data := find_frames(file)) is None:
         return None
-    data = find(file, f"{DATA}/data", f"{DETECTOR}/data", "data_1/data", "entry_1/data/data")
-    if data is None:
-        raise InputError(f"not a ptychography scan: there are no frames in {DATA} or {DETECTOR}")
     if data.ndim < 3:
         raise InputError(f"not a ptychography scan: {data.name} has shape {data.shape}, and is no stack")
     is_nexus = text(find(file, "entry_1/definition")).startswith("NX") or "entry_1/data/data" in file
-    contents = stack_contents("NeXus" if is_nexus else "CXI", data)
+    contents, detector = stack_contents("NeXus" if is_nexus else "CXI", data), _detector(file)
     with contents.stating("positions_m"):
         contents.positions_m = read_positions_m(file)
     with contents.stating("wavelength_m"):
-        contents.wavelength_m = _wavelength_m(file, is_nexus)
+        _add_wavelength(contents, file, is_nexus)
     with contents.stating("distance_m"):
-        contents.distance_m = _distance_m(file)
+        contents.distance_m = _distance_m(file, detector)
     with contents.stating("detector_pixel_m"):
-        contents.detector_pixel_m = _pixel_m(file)
-    if (mask := find(file, f"{DETECTOR}/mask")) is not None:
+        contents.detector_pixel_m = _pixel_m(file, detector)
+    if (mask := find(file, f"{detector}/mask")) is not None:
         add_mask(contents, [mask], lambda flags: (flags != 0) & (flags != _HAS_SIGNAL))
-    add_pixel_masks(contents, file, DETECTOR)
-    contents.dark = image(file, *(f"{DETECTOR}/{name}" for name in ("data_dark", "dark", "darkfield")))
-    contents.gain = image(file, f"{DETECTOR}/qe_mask")
-    if f"{DETECTOR}/flatfield" in file:  # some writers mean a response, and some its inverse
-        contents.doubts["gain"] = f"{DETECTOR}/flatfield is not applied"
+    add_pixel_masks(contents, file, detector)
+    contents.dark = image(file, *(f"{detector}/{name}" for name in ("data_dark", "dark", "darkfield")))
+    contents.gain = image(file, f"{detector}/qe_mask")
+    _note_what_is_not_applied(contents, file, detector)
     propagation = text(find(file, f"{EXTENSION}/propagation"))
     contents.near_field = propagation == "near"
     contents.focus_distance_m = number(file, f"{EXTENSION}/focus_distance")
@@ -59,12 +58,59 @@ def read(file: h5py.File) -> Contents | None:
     return contents
 
 
+def find_frames(file: h5py.File) -> h5py.Dataset | None:
+    detectors = [f"{group}/data" for group in _numbered(file, INSTRUMENT, "detector")]
+    return find(file, f"{DATA}/data", *detectors, "data_1/data", "entry_1/data/data")
+
+
+def _numbered(file: h5py.File, parent: str, kind: str) -> list[str]:
+    """Such as sample_1 and sample_3, in order, and then a plain sample."""
+    names = [name for name in file.get(parent, ()) if re.fullmatch(rf"{kind}(_\d+)?", name)]
+    return [f"{parent}/{name}" for name in sorted(names, key=lambda name: (name == kind, natural_key(name)))]
+
+
+def _detector(file: h5py.File) -> str:
+    """The one whose frames are the scan's."""
+    groups, data = _numbered(file, INSTRUMENT, "detector"), find_frames(file)
+    owners = [group for group in groups if data is not None and file.get(f"{group}/data") == data]
+    return (owners or groups or [DETECTOR])[0]
+
+
+def _geometries(file: h5py.File) -> list[str]:
+    return [
+        group
+        for sample in _numbered(file, "entry_1", "sample")
+        for group in _numbered(file, sample, "geometry")
+    ]
+
+
+def _note_what_is_not_applied(contents: Contents, file: h5py.File, detector: str) -> None:
+    if (
+        contents.gain is None and f"{detector}/flatfield" in file
+    ):  # some mean a response, and some its inverse
+        contents.caution(
+            f"{detector}/flatfield is not applied: "
+            "if it is the detector's response, give it as --gain FILE:NAME",
+            "gain",
+        )
+    if "entry_2" in file:
+        contents.caution("the file has further entries, but only entry_1 is read")
+    for name in (f"{DATA}/intensities", f"{DATA}/monitor", f"{INSTRUMENT}/monitor/data"):
+        if isinstance(monitor := file.get(name), h5py.Dataset) and monitor.dtype.kind in "uif":
+            contents.note_monitor(name, np.asarray(monitor[()], float))
+    for name in (f"{group}/surface_normal" for group in _geometries(file)):
+        normal = np.ravel(file[name][()]) if isinstance(file.get(name), h5py.Dataset) else np.zeros(0)
+        if normal.size == 3 and np.hypot(*normal[:2]) > _UNTILTED * abs(normal[2]):
+            contents.caution(f"the sample is tilted by {name}, which is not modelled")
+
+
 def write_cxi(path: PathLike, scan: Scan, extras: Mapping[str, ArrayLike] | None = None) -> None:
     """Write a scan a few frames at a time. `extras` are further datasets, by their paths in the file."""
     geometry = scan.geometry
     values = {
         "cxi_version": 160,
         "number_of_entries": 1,
+        f"{INSTRUMENT}/name": "ptychonb",
         f"{SOURCE}/wavelength": geometry.wavelength_m,
         f"{SOURCE}/energy": PLANCK_TIMES_LIGHT_SPEED_J_M / geometry.wavelength_m,
         f"{DETECTOR}/distance": geometry.distance_m,
@@ -92,15 +138,34 @@ def write_cxi(path: PathLike, scan: Scan, extras: Mapping[str, ArrayLike] | None
 
 
 def read_positions_m(file: h5py.File) -> np.ndarray:
-    groups = (DATA, SAMPLE, DETECTOR, "data_1", "sample_1/geometry_1")
-    if (translation := find(file, *(f"{group}/translation" for group in groups))) is not None:
-        translations_m = _vectors_m(translation)
-    else:
-        x, y = (find(file, f"entry_1/data/{a}", f"entry_1/sample_1/transformations/{a}") for a in "xy")
-        if x is None or y is None or x.size != y.size:
-            raise InputError(f"there are no positions in {SAMPLE}/translation")
-        translations_m = np.c_[numbers(x, "length").ravel(), numbers(y, "length").ravel(), np.zeros(x.size)]
-    basis_m = _basis_m(file)
+    """(N, 2) row and column of the probe."""
+    samples = [d for group in _geometries(file) if (d := find(file, f"{group}/translation")) is not None]
+    samples = [dataset for dataset in samples if dataset.size > 3] or samples  # others stand still
+    if (translation := find(file, f"{DATA}/translation")) is None and samples:
+        translation = samples[0]
+        others = [d.name for d in samples[1:] if not np.array_equal(d[()], translation[()])]
+        if others and translation != file.get(f"{SAMPLE}/translation"):
+            raise InputError(f"{translation.name} and {others[0]} could both be the positions")
+    if translation is None:
+        groups = [_detector(file), "data_1", "sample_1/geometry_1"]
+        translation = find(file, *(f"{group}/translation" for group in groups))
+    if translation is not None:
+        return probe_positions_m(translation, file)
+    groups = ["entry_1/data", *(f"{name}/transformations" for name in _numbered(file, "entry_1", "sample"))]
+    x, y = (find(file, *(f"{group}/{axis}" for group in groups)) for axis in "xy")
+    if x is None or y is None or x.size != y.size:
+        raise InputError(f"there are no positions in {SAMPLE}/translation")
+    return _on_frames(
+        np.c_[numbers(x, "length").ravel(), numbers(y, "length").ravel(), np.zeros(x.size)], file
+    )
+
+
+def probe_positions_m(translation: h5py.Dataset, file: h5py.File) -> np.ndarray:
+    return _on_frames(_vectors_m(translation), file)
+
+
+def _on_frames(translations_m: np.ndarray, file: h5py.File) -> np.ndarray:
+    basis_m = _basis_m(file, _detector(file))
     axes = _DEFAULT_BASIS if basis_m is None else basis_m / np.linalg.norm(basis_m, axis=1, keepdims=True)
     return translations_m @ -axes.T  # the file records how the sample moved; the probe moves the other way
 
@@ -115,8 +180,8 @@ def _vectors_m(dataset: h5py.Dataset) -> np.ndarray:
     return values.reshape(-1, 3)
 
 
-def _basis_m(file: h5py.File) -> np.ndarray | None:
-    if (dataset := find(file, f"{DETECTOR}/basis_vectors")) is None:
+def _basis_m(file: h5py.File, detector: str) -> np.ndarray | None:
+    if (dataset := find(file, f"{detector}/basis_vectors")) is None:
         return None
     basis_m = _vectors_m(dataset)
     if len(basis_m) != 2 or not abs(basis_m[0] @ basis_m[1]) < 0.01 * np.linalg.norm(basis_m, axis=1).prod():
@@ -124,25 +189,29 @@ def _basis_m(file: h5py.File) -> np.ndarray | None:
     return basis_m
 
 
-def _wavelength_m(file: h5py.File, is_nexus: bool) -> float | None:
-    if wavelength_m := number(file, f"{SOURCE}/wavelength"):
-        return wavelength_m
-    names = [f"{INSTRUMENT}/beam_1/{name}" for name in ("energy", "incident_beam_energy", "incident_energy")]
-    if not is_nexus:  # where the source's energy is the accelerator's
-        names.insert(0, f"{SOURCE}/energy")
-    energy_j = number(file, *names, kind="energy")
-    return None if energy_j is None else photon_wavelength_m(energy_j, "the file's energy")
+def _add_wavelength(contents: Contents, file: h5py.File, is_nexus: bool) -> None:
+    sources, beams = (_numbered(file, INSTRUMENT, kind) for kind in ("source", "beam"))
+    contents.is_electrons = is_electron_source(file, *sources)
+    names = [f"{group}/wavelength" for group in sources] + [f"{group}/incident_wavelength" for group in beams]
+    if wavelength_m := number(file, *names):
+        contents.wavelength_m = wavelength_m
+        return
+    names = [] if is_nexus else [f"{group}/energy" for group in sources]  # in NeXus it is the accelerator's
+    names += [
+        f"{group}/{name}" for group in beams for name in ("energy", "incident_beam_energy", "incident_energy")
+    ]
+    contents.set_energy(number(file, *names, kind="energy"), "the file's energy")
 
 
-def _distance_m(file: h5py.File) -> float | None:
-    distance_m = number(file, f"{DETECTOR}/distance")
-    if distance_m is None and (corner := find(file, f"{DETECTOR}/corner_position")) is not None:
+def _distance_m(file: h5py.File, detector: str) -> float | None:
+    distance_m = number(file, f"{detector}/distance")
+    if distance_m is None and (corner := find(file, f"{detector}/corner_position")) is not None:
         return abs(_vectors_m(corner)[0, 2])
     return distance_m
 
 
-def _pixel_m(file: h5py.File) -> np.ndarray | None:
-    for group in (DETECTOR, f"{INSTRUMENT}/detector"):  # the second is in drafts of the NeXus layout
+def _pixel_m(file: h5py.File, detector: str) -> np.ndarray | None:
+    for group in (detector, f"{INSTRUMENT}/detector"):  # the second is in drafts of the NeXus layout
         if (pixel_m := pair(file, group + "/{}_pixel_size")) is not None:
             return pixel_m
-    return None if (basis_m := _basis_m(file)) is None else np.linalg.norm(basis_m, axis=1)
+    return None if (basis_m := _basis_m(file, detector)) is None else np.linalg.norm(basis_m, axis=1)

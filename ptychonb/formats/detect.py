@@ -6,70 +6,122 @@ from pathlib import Path
 import h5py
 
 from ..errors import InputError
-from . import arrays, cxi, emd, empad, nexus, ptychodus, ptylab, ptypy, tiff
+from . import (
+    binary,
+    blockfile,
+    cxi,
+    dectris,
+    digital_micrograph,
+    edf_cbf,
+    emd,
+    empad,
+    folders,
+    hyperspy,
+    matlab,
+    merlin,
+    mrc,
+    numpy_files,
+    pictures,
+    plain,
+    ptychodus,
+    ptylab,
+    ptypy,
+    tiff,
+    zspy,
+)
 from .contents import Contents
-from .hdf5 import linked_files
+from .hdf5 import find, linked_files, real_shapes, require
+from .request import Request
+from .small_arrays import small_arrays
 from .stacks import reading
 
-STACK_RANKS, IMAGE_RANKS = (3, 4), (2, 3)
 log = logging.getLogger(__name__)
 
-NPY, ZIP, MATLAB = b"\x93NUMPY", b"PK\3\4", b"MATLAB"
-"""What these files start with."""
-
-HDF5_READERS = (cxi.read, ptypy.read, ptylab.read, ptychodus.read, nexus.read, emd.read)
+HDF5_READERS = (cxi.read, ptypy.read, ptylab.read, ptychodus.read, dectris.read, emd.read)
 """Each takes an open file, and gives its `Contents`, or None if it is of another format."""
-FILE_READERS = (tiff.read, empad.read)
-"""The same for other files and folders, from the path and the first bytes."""
-_MATLAB_HEADER_BYTES = 128
+DATASET_READERS = (hyperspy.read, emd.read_dataset)
+"""The same from one dataset, for formats that calibrate each of their arrays."""
+FILE_READERS = (
+    binary.read,
+    zspy.read,
+    numpy_files.read,
+    ptylab.read_matlab,
+    matlab.read,
+    tiff.read,
+    merlin.read,
+    digital_micrograph.read,
+    blockfile.read,
+    pictures.read,
+    edf_cbf.read,
+    mrc.read,
+    empad.read,
+)
+"""The same for other files, from the path, the first bytes and the `Request`."""
+
+_START_BYTES = 1024
 
 
-def read_contents(
-    path: Path,
-    dataset: str | None = None,
-    frame_axis: str | None = None,
-    ranks: tuple[int, ...] = STACK_RANKS,
-) -> Contents:
-    """What a file or folder holds. Where it has several arrays, `dataset` or their `ranks` picks one."""
+def read_contents(path: Path, request: Request = Request()) -> Contents:
+    """What a file or folder holds."""
     with reading(path):
-        contents = _read(path, dataset, frame_axis, ranks)
+        contents = _read(path, request)
+        if request.dataset is not None and "dataset" not in contents.heeds:
+            log.warning(
+                "--dataset %s is ignored: %s data are one array, with no name",
+                request.dataset,
+                contents.format,
+            )
+        if request.frame_axis == "last" and "frame_axis" not in contents.heeds:
+            raise InputError(f"--frame-axis last has no meaning for {contents.format} data")
     contents.files.append(path)
     return contents
 
 
 def signature(path: Path) -> bytes:
+    """The first bytes of a file."""
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
     with path.open("rb") as stream:
-        start = stream.read(_MATLAB_HEADER_BYTES)
-    if start.startswith(MATLAB) and len(start) < _MATLAB_HEADER_BYTES:
+        start = stream.read(_START_BYTES)
+    if start.startswith(matlab.SIGNATURE) and len(start) < matlab.HEADER_BYTES:
         raise InputError("the file is truncated")
     return start
 
 
-def _read(path: Path, dataset: str | None, axis: str | None, ranks: tuple[int, ...]) -> Contents:
-    start = b"" if path.is_dir() else signature(path)
-    if start and h5py.is_hdf5(path):
+def _read(path: Path, request: Request) -> Contents:
+    if path.is_dir():
+        return zspy.read(path, b"", request) or folders.read(path, request, _read)
+    if not (start := signature(path)):
+        raise InputError("the file is empty")
+    if request.raw is None and h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            readers = HDF5_READERS if dataset is None and axis is None and ranks == STACK_RANKS else ()
-            known = next(filter(None, (read(file) for read in readers)), None)
-            contents = known or arrays.read_hdf5(file, dataset, axis, ranks)
+            contents = _read_hdf5(file, request)
             contents.files += linked_files(file)
-            return contents
-    if start.startswith(ZIP):
-        return arrays.read_npz(path, dataset, axis, ranks)
-    if start.startswith(MATLAB):
-        return arrays.read_mat(path, dataset, axis, ranks)
-    contents = arrays.read_npy(path, axis) if start.startswith(NPY) else _read_images(path, start)
-    if dataset is not None:
-        log.warning("--dataset %s is ignored: %s data are one array, with no name", dataset, contents.format)
-    if axis == "last" and not start.startswith(NPY):
-        raise InputError(f"--frame-axis last has no meaning for {contents.format} data")
+    elif known := next(filter(None, (read(path, start, request) for read in FILE_READERS)), None):
+        contents = known
+    else:
+        raise InputError(
+            "not a ptychography scan in any known format: for plain binary, give --raw-shape and --raw-type"
+        )
+    if (
+        contents.format in ("HDF5", "MATLAB", "NumPy")
+        and "dataset" in contents.heeds
+        and not request.is_image
+    ):
+        with small_arrays(path, start) as file:
+            plain.add_stated_values(contents, file)
     return contents
 
 
-def _read_images(path: Path, start: bytes) -> Contents:
-    if contents := next(filter(None, (read(path, start) for read in FILE_READERS)), None):
-        return contents
-    kinds = "HDF5, TIFF, NumPy, MATLAB or EMPAD"
-    raise InputError(f"not a ptychography scan: it is not {kinds}" if start else "the file is empty")
+def _read_hdf5(file: h5py.File, request: Request) -> Contents:
+    is_plain = request.dataset or request.frame_axis or request.is_image
+    if known := next(filter(None, (read(file) for read in HDF5_READERS if not is_plain)), None):
+        return known
+    name = request.dataset
+    dataset = find(file, name, f"{name}/data") if name else None  # by any of its links, or by its group
+    if dataset is None:
+        dataset = require(file, request.choose(Path(file.filename), real_shapes(file)))
+    known = next(filter(None, (read(dataset) for read in DATASET_READERS if not request.frame_axis)), None)
+    contents = known or plain.read(dataset, request.frame_axis)
+    contents.heeds = ("dataset", "frame_axis")
+    return contents

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,11 @@ from ..errors import InputError
 from ..scan import Scan
 from ..scan.frames import ArrayFrames, cast_into, kernel_dtype
 from ..units import unit_size
-from . import assemble
+from . import assemble, missing, positions
 from .contents import Contents
 from .growing_cxi import GrowingCXI
 from .growing_folder import GrowingFolder, LastingError
+from .masks import mask_and_gain
 from .options import Options, flag
 from .stacks import reading
 from .tables import parse_table, read_text
@@ -23,7 +23,16 @@ from .tables import parse_table, read_text
 log = logging.getLogger(__name__)
 
 POLL_S = 0.05
-NOT_WHILE_GROWING = ("dataset", "frame_axis", "frames", "directions", "led_height")
+NOT_WHILE_GROWING = (
+    "dataset",
+    "frame_axis",
+    "raw_shape",
+    "raw_type",
+    "frames",
+    "flyback",
+    "directions",
+    "led_height",
+)
 
 
 class GrowingScan:
@@ -39,11 +48,12 @@ class GrowingScan:
         self._raw = np.zeros((1, *contents.frames.shape[1:]), contents.frames.dtype)
         self._contents = contents
         with reading(path):
+            missing.ask_for(self._needs(), contents)
+            assemble.give_cautions(contents, options)
             self.blank = self._corrected(contents)
-        if options.step is not None:
-            self._positions_m = self._oriented(None)
-        elif options.positions is None and isinstance(self._source, GrowingFolder):
-            raise InputError("a folder gives no positions: give --positions, or --scan-shape and --step")
+        if options.step is not None and options.scan_shape is not None:
+            raster = np.argwhere(np.ones(options.scan_shape, bool))
+            self._positions_m = positions.along_axes(raster * options.step, options)
         self.inputs = [
             path,
             *contents.files,
@@ -91,13 +101,20 @@ class GrowingScan:
                 raise InputError(f"{problem} (waited {self._idle_timeout_s:g} s)")
             time.sleep(POLL_S)
 
+    def _needs(self) -> Iterator[missing.Need]:
+        options = self._options
+        yield from missing.optics_needs(self._contents, options)
+        if options.step is None:
+            options.refuse_unused("without --step", "scan_shape")
+            if options.positions is None and isinstance(self._source, GrowingFolder):
+                yield missing.Need("positions", "--positions FILE", (), "or --scan-shape and --step")
+        elif options.scan_shape is None:
+            yield missing.Need("raster's shape", "--scan-shape SLOW,FAST", ())
+
     def _corrected(self, contents: Contents) -> Scan:
         """A scan whose one frame is whatever `_raw` holds when it is read."""
         options = self._options
-        geometry, (mask, gain) = (
-            assemble.geometry_of(contents, options),
-            assemble.mask_and_gain(contents, options),
-        )
+        geometry, (mask, gain) = assemble.geometry_of(contents, options), mask_and_gain(contents, options)
         if options.crop is not None and options.center is None and geometry.propagation == "far":
             raise InputError(
                 "--crop needs --center here: the beam cannot be found before the frames have come"
@@ -118,9 +135,10 @@ class GrowingScan:
             with reading(table):
                 size = table.stat().st_size
             if size != self._table_bytes or is_over:
-                self._positions_m, self._table_bytes = self._oriented(self._table_m(table, is_over)), size
+                self._positions_m = positions.along_axes(self._table_m(table, is_over), self._options)
+                self._table_bytes = size
         elif self._options.step is None and isinstance(self._source, GrowingCXI):
-            self._positions_m = self._oriented(self._source.positions_m(is_over))
+            self._positions_m = positions.along_axes(self._source.positions_m(is_over), self._options)
 
     def _table_m(self, path: Path, is_over: bool) -> np.ndarray:
         """A line counts once it has ended: 12.5 may be the beginning of 12.57."""
@@ -136,23 +154,16 @@ class GrowingScan:
             raise LastingError(f"the positions in {path} have no known unit: give --position-unit")
         return table.values * np.array(sizes_m)
 
-    def _oriented(self, positions_m: np.ndarray | None) -> np.ndarray:
-        """With the axes and rotation that were asked for. Without positions, the raster's."""
-        count = 1 if self._options.scan_shape is None else int(self._options.scan_shape.prod())
-        planned = ArrayFrames(np.broadcast_to(self._raw, (count, *self._raw.shape[1:])))
-        contents = replace(self._contents, frames=planned, positions_m=positions_m)
-        return assemble._positions_m(contents, self._options)
-
     def _report_leftovers(self, problem: InputError | None) -> None:
-        taken, frames, positions = self._source.taken, self._source.announced, len(self._positions_m)
+        taken, frames, placed = self._source.taken, self._source.announced, len(self._positions_m)
         if problem and not taken:
             raise problem
         if problem:
             log.warning("%s", problem)
-        if max(frames, positions) > taken:
+        if max(frames, placed) > taken:
             log.warning(
                 "only %d frames are whole and have positions: the source began %d frames and %d positions",
                 taken,
                 frames,
-                positions,
+                placed,
             )

@@ -10,8 +10,10 @@ from ..errors import InputError
 from ..scan.frames import BLOCK_BYTES
 from . import cxi
 from .contents import Contents
-from .hdf5 import HDF5Frames, find
+from .hdf5 import HDF5Frames
 from .stacks import reading
+
+_LONGEST_STEP = 2  # times the median, which leaves room for a jittered raster
 
 
 class GrowingCXI:
@@ -26,25 +28,24 @@ class GrowingCXI:
         self.taken = self.announced = 0
 
     def contents(self) -> Contents:
-        """This one look does lock: it opens a dark frame again, and HDF5 wants the same flags for both."""
-        with reading(self._path), h5py.File(self._path, swmr=True) as file:
+        with reading(self._path), self._open() as file:
             if (contents := cxi.read(file)) is None:
                 raise InputError("only a CXI file or a folder of TIFF files can be watched")
             if not isinstance(contents.frames, HDF5Frames) or len(contents.frames.scan_axes) != 1:
                 raise InputError("to be watched, the frames must be one (N, H, W) stack with one mask")
-            self._data_name = contents.frames._name
+            self._data_name = contents.frames.name
         return contents
 
     def has_begun(self) -> bool:
         """Raises `InputError` for as long as the file cannot be read."""
         with reading(self._path), self._open() as file:
-            data = find(file, f"{cxi.DATA}/data", f"{cxi.DETECTOR}/data")
+            data = cxi.find_frames(file)
             return data is None or data.size > 0
 
     def positions_m(self, is_over: bool) -> np.ndarray:
         with reading(self._path), self._open() as file:
             positions_m = cxi.read_positions_m(file)
-        if is_over and self._is_closed():
+        if is_over and _ends_at_the_origin(positions_m) and self._is_closed():
             return positions_m
         written = np.flatnonzero(np.isfinite(positions_m).all(axis=1) & positions_m.any(axis=1))
         return positions_m[: written[-1] + 1 if len(written) else 0]
@@ -67,7 +68,9 @@ class GrowingCXI:
         if block and blanks_px[-1] < frame_px:
             # Zeros end many a whole frame, but not far more of them than ended any other.
             looks_cut = blanks_px[-1] >= 2 * self._longest_blank_px + block[-1].shape[1]
-            if looks_cut and not is_followed and not (is_over and self._is_closed()):
+            if (
+                looks_cut and not is_followed
+            ):  # a closed file is no proof: its writer may have died by an exception
                 del block[-1]
             else:
                 self._longest_blank_px = max(self._longest_blank_px, blanks_px[-1])
@@ -84,6 +87,14 @@ class GrowingCXI:
         except OSError:
             return False
         return True
+
+
+def _ends_at_the_origin(positions_m: np.ndarray) -> bool:
+    """Whether a last position of zero is the scan's next step, and not a row that was never written."""
+    if len(positions_m) < 3 or positions_m[-1].any() or not positions_m[:-1].any(axis=1).all():
+        return False
+    steps_m = np.linalg.norm(np.diff(positions_m, axis=0), axis=1)
+    return bool(steps_m[-1] <= _LONGEST_STEP * np.median(steps_m[:-1]))
 
 
 def _blank_px(frame: np.ndarray, fill: float) -> int:

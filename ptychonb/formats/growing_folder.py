@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..scan.frames import ArrayFrames
 from .contents import Contents
 from .detect import read_contents
+from .stacks import natural_key
 
 log = logging.getLogger(__name__)
 
@@ -95,16 +96,12 @@ class GrowingFolder:
         new = [name for name in names if re.fullmatch(r"[^.].*\.tiff?", name, re.IGNORECASE)]
         begun = self._waiting[0] if self._pages_taken else self._done
         for name in new:
-            if _natural(name) < _natural(begun):
+            if natural_key(name) < natural_key(begun):
                 raise LastingError(f"{name} came after {begun} had been given its position")
-        self._waiting = deque(sorted([*self._waiting, *new], key=_natural))
-
-
-def _natural(name: str) -> list:
-    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name.lower())]
+        self._waiting = deque(sorted([*self._waiting, *new], key=natural_key))
 
 
 def _skips_a_number(before: str, name: str) -> bool:
     """Whether only the last number differs, and by a few. Time stamps differ by more."""
-    a, b = _natural(before), _natural(name)
+    a, b = natural_key(before), natural_key(name)
     return len(a) == len(b) > 2 and a[:-2] == b[:-2] and 1 < b[-2] - a[-2] < 100

@@ -1,8 +1,8 @@
 """Frames, numbers and masks from HDF5 files, whatever their layout."""
 
 import importlib
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -11,50 +11,48 @@ import numpy as np
 from ..errors import InputError
 from ..scan.frames import FrameSource, JoinedFrames, as_float
 from ..units import Kind, unit_size
+from .boxes import BoxFrames, Index
 from .contents import Contents
-from .stacks import FileFrames, mean_image
+from .stacks import mean_image
 
 
-class HDF5Frames(FileFrames):
-    def __init__(self, dataset: h5py.Dataset, last: bool = False) -> None:
-        super().__init__(Path(dataset.file.filename), dataset.shape or (), dataset.dtype, last)
-        self._name, self.files = dataset.name, [path.resolve() for path in source_files(dataset)]
-        if dataset.chunks:
-            chunk = dataset.chunks[2:] if last else dataset.chunks[:-2]
-            spans_rows = len(chunk) == 2 and chunk[0] > 1
-            self.chunk_frames = chunk[0] * self.scan_axes[1] if spans_rows else math.prod(chunk)
-        elif last:
-            self.chunk_frames = len(self)
-        self.costly = last or dataset.is_virtual or dataset.id.get_create_plist().get_nfilters() > 0
+class HDF5Frames(BoxFrames):
+    def __init__(self, dataset: h5py.Dataset, last: bool = False, is_reversed: bool = False) -> None:
+        super().__init__(Path(dataset.file.filename), dataset, last, is_reversed)
+        self.name, self.files = dataset.name, [path.resolve() for path in source_files(dataset)]
+        is_filtered = dataset.id.get_create_plist().get_nfilters() > 0
+        self.costly = last or is_reversed or dataset.is_virtual or is_filtered
 
-    def _read(self, start: int, out: np.ndarray) -> None:
+    @contextmanager
+    def _open(self) -> Iterator[h5py.Dataset]:
         if lost := [path for path in self.files if not path.exists()]:
             raise InputError(f"{lost[0].name} has gone since the scan was opened")
         with h5py.File(self.path) as file:
-            dataset = file[self._name]
-            while len(out):
-                index, counts = self._next_box(start, len(out))
-                part = out[: math.prod(counts)]
-                box = part.reshape(*counts, *out.shape[1:])
-                if self.last:
-                    box[...] = np.moveaxis(dataset[..., *index], (0, 1), (-2, -1))
-                else:
-                    dataset.read_direct(box, index)
-                start, out = start + len(part), out[len(part) :]
+            yield file[self.name]
 
-    def _next_box(self, start: int, count: int) -> tuple[tuple[slice, ...], tuple[int, ...]]:
-        """The longest run of these frames that is one box of the dataset, and its extent in the scan axes."""
-        if len(self.scan_axes) < 2:
-            return ((slice(start, start + count),), (count,)) if self.scan_axes else ((), ())
-        width = self.scan_axes[1]
-        row, col = divmod(start, width)
-        rows, cols = (count // width, width) if col == 0 and count >= width else (1, min(count, width - col))
-        return np.s_[row : row + rows, col : col + cols], (rows, cols)
+    def _read_box(self, array: h5py.Dataset, index: Index, box: np.ndarray) -> None:
+        if self.last or self.is_reversed:
+            return super()._read_box(array, index, box)
+        array.read_direct(box, index)
 
 
-def stack_contents(name: str, dataset: h5py.Dataset, last: bool = False) -> Contents:
+class _OpenFrames(HDF5Frames):
+    """For use while the file is open. Opening it again would lock it, and could make its writer fail."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        super().__init__(dataset)
+        self._dataset = dataset
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.Dataset]:
+        yield self._dataset
+
+
+def stack_contents(
+    name: str, dataset: h5py.Dataset, last: bool = False, is_reversed: bool = False
+) -> Contents:
     """The start of every HDF5 reader's work."""
-    frames = HDF5Frames(dataset, last)
+    frames = HDF5Frames(dataset, last, is_reversed)
     return Contents(name, frames, scan_shape=frames.scan_axes, files=list(frames.files))
 
 
@@ -130,6 +128,25 @@ def datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
     return {name: item for item, name in reversed(unique.items())}
 
 
+def real_shapes(group: h5py.Group) -> dict[str, tuple[int, ...]]:
+    """The shape of every dataset of real numbers."""
+    return {name: item.shape or () for name, item in datasets(group).items() if item.dtype.kind in "buif"}
+
+
+def is_from_matlab(dataset: h5py.Dataset) -> bool:
+    """Its axes then appear in reverse order."""
+    return "MATLAB_class" in dataset.attrs
+
+
+def attribute(item: h5py.HLObject | None, *names: str) -> float | None:
+    """The first of these attributes that is one finite number."""
+    for name in names:
+        value = np.asarray(getattr(item, "attrs", {}).get(name))
+        if value.size == 1 and value.dtype.kind in "buif" and np.isfinite(value).all():
+            return float(value.item())
+    return None
+
+
 def text(value: object) -> str:
     """A string attribute or dataset, however it is stored."""
     value = value[()] if isinstance(value, h5py.Dataset) else value
@@ -168,7 +185,7 @@ def pair(group: h5py.Group, name: str, kind: Kind | None = "length") -> np.ndarr
 def image(group: h5py.Group, *names: str) -> np.ndarray | None:
     if (dataset := find(group, *names)) is None or not dataset.size:
         return None
-    return numbers(dataset).squeeze() if dataset.ndim < 2 else mean_image(HDF5Frames(dataset))
+    return numbers(dataset).squeeze() if dataset.ndim < 2 else mean_image(_OpenFrames(dataset))
 
 
 def add_mask(
@@ -178,13 +195,16 @@ def add_mask(
     if masks[0].ndim == 2:
         always = is_bad(masks[0][()])
     else:
-        flags = JoinedFrames([HDF5Frames(mask) for mask in masks])
+        flags = JoinedFrames([_OpenFrames(mask) for mask in masks])
         always, ever = np.ones(flags.shape[1:], bool), np.zeros(flags.shape[1:], bool)
         for _, block in flags.blocks():
             always &= (bad := is_bad(block)).all(axis=0)
             ever |= bad.any(axis=0)
         if (ever != always).any():
+            flags = JoinedFrames([HDF5Frames(mask) for mask in masks])
             contents.frames = _FlaggedFrames(contents.frames, flags, is_bad)
+    if contents.mask is not None and contents.mask.shape != always.shape:
+        raise InputError(f"the masks have different shapes, {contents.mask.shape} and {always.shape}")
     contents.mask = always if contents.mask is None else contents.mask | always
 
 

@@ -17,7 +17,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike
+from ..scan.scan import MAX_FRAME_SIDE_PX
 from ..units import NUMBER, Kind, plain, quantity, unit_size
+from .request import RawLayout
 from .stacks import reading
 from .tables import read_text
 
@@ -34,6 +36,11 @@ _ALTERNATIVES = (
     ("led_height", "directions"),
 )
 _BELONGS_TO = {"scan_shape": "step", "position_unit": "positions"}
+
+
+def first(*values: Any) -> Any:
+    """The first that is not None: the user's, then the file's."""
+    return next((value for value in values if value is not None), None)
 
 
 def flag(name: str) -> str:
@@ -57,6 +64,10 @@ def _whole(value: Any, name: str, least: int = 1, most: int = 10**8) -> int:
     if not re.fullmatch(r"\s*\d{1,9}\s*", str(value)) or not least <= int(value) <= most:
         raise _refuse(value, name, f"a whole number from {least} to {most}")
     return int(value)
+
+
+def _count(value: Any, name: str) -> int:
+    return _whole(value, name, least=0)
 
 
 def _positive(value: Any, name: str, kind: Kind = "length") -> float:
@@ -91,6 +102,21 @@ def _pair(parse: Parser) -> Parser:
         return np.resize([parse(part, name) for part in parts], 2)
 
     return parse_pair
+
+
+def _shape(value: Any, name: str) -> tuple[int, ...]:
+    parts = re.split("[,x]", value) if isinstance(value, str) else np.ravel(np.array(value, object))
+    if not 2 <= len(parts) <= 4:
+        raise _refuse(value, name, "H,W or N,H,W or SLOW,FAST,H,W")
+    return tuple(_whole(part, name) for part in parts)
+
+
+def _dtype(value: Any, name: str) -> np.dtype:
+    """Little-endian, unless it starts with >."""
+    text = str(np.dtype(value)) if isinstance(value, np.dtype | type) else str(value).strip()
+    if not re.fullmatch(r"[<>]?(u?int(8|16|32|64)|float(16|32|64)|[ui][1248]|f[248])", text):
+        raise _refuse(value, name, "a type such as uint16 or float32, or >u2 for big-endian")
+    return np.dtype(text.lstrip("<>")).newbyteorder(">" if text[0] == ">" else "<")
 
 
 def _switch(value: Any, name: str) -> bool:
@@ -166,6 +192,11 @@ class Options:
         "first|last",
         "which axis of a plain array counts the frames",
     )
+    raw_shape: tuple[int, ...] | None = _option(_shape, "N,H,W", "of plain binary; also H,W or SLOW,FAST,H,W")
+    raw_type: np.dtype | None = _option(_dtype, "TYPE", "of plain binary, as in uint16; '>u2' is big-endian")
+    raw_header: int | None = _option(_count, "BYTES", "at the start of plain binary")
+    raw_frame_header: int | None = _option(_count, "BYTES", "before each of its frames")
+    raw_frame_footer: int | None = _option(_count, "BYTES", "after each of its frames")
     wavelength: float | None = _option(_positive, "LENGTH", "as in 0.14nm; a bare length is in metres")
     energy: float | None = _option(partial(_positive, kind="energy"), "ENERGY", "of a photon, as in 8.9keV")
     voltage: float | None = _option(_voltage, "VOLTAGE", "that accelerates electrons, as in 300kV")
@@ -176,10 +207,13 @@ class Options:
     )
     near_field: bool | None = _option(_switch, None, "the detector is in the near field")
     focus_distance: float | None = _option(_positive, "LENGTH", "from a cone beam's focus to the sample")
-    positions: Source | None = _option(_source, "FILE", "a table of x and y, or another program's positions")
+    positions: Source | None = _option(
+        _source, "FILE", "a table of x and y, another program's positions, or FILE:DATASET"
+    )
     position_unit: str | None = _option(_unit, "UNIT", "of positions whose file does not say")
     scan_shape: np.ndarray | None = _option(_pair(_whole), "SLOW,FAST", "the points of a raster")
     step: np.ndarray | None = _option(_pair(_positive), "LENGTH", "of a raster; one length, or slow,fast")
+    flyback: int | None = _option(_count, "N", "skip this many frames after each line of a raster")
     scan_axes: str | None = _option(
         _matching("-?y, ?-?x|-?x, ?-?y", "like y,x or -x,y"),
         "y,x",
@@ -199,6 +233,7 @@ class Options:
     dark_threshold: float | None = _option(_real, "LEVEL", "readings below this, after the dark, become zero")
     gain: Source | None = _option(_source, "FILE", "each pixel's response, which multiplies the model")
     mask: Source | None = _option(_source, "FILE", "nonzero for further pixels to ignore")
+    invert_mask: bool | None = _option(_switch, None, "the mask is nonzero for the good pixels")
     crop: np.ndarray | None = _option(
         _pair(partial(_whole, least=2)), "PIXELS", "keep this many about the beam"
     )
@@ -207,6 +242,25 @@ class Options:
     orientation: int | None = _option(
         partial(_whole, least=0, most=7), "0-7", "add 4 to transpose frames, 2 to reverse rows, 1 columns"
     )
+    pad: np.ndarray | None = _option(
+        _pair(partial(_whole, least=2, most=MAX_FRAME_SIDE_PX)),
+        "PIXELS",
+        "widen frames to this many, with unmeasured pixels",
+    )
+
+    @property
+    def raw_layout(self) -> RawLayout | None:
+        margins = (self.raw_header, self.raw_frame_header, self.raw_frame_footer)
+        if all(value is None for value in (self.raw_shape, self.raw_type, *margins)):
+            return None
+        if self.raw_shape is None or self.raw_type is None:
+            raise InputError("plain binary needs both: give --raw-shape N,H,W --raw-type TYPE")
+        return RawLayout(self.raw_shape, self.raw_type, *(size or 0 for size in margins))
+
+    def refuse_unused(self, when: str, *names: str) -> None:
+        for name in names:
+            if (value := getattr(self, name)) is not None and value is not False:
+                raise InputError(f"{flag(name)} has no meaning {when}")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], settings: PathLike | None = None) -> Self:
@@ -223,8 +277,9 @@ class Options:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    lines = [re.sub(r"[^\S\t]", " ", line) for line in read_text(path).splitlines()]  # no-break spaces too
     try:
-        return tomllib.loads("\n".join(read_text(path).splitlines()))
+        return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f'not TOML, in which a value with a unit is quoted, as in "2m": {error}') from None
 

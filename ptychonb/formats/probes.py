@@ -7,10 +7,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike
-from .arrays import matlab_reader
+from . import matlab
 from .cxi import DETECTOR, SOURCE
-from .detect import MATLAB, NPY, ZIP, signature
-from .hdf5 import find
+from .detect import signature
+from .hdf5 import find, is_from_matlab
+from .numpy_files import NPY, ZIP
 from .stacks import reading
 
 _CXI_NAMES = [
@@ -43,11 +44,8 @@ def _read(path: Path) -> np.ndarray:
         with np.load(path) as arrays:
             if "probe" in arrays:
                 return arrays["probe"]
-    if start.startswith(MATLAB):
-        with matlab_reader() as reader:
-            arrays = reader.loadmat(path, variable_names=["probe"])
-        if "probe" in arrays:
-            return _from_matlab(arrays["probe"].T)
+    if start.startswith(matlab.SIGNATURE) and "probe" in (arrays := matlab.load(path, "probe")):
+        return _from_matlab(arrays["probe"].T)
     raise InputError("it is neither a .npy file nor a result with a probe in it")
 
 
@@ -60,7 +58,7 @@ def _from_hdf5(file: h5py.File) -> np.ndarray:
     probe = np.asarray(dataset[()])
     if probe.dtype.names == ("real", "imag"):
         probe = probe["real"] + 1j * probe["imag"]
-    if "MATLAB_class" in dataset.attrs:
+    if is_from_matlab(dataset):
         return _from_matlab(probe)
     if probe.ndim == 6:  # PtyLab: wavelengths, object modes, probe modes, slices
         return probe[0, 0, :, 0]

@@ -40,7 +40,9 @@ class Table:
     units: tuple[str, str] = ("", "")
     """What the header gives as the unit of each."""
     named: bool = False
-    """Whether a header said which column is which. Otherwise x is taken to come first."""
+    """Whether a header said which column is which."""
+    first: str = "x"
+    """Otherwise, which was taken to come first."""
 
 
 def read_text(path: Path) -> str:
@@ -58,6 +60,12 @@ def read_text(path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
+def read_settings(path: Path, separator: str) -> dict[str, str]:
+    """An instrument's lines of key and value."""
+    lines = (line.partition(separator) for line in read_text(path).splitlines())
+    return {key.strip(): value.strip() for key, found, value in lines if found}
+
+
 def parse_table(text: str) -> Table:
     """Two columns of numbers, among titles, comments, a header and other columns."""
     lines = [(n, line.strip(" \x1a\ufeff")) for n, line in enumerate(plain(text).splitlines(), 1)]
@@ -72,8 +80,10 @@ def parse_table(text: str) -> Table:
     if columns is None:
         columns = _unnamed_columns(rows)
         labels = _cells(above[-1], separator) if above else []
-        if len(labels) == len(rows[0][1]) and _axis(labels[columns[0]]) == _AXES["x"]:
-            raise InputError(f"the header {above[-1]!r:.80} names x but no y")
+        if len(labels) == len(rows[0][1]) and axis_of(labels[columns[0]]) == _AXES["x"]:
+            raise InputError(f"the header {above[-1]!r:.80} names x but no y column")
+        if len(labels) == len(rows[0][1]) and axis_of(labels[columns[0]]) == _AXES["y"] and _counts_up(rows):
+            raise InputError(f"the header {above[-1]!r:.80} names y but no x column")
     values = np.empty((len(rows), 2))
     for k, (n, cells) in enumerate(rows):
         pair = [_number(cells[c]) if c < len(cells) else None for c in columns]
@@ -82,6 +92,13 @@ def parse_table(text: str) -> Table:
         values[k] = pair
     _refuse_thousands([cells[c] for _, cells in rows for c in columns])
     return Table(values, units, named)
+
+
+def _counts_up(rows: list[Row]) -> bool:
+    """Whether the first column is a running number."""
+    return len(rows) > 1 and bool(
+        (np.diff(np.array([_number(cells[0]) for _, cells in rows], float)) == 1).all()
+    )
 
 
 def _has_slipped(cells: list[str], first: list[str], separator: str) -> bool:
@@ -101,7 +118,7 @@ def _separator(lines: list[str]) -> str:
     def score(separator: str) -> tuple[int, int, int]:
         rows = [_cells(line, separator) for line in lines]
         numbers = sum(len(_numeric_columns(cells)) for cells in rows)
-        words = sum(bool(cell) for cells in rows for cell in cells) - numbers
+        words = sum(bool(cell) for cells in rows if _numeric_columns(cells) for cell in cells) - numbers
         widths = [len(cells) for cells in rows if len(_numeric_columns(cells)) > 1]
         return len(widths), numbers - words, -len(set(widths))
 
@@ -139,8 +156,16 @@ def _first_data_row(rows: list[Row]) -> int:
         looks_whole = len(numeric | gaps) == len(columns) > 0 and len(_trimmed(cells)) > 1
         if looks_whole or (below_header and numeric):
             return k
-        below_header |= {0, 1} <= set(map(_axis, cells))
-    raise InputError("no line holds two numbers")
+        below_header |= {0, 1} <= set(map(axis_of, cells))
+    raise InputError(_what_is_lacking(rows))
+
+
+def _what_is_lacking(rows: list[Row]) -> str:
+    if not any(_numeric_columns(cells) for _, cells in rows):
+        return "no line holds any numbers"
+    named = [axis for axis in (0, 1) if any(axis_of(cell) == axis for _, cells in rows for cell in cells)]
+    lacking = f"the {'xy'[named[0]]} column" if len(named) == 1 else "a column"
+    return f"the table lacks {lacking}: each line has only one number, but needs both x and y"
 
 
 def _columns(above: list[str], separator: str, row: list[str]) -> tuple[list[int] | None, tuple[str, str]]:
@@ -148,7 +173,7 @@ def _columns(above: list[str], separator: str, row: list[str]) -> tuple[list[int
     for k in reversed(range(len(above))):
         for split in dict.fromkeys((separator, ",", " ")):
             labels = _cells(above[k], split)
-            axes = [_axis(label) for label in labels]
+            axes = [axis_of(label) for label in labels]
             if (
                 0 not in axes
                 or 1 not in axes
@@ -160,7 +185,7 @@ def _columns(above: list[str], separator: str, row: list[str]) -> tuple[list[int
             y, x = axes.index(0), axes.index(1)
             if len(below := _cells(above[-1], split)) == len(labels) and k < len(above) - 1:
                 labels = [f"{label} {unit}" for label, unit in zip(labels, below, strict=True)]
-            return [y, x], (_unit(labels[y]), _unit(labels[x]))
+            return [y, x], (unit_of(labels[y]), unit_of(labels[x]))
     return None, ("", "")
 
 
@@ -168,12 +193,13 @@ def _words(label: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[XY])", " ", label))
 
 
-def _axis(label: str) -> int | None:
+def axis_of(label: str) -> int | None:
+    """0 if the label names y, and 1 if x."""
     axes = {_AXES[word.lower()] for word in _words(label) if word.lower() in _AXES}
     return axes.pop() if len(axes) == 1 else None
 
 
-def _unit(label: str) -> str:
+def unit_of(label: str) -> str:
     label = label.lower() if label.isupper() and "A" not in _words(label) else label
     if match := re.search(r"[(\[]([^)\]]*)[)\]]", label):
         return match[1].strip()

@@ -1,15 +1,14 @@
-"""TIFF stacks, and folders of TIFF files."""
+"""TIFF images and stacks."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError
-from ..scan.frames import JoinedFrames
 from .contents import Contents
-from .stacks import FileFrames, RawFrames, reading
+from .request import Request
+from .stacks import FileFrames, RawFrames
 
 if TYPE_CHECKING:
     from tifffile import TiffFile
@@ -17,10 +16,11 @@ if TYPE_CHECKING:
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read(path: Path, start: bytes) -> Contents | None:
-    if path.is_dir():
-        return read_folder(path)
-    return read_stack(path) if start.startswith(_SIGNATURES) else None
+def read(path: Path, start: bytes, request: Request) -> Contents | None:
+    if not start.startswith(_SIGNATURES):
+        return None
+    frames = _open(path)
+    return Contents("TIFF", frames, scan_shape=frames.scan_axes)
 
 
 def _tiff_file(path: Path) -> "TiffFile":
@@ -38,22 +38,8 @@ class _TiffFrames(FileFrames):
                 frame[...] = file.pages[k].asarray(maxworkers=1)
 
 
-def read_stack(path: Path) -> Contents:
-    frames = _open(path)
-    return Contents("TIFF", frames, scan_shape=frames.scan_axes)
-
-
-def read_folder(folder: Path) -> Contents:
-    """Files in natural order: 2 comes before 10."""
-    files = [p for p in folder.iterdir() if p.suffix.lower() in (".tif", ".tiff") and p.name[0] != "."]
-    if not files:
-        raise InputError("the folder holds no TIFF files")
-    files.sort(key=lambda p: [int(s) if s.isdecimal() else s for s in re.split(r"(\d+)", p.name.lower())])
-    return Contents("TIFF folder", JoinedFrames([_open(path) for path in files]), files=files)
-
-
 def _open(path: Path) -> FileFrames:
-    with reading(path), _tiff_file(path) as file:
+    with _tiff_file(path) as file:
         pages = list(file.pages)
         if not pages or _has_lost_pages(file):
             raise InputError("the file is truncated")

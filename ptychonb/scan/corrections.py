@@ -11,6 +11,9 @@ from .scan import Scan
 
 Window = tuple[slice, slice]
 
+TRANSPOSE = 4
+"""Its part of an orientation's code."""
+
 _SAMPLED_FRAMES = 32
 
 
@@ -55,7 +58,7 @@ def window_about(
     scan: Scan, center_px: np.ndarray, shape: np.ndarray | None, binning: int, orientation: int = 0
 ) -> Window:
     """A window, by default the largest, with `center_px` at (H // 2, W // 2) once binned and oriented."""
-    is_reversed = np.array([orientation & 2, orientation & 1], bool)[:: -1 if orientation & 4 else 1]
+    is_reversed = np.array([orientation & 2, orientation & 1], bool)[:: -1 if orientation & TRANSPOSE else 1]
     middle = np.floor(center_px - (binning - 1) / 2 + 0.5).astype(int)  # the central bin's first pixel
     before, after = middle // binning, (scan.frame_shape - middle) // binning
     largest = np.minimum(2 * before + 1 + is_reversed, 2 * after - is_reversed)
@@ -92,11 +95,31 @@ def bin_pixels(scan: Scan, factor: int) -> Scan:
 
 def orient(scan: Scan, code: int) -> Scan:
     """As in ptypy and PtyLab, the sum of: 4 to transpose (first), 2 to reverse rows, 1 to reverse columns."""
-    if code & 4:
+    if code & TRANSPOSE:
         scan = _map_pixels(scan, lambda images: images.swapaxes(-1, -2))
         scan = _with_pitch(scan, np.array(scan.geometry.detector_pixel_m[::-1]))
     axes = tuple(axis for bit, axis in ((2, -2), (1, -1)) if code & bit)
     return _map_pixels(scan, lambda images: np.flip(images, axes)) if axes else scan
+
+
+def pad(scan: Scan, shape: np.ndarray) -> Scan:
+    """Widen the frames to `shape` with masked pixels. The pixel at (H // 2, W // 2) stays in the middle."""
+    old = np.array(scan.frame_shape)
+    if (shape < old).any():
+        raise InputError(
+            f"--pad is the size to widen to, so it cannot be less than the frames' {scan.frame_shape}"
+        )
+    if (shape == old).all():
+        return scan
+    before = shape // 2 - old // 2
+    widths = list(zip(before, shape - old - before, strict=True))
+    mask = np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask
+    return replace(
+        scan,
+        frames=MappedFrames(scan.frames, lambda frames: np.pad(frames, [(0, 0), *widths])),
+        mask=np.pad(mask, widths, constant_values=True),
+        gain=None if scan.gain is None else np.pad(scan.gain, widths, constant_values=1),
+    )
 
 
 def _map_readings(scan: Scan, function: Callable[[np.ndarray], np.ndarray]) -> Scan:

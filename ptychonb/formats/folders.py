@@ -1,0 +1,59 @@
+"""Folders with a file for each frame, or for each few."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError
+from ..scan.frames import JoinedFrames
+from .contents import Contents
+from .request import Request
+from .stacks import natural_key, reading
+
+log = logging.getLogger(__name__)
+
+_KINDS = {".tif": "TIFF", ".tiff": "TIFF", ".edf": "EDF", ".cbf": "CBF", ".mib": "Merlin"}
+_KINDS |= {".npy": "NumPy", ".mat": "MATLAB", ".bmp": "BMP", ".png": "PNG"}
+
+
+def read(folder: Path, request: Request, read_file: Callable[[Path, Request], Contents]) -> Contents:
+    """The files of the commonest kind, in natural order. The first gives the calibration."""
+    kind, files = _frame_files(folder, request)
+
+    def opened(path: Path) -> Contents:
+        with reading(path):
+            return read_file(path, replace(request, is_image=True))
+
+    first = opened(files[0])
+    frames = JoinedFrames([first.frames, *(opened(path).frames for path in files[1:])])
+    if len(frames) == 1 and not request.is_image:
+        raise InputError(f"the folder holds only one image, {files[0].name}: open the scan's file")
+    first.doubts.pop("frames", None)
+    return replace(first, format=f"{kind} folder", frames=frames, scan_shape=None, files=files)
+
+
+def _frame_files(folder: Path, request: Request) -> tuple[str, list[Path]]:
+    files = [path for path in folder.iterdir() if path.suffix.lower() in _KINDS and path.name[0] != "."]
+    series = Counter(map(_series, files))
+    # A mask or dark that an option names is no frame, unless it is numbered like others.
+    taken = {file.resolve() for file, _ in request.taken}
+    files = [path for path in files if series[_series(path)] > 1 or path.resolve() not in taken]
+    counts, kinds = (
+        Counter(_KINDS[path.suffix.lower()] for path in files),
+        list(dict.fromkeys(_KINDS.values())),
+    )
+    if not counts:
+        raise InputError(f"the folder holds no {', '.join(kinds[:-1])} or {kinds[-1]} files")
+    kind = max(kinds, key=counts.__getitem__)
+    if len(counts) > 1:
+        others = ", ".join(f"{count} {other}" for other, count in counts.items() if other != kind)
+        log.info("reading the %d %s files of %s, and not its %s", counts[kind], kind, folder, others)
+    files = [path for path in files if _KINDS[path.suffix.lower()] == kind]
+    return kind, sorted(files, key=lambda path: natural_key(path.name))
+
+
+def _series(path: Path) -> str:
+    return re.sub(r"\d+", "0", path.name)
