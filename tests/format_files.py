@@ -3,11 +3,16 @@
 Each writer returns the path to open and the keywords for what its format cannot hold.
 """
 
+import shutil
+
 import h5py
 import hdf5plugin
 import numpy as np
 import scipy.io
 import tifffile
+from detector_files import save_dm, save_merlin, save_mrc, save_zspy
+from fabio.cbfimage import CbfImage
+from fabio.edfimage import EdfImage
 from scipy.ndimage import gaussian_filter
 
 SIDE, SLOW, FAST = 128, 3, 5  # EMPAD's frames have no other size
@@ -28,6 +33,11 @@ _waves = [PROBE * np.exp(1j * PHASE[r : r + SIDE, c : c + SIDE]) for r, c in _co
 FRAMES = np.round(np.fft.fftshift(np.abs(np.fft.fft2(_waves, norm="ortho")) ** 2, axes=(1, 2))).astype("u4")
 CUBE = FRAMES.reshape(SLOW, FAST, SIDE, SIDE)
 
+AXES = [(STEP * 1e9, "nm")] * 2 + [(1e-9 / (SIDE * PIXEL), "1/nm")] * 2
+HYPERSPY = {f"axis-{k}": {"scale": scale, "units": unit} for k, (scale, unit) in enumerate(AXES)}
+HYPERSPY["metadata/Acquisition_instrument/TEM"] = {"beam_energy": 200}
+MATLAB = {"MATLAB_class": "double"}
+
 OPTICS = {"wavelength": "0.1nm", "distance": "2m", "detector_pixel": "75um"}
 RASTER = {"scan_shape": (SLOW, FAST), "step": STEP}
 DET, SRC = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"
@@ -44,13 +54,15 @@ CXI = {
 
 
 def write_hdf5(path, items, **attributes):
-    """A value is data, a link, None for nothing, or a pair of data and attributes."""
+    """A value is data, a link, None for nothing, a group's attributes, or a pair of data and attributes."""
     with h5py.File(path, "w") as file:
         file.attrs.update(attributes)
         for name, item in items.items():
             if isinstance(item, tuple):
                 file[name] = item[0]
                 file[name].attrs.update(item[1])
+            elif isinstance(item, dict):
+                file.require_group(name).attrs.update(item)
             elif item is not None:
                 file[name] = item
     return path
@@ -146,7 +158,7 @@ def write_empad_xml(folder):
     (folder / "a.xml").write_text(
         f"<root><raw_file filename='a.raw'/><scan_parameters><scan_resolution_x>{FAST}</scan_resolution_x>"
         f"<scan_resolution_y>{SLOW}</scan_resolution_y><scan_size>0.5</scan_size></scan_parameters>"
-        f"<iom_measurements><full_scan_field_of_view><x>{8 * FAST * STEP}</x><scale_factor>4</scale_factor>"
+        f"<iom_measurements><full_scan_field_of_view><x>{4 * FAST * STEP}</x><scale_factor>4</scale_factor>"
         "</full_scan_field_of_view></iom_measurements></root>"
     )
     return folder / "a.xml", OPTICS
@@ -215,6 +227,101 @@ def write_compressed_tiff(folder):
 def write_tiff_folder(folder):
     for k, frame in enumerate(FRAMES):
         tifffile.imwrite(folder / f"frame{k}.tif", frame, byteorder=">")
+    return folder, OPTICS | RASTER
+
+
+def write_ptylab_matlab(folder):
+    values = {"wavelength": [[WAVELENGTH]], "zo": [[DISTANCE]], "dxd": [[PITCH]], "encoder": POSITIONS.T}
+    values["ptychogram"] = FRAMES.swapaxes(1, 2)
+    return write_hdf5(folder / "ptylab.mat", {name: (value, MATLAB) for name, value in values.items()}), {}
+
+
+def write_ptylab_matlab_5(folder):
+    values = {"wavelength": WAVELENGTH, "zo": DISTANCE, "dxd": PITCH, "encoder": POSITIONS}
+    scipy.io.savemat(folder / "ptylab.mat", values | {"ptychogram": FRAMES.transpose(1, 2, 0)})
+    return folder / "ptylab.mat", {}
+
+
+def write_hyperspy_emd(folder):
+    items = {"signals/scan/data": CUBE.T, "signals/scan": {"emd_group_type": 1, "signal_type": ""}}
+    for k, (scale, unit) in enumerate(AXES[::-1], 1):
+        items[f"signals/scan/dim{k}"] = ([0, scale], {"units": f"[{'_'.join(unit)}]"})
+    return write_hdf5(folder / "cube.emd", items), {"voltage": "200kV"}
+
+
+def write_hspy(folder):
+    items = {f"Experiments/scan/{name}": item for name, item in (HYPERSPY | {"data": CUBE}).items()}
+    return write_hdf5(folder / "scan.hspy", items), {}
+
+
+def write_zspy(folder):
+    return save_zspy(folder / "scan.zspy", CUBE, (2, 2, SIDE, SIDE), HYPERSPY), {}
+
+
+def write_zipped_zspy(folder):
+    return folder / shutil.make_archive(folder / "scan", "zip", write_zspy(folder)[0]), {}
+
+
+def write_merlin(folder):
+    return save_merlin(folder / "scan.mib", FRAMES, ScanX=FAST, ScanY=SLOW), OPTICS | {"step": STEP}
+
+
+def write_dm4(folder):
+    tags = {"Microscope Info": {"Voltage": np.float64(2e5)}}
+    return save_dm(folder / "scan.dm4", CUBE.shape, "u4", [CUBE], AXES, tags), {}
+
+
+def write_dm3_with_the_scan_fastest(folder):
+    cube, axes = CUBE.transpose(2, 3, 0, 1), AXES[2:] + AXES[:2]
+    return save_dm(folder / "scan.dm3", cube.shape, "u4", [cube], axes, version=3), {"voltage": "200kV"}
+
+
+def write_mrc(folder):
+    return save_mrc(folder / "scan.mrc", FRAMES.astype("f4"), extended_bytes=96), OPTICS | RASTER
+
+
+def write_empad2(folder):
+    FRAMES.astype("<f4").tofile(folder / "a.raw")
+    (folder / "b.xml").write_text(
+        f"<root><scan><shape>({SLOW}, {FAST})</shape></scan><sensor><type>EMPAD2</type></sensor>"
+        "<rawfile><datatype>float32</datatype><filename>a.raw</filename></rawfile><iom_measurements>"
+        "<ColumnSourceHighVoltage>200000</ColumnSourceHighVoltage><calibrated_diffraction_angle>"
+        f"{2.507934e-12 / (SIDE * PIXEL)}</calibrated_diffraction_angle></iom_measurements></root>"
+    )
+    return folder / "a.raw", {"step": STEP}
+
+
+def write_binary(folder):
+    records = [b"abc" + frame.astype(">u4").tobytes() + b"de" for frame in FRAMES]
+    (folder / "scan.dat").write_bytes(b"header!" + b"".join(records))
+    layout = {"raw_shape": CUBE.shape, "raw_type": ">u4", "raw_header": 7}
+    return folder / "scan.dat", OPTICS | layout | {"raw_frame_header": 3, "raw_frame_footer": 2, "step": STEP}
+
+
+def write_edf_folder(folder):
+    header = {"WaveLength": WAVELENGTH, "SampleDistance": DISTANCE, "PSize_1": PITCH, "PSize_2": PITCH}
+    for k, frame in enumerate(FRAMES):
+        EdfImage(frame, header).write(folder / f"frame{k}.edf")
+    return folder, RASTER
+
+
+def write_cbf_folder(folder):
+    lines = f"# Pixel_size {PITCH} m x {PITCH} m\r\n# Wavelength 1.0 A\r\n# Detector_distance {DISTANCE} m"
+    for k, frame in enumerate(FRAMES):
+        CbfImage(frame.astype("i4"), {"_array_data.header_contents": lines}).write(folder / f"frame{k}.cbf")
+    return folder, RASTER
+
+
+def write_npy_folder(folder):
+    for k, frame in enumerate(FRAMES):
+        np.save(folder / f"frame{k}.npy", frame)
+    np.save(folder / "positions.npy", POSITIONS)
+    return folder, OPTICS | {"positions": folder / "positions.npy", "position_unit": "m"}
+
+
+def write_mat_folder(folder):
+    for k, frame in enumerate(FRAMES):
+        scipy.io.savemat(folder / f"frame{k}.mat", {"image": frame, "number": k})
     return folder, OPTICS | RASTER
 
 

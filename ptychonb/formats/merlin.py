@@ -37,7 +37,7 @@ def read(path: Path, start: bytes, request: Request) -> Contents | None:
         int(settings.get(key) or 0)
         for key in ("ScanY", "ScanX", "Frames in Acquisition (Number)", "Frames per Trigger (Number)")
     )
-    if promised > count:
+    if (promised := max(promised, slow * fast)) > count:
         contents.doubts["frames"] = f"it is truncated: {header.name} promises {promised} frames, not {count}"
     if slow * fast > 1:
         contents.scan_shape = slow, fast

@@ -1,5 +1,6 @@
 """`ptychonb watch`, on files that grow and on writers that die."""
 
+import os
 import subprocess
 import sys
 import time
@@ -113,9 +114,24 @@ def test_the_result_is_current_while_the_file_grows_and_final_after_its_writer_d
         ("frames(1)", 6),
     ],
 )
-def test_a_writer_that_dies_in_mid_frame_costs_only_that_frame(writer, tmp_path, ending, whole):
-    writer.communicate(f"frames(5); {ending}; os._exit(1)")
+@pytest.mark.parametrize("death", ["os._exit(1)", "file.close(); sys.exit(1)"], ids=["killed", "closing"])
+def test_a_writer_that_dies_in_mid_frame_costs_only_that_frame(writer, tmp_path, ending, whole, death):
+    writer.communicate(f"frames(5); {ending}; {death}")
     assert_gives(watched(tmp_path / "scan.cxi"), range(whole), FRAMES - 1)
+
+
+def test_no_look_takes_a_lock_that_windows_would_hold_against_the_writer(writer, tmp_path, monkeypatch):
+    writer.communicate("frames(5)")
+    locking, initialise = [], h5py.File.__init__
+
+    def noting(file, name, *args, **options):
+        if isinstance(name, str | os.PathLike):  # and no handle, which is open already
+            locking.append(options.get("locking"))
+        initialise(file, name, *args, **options)
+
+    monkeypatch.setattr(h5py.File, "__init__", noting)
+    assert_gives(watched(tmp_path / "scan.cxi"), range(5), FRAMES - 1)
+    assert set(locking) == {False}
 
 
 def test_dark_frames_and_sparse_ones_are_whole_if_another_follows(tmp_path, monkeypatch):
@@ -209,7 +225,8 @@ def test_stacks_on_a_raster(tmp_path):
         ("scan.cxi -o scan.cxi", "it is an input"),
         ("scan.cxi --modes 0", "modes must be"),
         ("scan.cxi --positions absent.csv", "absent.csv: no such file"),
-        (".", "give --wavelength"),
+        (".", "give --wavelength LENGTH --detector-pixel LENGTH --distance LENGTH --positions FILE"),
+        ("scan.cxi --flyback 1", "--flyback is not available"),
         (". --wavelength 1nm --angular-pixel 1mrad", "give --positions"),
     ],
 )

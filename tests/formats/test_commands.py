@@ -1,5 +1,7 @@
 """`ptychonb info` and `ptychonb convert`, and one reconstruction through every format."""
 
+import os
+
 import numpy as np
 import pytest
 from format_files import CXI, DET, FRAMES, PHASE, POSITIONS, PROBE, TRANSLATION, WRITERS, write_hdf5
@@ -35,7 +37,8 @@ def test_every_format_gives_the_same_reconstruction(name, reference, tmp_path):
 
 
 def test_info_describes_a_scan(tmp_path, capsys):
-    path = write_hdf5(tmp_path / "a$\\frac$\x1b[31m.cxi", CXI)
+    name = "a$^$.cxi" if os.name == "nt" else "a$\\frac$\x1b[31m.cxi"  # Windows forbids the second
+    path = write_hdf5(tmp_path / name, CXI)
     assert main(["info", str(path), "--picture", str(tmp_path / "scan.png")]) == 0
     out, err = capsys.readouterr()
     for fact in ("15 of 128 x 128", "20.83 nm", "146 x 164", "9 pixels", "93%", f"{FRAMES.sum() / 15:.3g}"):

@@ -38,10 +38,10 @@ def test_every_format_gives_the_same_scan(name, tmp_path):
     assert scan.mask is None
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "empad_xml"])
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "zspy"])
 def test_a_truncated_file_is_refused_by_name(name, tmp_path):
     path, options = WRITERS[name](tmp_path)
-    victim = path / "frame3.tif" if path.is_dir() else path
+    victim = next(path.glob("frame3.*")) if path.is_dir() else path
     for size in (victim.stat().st_size * 2 // 3, 70, 9):
         victim.write_bytes(victim.read_bytes()[:size])
         with pytest.raises(InputError, match=f"{victim.name}: .*truncated"):
@@ -50,7 +50,7 @@ def test_a_truncated_file_is_refused_by_name(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "part"),
-    [("virtual", "part1.h5"), ("eiger", "data_2.h5"), ("ptypy", "scan.ptyd.part004"), ("empad_xml", "a.raw")],
+    [("virtual", "part1.h5"), ("eiger", "data_1.h5"), ("ptypy", "scan.ptyd.part004"), ("empad_xml", "a.raw")],
 )
 def test_a_missing_part_is_named_before_and_after_opening(name, part, tmp_path):
     path, options = WRITERS[name](tmp_path)

@@ -63,6 +63,7 @@ def test_position_lists(tmp_path_factory, points, separator, decimal_comma, titl
         (",x,y\n0,1,2\n1,3,4", ""),
         ("0 1 2\n1 3 4", ""),
         ("1,2,0\n3,4,0", ""),
+        ("x y\n1,0 2,0\n3,0 4,0", ""),
         ('"1,0","2,0"\n"3,0","4,0"\n,\n', ""),
     ],
 )
@@ -86,6 +87,10 @@ def test_columns_and_units_are_found(text, unit):
         ("x,y\nabout 1,2\n3,4", "line 2"),
         ("x,x,y\n1,2,3", "one x and one y"),
         ("nothing here", "no line"),
+        ("x (um)\n1\n2", "lacks the y column"),
+        ("x,y\n1,\n2,", "lacks a column"),
+        ("1.5\n2.5", "lacks a column"),
+        ("frame,y\n0,1.5\n1,2.5", "names y but no x"),
     ],
 )
 def test_doubtful_lists_are_refused(text, message):
@@ -106,6 +111,13 @@ def test_positions_need_a_unit(tmp_path):
         load(path, **OPTICS, positions=table)
     scan = load(path, **OPTICS, positions=table, position_unit="nm", scan_axes="-x,y")
     assert_allclose(scan.positions_m[1], [-2e-9, 3e-9])
+
+
+def test_a_no_break_space_in_settings_is_a_space(tmp_path):
+    text = 'distance = "2 m" \n scan-shape = [3, 5]'.replace(" ", "\N{NO-BREAK SPACE}")
+    (tmp_path / "scan.toml").write_text(text, encoding="utf-8")
+    options = Options.parse({}, tmp_path / "scan.toml")
+    assert (options.distance, options.scan_shape.tolist()) == (2, [3, 5])
 
 
 def test_settings_give_way_to_keywords(tmp_path):

@@ -1,0 +1,113 @@
+"""What Windows, macOS and other Pythons do differently, simulated."""
+
+import importlib.util
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from ptychonb import InputError, files
+from ptychonb.cli.output import picture_path
+
+
+@pytest.fixture
+def held(monkeypatch):
+    """The names of files that a viewer has open. Windows then refuses to replace, rename or delete them."""
+    names = set()
+
+    def guarded(operation):
+        def run(*paths, **options):
+            if names & {path.name for path in paths}:
+                raise PermissionError(13, "Access is denied")
+            return operation(*paths, **options)
+
+        return run
+
+    for name in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(Path, name, guarded(getattr(Path, name)))
+    monkeypatch.setattr(files, "_WAITS_S", (0.001,))
+    return names
+
+
+def write(path, text, **options):
+    with files.replacing(path, **options) as scratch:
+        scratch.write_text(text)
+    return {other.name: other.read_text() for other in path.parent.iterdir()}
+
+
+@pytest.mark.parametrize("keep_old", [False, True])
+def test_a_file_that_a_viewer_holds_open_costs_no_result(tmp_path, held, caplog, keep_old):
+    write(path := tmp_path / "r.h5", "old")
+    before = write(tmp_path / "r.new.h5", "someone else's")
+    held.add("r.h5")
+    assert write(path, "first", keep_old=keep_old) == before | {"r.new1.h5": "first"}
+    assert write(path, "second") == before | {"r.new1.h5": "second"}
+    assert caplog.text.count("the new one is r.new1.h5") == 1
+    held.add("r.new1.h5")
+    assert write(path, "third") == before | {"r.new1.h5": "second", "r.new2.h5": "third"}
+    held.clear()
+    assert write(path, "last") == before | {"r.new1.h5": "second", "r.h5": "last"}
+
+
+def test_a_brief_hold_is_waited_out(tmp_path, held, monkeypatch):
+    write(path := tmp_path / "r.h5", "old")
+    held.add("r.h5")
+    monkeypatch.setattr(files.time, "sleep", lambda _: held.clear())
+    assert write(path, "new") == {"r.h5": "new"}
+
+
+def test_an_unwritable_folder_is_tried_once(tmp_path, monkeypatch):
+    """On Windows, `tempfile` takes a refusal for a name that is in use."""
+    tries = []
+
+    def refuse(path, *args, **options):
+        tries.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "open", refuse)
+    monkeypatch.setattr("tempfile._mkstemp_inner", lambda *args: pytest.fail("it would try 2^31 names"))
+    with pytest.raises(InputError, match="Access is denied"):
+        files.check_output(tmp_path / "r.h5")
+    assert len(tries) == 1
+
+
+def test_the_picture_never_takes_the_result_s_name_in_another_case():
+    with pytest.raises(InputError, match="its summary takes that name"):
+        picture_path(Path("x.PNG"))
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch):
+    """scripts/run.py in an empty checkout, with what it would run replaced by `statuses`."""
+    spec = importlib.util.spec_from_file_location("run", Path(__file__).parents[1] / "scripts" / "run.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    (tmp_path / "pyproject.toml").touch()
+    module.ROOT, module.made, module.statuses = tmp_path, [], {"-c": 0, "-m": 0}
+
+    def create(folder, clear, with_pip):
+        folder.mkdir(exist_ok=True)
+        module.made.append(clear)
+        module.statuses["-c"] = 0
+
+    monkeypatch.setattr(module.venv, "create", create)
+    monkeypatch.setattr(module.subprocess, "call", lambda command, **_: module.statuses[command[1]])
+    return module
+
+
+def test_an_old_python_is_refused_before_it_leaves_anything(script, monkeypatch):
+    script.statuses["-c"] = 1
+    monkeypatch.setattr(script, "OLDEST_PYTHON", (sys.version_info.major, sys.version_info.minor + 1))
+    with pytest.raises(SystemExit, match=r"needs Python 3\.\d+ or later"):
+        script.install(".")
+    assert not (script.ROOT / ".venv").exists()
+
+
+def test_missing_wheels_are_explained_and_the_next_try_starts_afresh(script):
+    script.statuses.update({"-c": 1, "-m": 1})  # an old Python's environment is there
+    with pytest.raises(SystemExit, match="no wheel for Python"):
+        script.install(".")
+    script.statuses["-m"] = 0
+    script.install(".")
+    script.install(".")
+    assert script.made == [True, True]
