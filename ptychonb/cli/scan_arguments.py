@@ -22,11 +22,16 @@ def add_scan_arguments(parser: argparse.ArgumentParser, help: str = "a scan in a
             group.add_argument(flag(option.name), action=argparse.BooleanOptionalAction, help=summary)
 
 
+def scan_options(args: argparse.Namespace) -> Options:
+    return Options.parse(
+        {option.name: getattr(args, option.name) for option in fields(Options)}, args.settings
+    )
+
+
 def opened_scan(args: argparse.Namespace) -> tuple[Scan, Contents]:
     """Kept with the arguments, so that the input is read, and its warnings are given, once."""
     if "opened_scan" not in args:
-        given = {option.name: getattr(args, option.name) for option in fields(Options)}
-        args.opened_scan = open_scan(args.input, Options.parse(given, args.settings))
+        args.opened_scan = open_scan(args.input, scan_options(args))
     return args.opened_scan
 
 

@@ -11,7 +11,7 @@ from ..files import check_output
 from ..formats.stacks import reading
 from ..result import Result
 from ..scan.inspection import Inspection
-from .scan_arguments import add_scan_arguments, input_paths, load_scan
+from .scan_arguments import add_scan_arguments, input_paths, load_scan, scan_options
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     result = Result.load(args.input) if _is_result(args.input) else None
+    if result is not None:
+        options = scan_options(args)
+        options.refuse_unused("for a result", *vars(options))
     inputs = input_paths(args) if result is None else [args.input]
     picture = args.output or (args.input.resolve() if args.input.is_dir() else args.input).with_suffix(".png")
     check_output(picture, inputs)

@@ -55,7 +55,8 @@ def read(path: Path, start: bytes, request: Request) -> Contents | None:
 
 def _images(path: Path) -> dict[str, Tags]:
     """The tags of each image of real numbers, by its name."""
-    reader = library("ncempy.io.dm", "DigitalMicrograph")
+    # This part is under the MIT licence. The rest is under the GPL, and takes 60 MB with its pyplot.
+    reader = library("ncempy.io.dm", "DigitalMicrograph", alone=True)
     try:
         # Its count of a group's tags overflows at 128, which only numbers the unnamed ones wrongly.
         with path.open("rb") as stream, np.errstate(over="ignore"):

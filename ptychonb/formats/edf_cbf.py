@@ -1,5 +1,7 @@
 """The frames of synchrotron detectors: ESRF's EDF, and CBF as Pilatus writes it. FabIO reads both."""
 
+import base64
+import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,6 +43,9 @@ def _check_whole_cbf(path: Path) -> None:
     size = re.search(rb"X-Binary-Size:\s*(\d+)", header)
     if not mark or not size or len(data) < int(size[1]):
         raise InputError("the file is truncated")
+    digest = hashlib.md5(data[: int(size[1])], usedforsecurity=False).digest()
+    if b"Content-MD5" in header and base64.b64encode(digest) not in header:  # FabIO would only log it
+        raise InputError("the file is damaged: its checksum is wrong")
     if b"x-CBF_BYTE_OFFSET" not in header:
         raise InputError("of CBF's compressions, only x-CBF_BYTE_OFFSET can be read")
 
@@ -48,8 +53,11 @@ def _check_whole_cbf(path: Path) -> None:
 @contextmanager
 def _opened(path: Path, kind: str) -> Iterator[Any]:
     module = library(f"fabio.{kind.lower()}image", kind)
-    with getattr(module, f"{kind.title()}Image")() as file:
-        yield file.read(str(path))
+    try:
+        with getattr(module, f"{kind.title()}Image")() as file:
+            yield file.read(str(path))
+    except AssertionError as error:
+        raise OSError("its header does not describe its data") from error
 
 
 class _FabioFrames(FileFrames):

@@ -20,7 +20,7 @@ _KINDS |= {".npy": "NumPy", ".mat": "MATLAB", ".bmp": "BMP", ".png": "PNG"}
 
 
 def read(folder: Path, request: Request, read_file: Callable[[Path, Request], Contents]) -> Contents:
-    """The files of the commonest kind, in natural order. The first gives the calibration."""
+    """The files of one kind, in natural order. The first gives the calibration."""
     kind, files = _frame_files(folder, request)
 
     def opened(path: Path) -> Contents:
@@ -41,18 +41,16 @@ def _frame_files(folder: Path, request: Request) -> tuple[str, list[Path]]:
     # A mask or dark that an option names is no frame, unless it is numbered like others.
     taken = {file.resolve() for file, _ in request.taken}
     files = [path for path in files if series[_series(path)] > 1 or path.resolve() not in taken]
-    counts, kinds = (
-        Counter(_KINDS[path.suffix.lower()] for path in files),
-        list(dict.fromkeys(_KINDS.values())),
-    )
-    if not counts:
-        raise InputError(f"the folder holds no {', '.join(kinds[:-1])} or {kinds[-1]} files")
-    kind = max(kinds, key=counts.__getitem__)
-    if len(counts) > 1:
-        others = ", ".join(f"{count} {other}" for other, count in counts.items() if other != kind)
-        log.info("reading the %d %s files of %s, and not its %s", counts[kind], kind, folder, others)
-    files = [path for path in files if _KINDS[path.suffix.lower()] == kind]
-    return kind, sorted(files, key=lambda path: natural_key(path.name))
+    groups: dict[str, list[Path]] = {kind: [] for kind in _KINDS.values()}
+    for path in files:
+        groups[_KINDS[path.suffix.lower()]].append(path)
+    if not files:
+        raise InputError(f"the folder holds no {' or '.join(groups)} files")
+    # By its longest series, so that a few pictures of results do not outnumber one stack.
+    kind = max(groups, key=lambda kind: max((series[_series(path)] for path in groups[kind]), default=0))
+    if others := [f"{len(group)} {other}" for other, group in groups.items() if group and other != kind]:
+        log.info("reading the %s files of %s, and not its %s", kind, folder, ", ".join(others))
+    return kind, sorted(groups[kind], key=lambda path: natural_key(path.name))
 
 
 def _series(path: Path) -> str:

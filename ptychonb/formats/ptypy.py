@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..scan import Scan
 from ..units import PLANCK_TIMES_LIGHT_SPEED_J_M, UNITS
 from .contents import Contents
-from .hdf5 import add_mask, find, joined_contents, number, numbers, require, text
+from .hdf5 import add_mask, find, joined_contents, number, numbers, require
 from .stacks import usable_readings
 
 
@@ -29,7 +29,6 @@ def read(file: h5py.File) -> Contents | None:
         contents.detector_pixel_m = np.resize(numbers(pixel), 2)
     if (center := find(file, "meta/center")) is not None and center.dtype.kind in "uif":
         contents.center_px = np.resize(numbers(center), 2)
-    contents.near_field = text(find(file, "meta/propagation", "info/propagation")) == "nearfield"
     weights = [w for chunk in chunks if (w := find(file, f"{chunk}/weights")) is not None and w.size]
     if weights and len(weights) < len(chunks):
         raise InputError(f"only {len(weights)} of the {len(chunks)} chunks have weights")

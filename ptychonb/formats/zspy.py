@@ -37,17 +37,25 @@ def _read(path: Path, root: Path | zipfile.Path, request: Request) -> Contents:
     codecs = [stated[name].get("compressor"), *(stated[name].get("filters") or ())]
     if "O" in str(stated[name]["dtype"]) or any(codec and codec.get("id") == "pickle" for codec in codecs):
         raise InputError("it holds Python objects, not frames")  # unpickling would run the file's code
+    _check_chunks(root / "Experiments" / name / "data", stated[name])
     group = f"{getattr(root, 'at', '')}Experiments/{name}"
     with _signal(path, group) as signal:
         data = signal["data"]
-        if missing := data.nchunks - data.nchunks_initialized:  # Zarr would fill in zeros without a word
-            raise InputError(f"it is truncated: {missing} of its {data.nchunks} chunks are missing")
 
         def open_frames(last: bool) -> Contents:
             frames = _ZarrFrames(path, group, data, last)
             return Contents("HyperSpy", frames, scan_shape=frames.scan_axes, heeds=("dataset",))
 
         return signal_contents(signal, open_frames)
+
+
+def _check_chunks(folder: Path | zipfile.Path, array: dict[str, Any]) -> None:
+    """Zarr would fill in for a missing one without a word."""
+    grid = [-(-size // max(chunk, 1)) for size, chunk in zip(array["shape"], array["chunks"], strict=True)]
+    for number in range(math.prod(grid)):
+        name = (array.get("dimension_separator") or ".").join(map(str, np.unravel_index(number, grid)))
+        if not (folder / name).exists():
+            raise InputError(f"it is truncated: the chunk {name} is missing")
 
 
 @contextmanager

@@ -194,6 +194,22 @@ def test_folders_of_pictures(tmp_path, suffix, mode):
         load(tmp_path)
 
 
+def test_pictures_of_results_do_not_outnumber_a_stack(tmp_path):
+    options = WRITERS["tiff"](tmp_path)[1]
+    for name in ("r.png", "r_frc.png"):
+        Image.fromarray(STACK[0]).save(tmp_path / name)
+    assert_array_equal(load(tmp_path, **options).frames.read(), FRAMES)
+
+
+def test_a_cbf_file_with_a_wrong_checksum_is_refused(tmp_path):
+    folder, options = WRITERS["cbf_folder"](tmp_path)
+    stored = bytearray((folder / "frame3.cbf").read_bytes())
+    stored[len(stored) // 2] ^= 1
+    (folder / "frame3.cbf").write_bytes(stored)
+    with pytest.raises(InputError, match=r"frame3\.cbf: .*checksum"):
+        load(folder, **options)
+
+
 def test_a_picture_in_colour_is_refused(tmp_path):
     Image.fromarray(STACK[:3].transpose(1, 2, 0)).save(tmp_path / "dark.png")
     np.save(tmp_path / "a.npy", SMALL)
@@ -343,7 +359,7 @@ def test_a_plain_file_may_state_its_calibration(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "module"),
-    [("dm4", "ncempy.io.dm"), ("mrc", "mrcfile"), ("zspy", "zarr"), ("edf_folder", "fabio.edfimage")],
+    [("dm4", "ncempy"), ("mrc", "mrcfile"), ("zspy", "zarr"), ("edf_folder", "fabio.edfimage")],
 )
 def test_without_the_extra_the_message_gives_the_command(tmp_path, monkeypatch, name, module):
     path, options = WRITERS[name](tmp_path)

@@ -117,3 +117,5 @@ def test_view_shows_a_scan(tmp_path):
     assert main(["view", str(path), *flags]) == 0
     assert main(["info", str(path), *flags, "--picture", str(tmp_path / "info.png")]) == 0
     assert (tmp_path / "scan.png").read_bytes() == (tmp_path / "info.png").read_bytes()
+    TRUTH.save(tmp_path / "r.h5")
+    assert main(["view", str(tmp_path / "r.h5"), *flags]) == 2
