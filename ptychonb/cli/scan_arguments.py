@@ -10,8 +10,8 @@ from ..formats.options import Options, flag
 from ..scan import Scan
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", type=Path, help="a scan in any known format")
+def add_scan_arguments(parser: argparse.ArgumentParser, help: str = "a scan in any known format") -> None:
+    parser.add_argument("input", metavar="INPUT", type=Path, help=help)
     group = parser.add_argument_group("the scan", "These supply or override what the file says.")
     group.add_argument("--settings", metavar="FILE", type=Path, help="TOML with these flags' names as keys")
     for option in fields(Options):
@@ -22,11 +22,16 @@ def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
             group.add_argument(flag(option.name), action=argparse.BooleanOptionalAction, help=summary)
 
 
+def scan_options(args: argparse.Namespace) -> Options:
+    return Options.parse(
+        {option.name: getattr(args, option.name) for option in fields(Options)}, args.settings
+    )
+
+
 def opened_scan(args: argparse.Namespace) -> tuple[Scan, Contents]:
     """Kept with the arguments, so that the input is read, and its warnings are given, once."""
     if "opened_scan" not in args:
-        given = {option.name: getattr(args, option.name) for option in fields(Options)}
-        args.opened_scan = open_scan(args.input, Options.parse(given, args.settings))
+        args.opened_scan = open_scan(args.input, scan_options(args))
     return args.opened_scan
 
 
