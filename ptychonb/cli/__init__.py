@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import io
 import logging
 import re
 import sys
@@ -16,9 +17,9 @@ COMMANDS = {
     "watch": "follow a scan as it is written, and keep its result and summary current",
     "demo": "simulate a small scan, reconstruct it and compare with the truth",
     "info": "describe a scan and warn of anything suspicious",
-    "convert": "write a scan of any format as CXI",
-    "export": "write a result's phase and amplitude as TIFF",
-    "view": "draw a result's summary again",
+    "convert": "write a scan as CXI, or for ptypy or PtyLab",
+    "export": "write a result as TIFF, or for HyperSpy, Ptychodus or PtyLab",
+    "view": "draw a result's summary, or a scan",
     "simulate": "write a simulated scan, with its truth, as CXI",
 }
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
@@ -48,6 +49,8 @@ class _OnlyOnce(logging.Filter):
 
 def run_process() -> NoReturn:
     """`main` as a process of its own, which can spare the garbage collector its walks over the imports."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows cannot encode every file's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
     status = main()
     gc.freeze()

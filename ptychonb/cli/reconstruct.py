@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_argument(parser, "the result; a summary PNG goes beside it")
     add = parser.add_argument
+    add("--auto", action="store_true", help="find what is wrong with the scan, and model it")
     add("--frc", action="store_true", help="measure the resolution on two halves of the scan, and plot it")
     add("--resume", action="store_true", help="continue from the checkpoint at the output path")
 

@@ -162,7 +162,8 @@ def _visit(
     # Leave the sample. A fractional position is a Fourier shift of the probe.
     if optics.fractional:
         for axis in range(2):
-            _ramp(optics.frequencies[axis], position[axis] - corner[axis], ramps[axis])
+            shift_px = position[axis] - corner[axis]
+            _ramp(optics.frequencies[axis], shift_px if out.rows.is_forward else -shift_px, ramps[axis])
         for left in range(0, width, STRIP_ROWS):
             _shift(model.probe, ramps, _strip(left, width, height), waves)
             begin(back, waves, transposed, left)

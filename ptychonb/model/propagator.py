@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..errors import InputError
 from ..kernels.arrays import add_image, blank, copy, tilt
 from ..kernels.fft import plans, strips
 from ..kernels.sweep import Optics, Scratch
@@ -35,8 +34,6 @@ class Propagator:
         self._back = plans.transform(shape[::-1], dtype, directions[1])
 
     def optics(self, fractional: bool) -> Optics:
-        if fractional and self.pupil is not None:
-            raise InputError("positions in a spectrum must be whole pixels")
         return Optics(*self.shape, self._out, self._back, self._transfer, fractional, self._frequencies)
 
     def scratch(self, modes: int) -> Scratch:

@@ -108,7 +108,11 @@ class Residuals:
         if counts.sum() < FEWEST_COUNTS or (counts != np.rint(counts)).any():
             return 0.0
         per_count = _common(np.minimum(self.readings - self.model, MOST_LONE) * is_dark) / float(counts.sum())
-        return BLUR_MARGIN * max(per_count - 1 / np.sqrt(FEWEST_COUNTS), 0) * float((self.weights**2 * self.usual).sum())
+        return (
+            BLUR_MARGIN
+            * max(per_count - 1 / np.sqrt(FEWEST_COUNTS), 0)
+            * float((self.weights**2 * self.usual).sum())
+        )
 
     @cached_property
     def _missed(self) -> float:

@@ -57,8 +57,6 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
 BEAM_OPTIONS = ("defocus", "aperture", "semi_angle")
 _NOT_FOURIER = (
     "regularise",
-    "refine_positions",
-    "find_geometry",
     "amplitude_correction",
     "aperture",
     "semi_angle",
@@ -79,6 +77,7 @@ _SPECTRAL_ONLY = ("beta", "quantile", *_ITERATING)
 class Options:
     """docs/reconstruct.md and docs/spectral.md describe each. A length is in metres, or text with a unit."""
 
+    auto: bool = False
     passes: int | None = None
     init: str = "spectral"
     spectral_from: str = "flat"

@@ -14,11 +14,12 @@ from ..metrics.resolution import check_can_be_halved, ring_correlation
 from ..result import Result
 from ..scan import Scan
 from .options import BEAM_OPTIONS, Options
+from .search import search
 from .stages import Run
 
 log = logging.getLogger(__name__)
 
-_NOT_FOR_HALVES = ("frc", "output", "resume", "find_geometry", "refine_positions", *BEAM_OPTIONS)
+_NOT_FOR_HALVES = ("auto", "frc", "output", "resume", "find_geometry", "refine_positions", *BEAM_OPTIONS)
 
 
 def reconstruct(scan: Scan, **options: Any) -> Result:
@@ -40,7 +41,7 @@ class Reconstruction:
         given = Options.from_keywords(options)
         if given.frc:
             check_can_be_halved(given.applied_to(scan))
-        self._run = Run(scan, given)
+        self._run = Run(scan, given, findings=search(given.applied_to(scan), given))
         self._resolution: dict[str, Any] | None = None
 
     def __iter__(self) -> Iterator[Result]:

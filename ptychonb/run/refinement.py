@@ -45,7 +45,9 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
 
     def is_due(state: State) -> bool:
         is_ready = has_settled(state) or len(state.misfits) >= halfway
-        is_ready |= operator.data.statistics.threshold > 0  # the engine's loss would trust its zeros
+        is_ready |= (
+            operator.data.statistics.threshold > 0 and state.schedule.passes > 0
+        )  # its zeros mislead the engine
         return solver.is_done(state) or (is_ready and state.schedule.passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
@@ -92,12 +94,15 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
     state.schedule.noise = spectrum
-    log.debug("%s gain %.4f error %.4f structure %.3f", noise, prior.gain, prior.error, structure)
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
         state.schedule.recent = []
     elif max(prior.gain, prior.error) > NOISY or is_wanted:
-        log.info("noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)")
+        log.info(
+            "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
+        )
         passes, state.previous, state.safe = state.schedule.passes, None, None
         wiener_filter(problem, state.estimate, spectrum, (options.regularise or 1.0) * prior.precision)
-        state.schedule = Schedule(passes=passes, next_look=passes + SECOND_LOOK, noise=spectrum, regularised=0)
+        state.schedule = Schedule(
+            passes=passes, next_look=passes + SECOND_LOOK, noise=spectrum, regularised=0
+        )

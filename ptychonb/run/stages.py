@@ -24,6 +24,7 @@ from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import first_estimate, randomise
 from ..start.spectral import spectral_start
 from .checkpoint import as_result, check_belongs, checkpoint_to_resume, margin_of, resumed_state
+from .findings import Findings
 from .options import MOST_MODES, Options
 from .refinement import refinement
 from .solver import add_unknowns
@@ -44,10 +45,16 @@ class Run:
     """
 
     def __init__(
-        self, scan: Scan, options: Options, cancelled: threading.Event | None = None, is_aside: bool = False
+        self,
+        scan: Scan,
+        options: Options,
+        cancelled: threading.Event | None = None,
+        is_aside: bool = False,
+        findings: Findings | None = None,
     ) -> None:
-        self.options, self._is_aside = options, is_aside
         scan, comm = options.applied_to(scan), options.comm
+        scan, options = findings.applied_to(scan, options) if findings else (scan, options)
+        self.options, self.findings, self._is_aside = options, findings, is_aside
         scan.layout()  # refuses absurd positions before any frame is read
         with comm.collective():
             if options.output is not None and comm.rank == 0:
@@ -157,8 +164,10 @@ class Run:
     def snapshot(self) -> Result:
         # A run that has annealed has no use for its momentum.
         goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
+        result = as_result(self.state, self.scan, self.options, self._data_total, with_momentum=goes_on)
         return replace(
-            as_result(self.state, self.scan, self.options, self._data_total, with_momentum=goes_on),
+            result,
+            progress=result.progress | (self.findings.as_progress() if self.findings else {}),
             mask=None if self._exclusions.pixels is None else self.scan.mask,
             left_out_frames=self._exclusions.frames if len(self._exclusions.frames) else None,
             verdict=asdict(self.verdict) if self.verdict else None,

@@ -130,7 +130,6 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
         for remedy in REMEDIES
         if not used[remedy.option]
     }
-    log.debug("%s %s", plain.unexplained, {r.option: round(g, 3) for r, g in gains.items()})
     least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
     for remedy, gain in gains.items():
         if gain >= least:
@@ -139,8 +138,3 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
     return (
         f"The cause is not known: {tried} do not help. Check the geometry, and the detector's mask and gain."
     )
-
-
-import logging
-
-log = logging.getLogger(__name__)

@@ -114,7 +114,9 @@ def has_annealed(state: State) -> bool:
 def has_settled(state: State) -> bool:
     """Whether the large steps have done what they can."""
     schedule = state.schedule
-    return schedule.stalled(PATIENCE, WORTHWHILE) or (schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE)
+    return schedule.stalled(PATIENCE, WORTHWHILE) or (
+        schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE
+    )
 
 
 def passes_left(schedule: Schedule) -> int:

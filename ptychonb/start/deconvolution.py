@@ -66,7 +66,9 @@ def _deconvolved_iteration(
 
     def deconvolve(part: np.ndarray, transfer: np.ndarray, least: float) -> np.ndarray:
         # H rises from zero as a parabola, so it is its root that can be interpolated.
-        half = (_resampled(np.sqrt(transfer), z.shape) ** 2 + peak * (least + NOISE_TRANSFER * frequency2)) ** -0.5
+        half = (
+            _resampled(np.sqrt(transfer), z.shape) ** 2 + peak * (least + NOISE_TRANSFER * frequency2)
+        ) ** -0.5
         filter_image(part, half)
         part /= light
         filter_image(part, half)

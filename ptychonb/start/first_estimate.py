@@ -9,6 +9,7 @@ import numpy as np
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
+from .fourier import flat_spectrum
 from .orientation import check_for_reversal, find_axes, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import find_probe
@@ -57,7 +58,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         return probe_guesses(operator, known.beam, _usual_pattern(operator, bias))
 
     if operator.pupil is not None:
-        return _flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
+        return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
     if known.may_have_bias and (floor := _floor(operator)):
         misfits = {}
         for bias in (0.0, floor):
@@ -110,12 +111,3 @@ def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
 
 def _roughly_best(guesses: Sequence[np.ndarray], trials: Trials) -> np.ndarray:
     return guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement)
-
-
-def _flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
-    """The spectrum of a flat object is one pixel, and a pupil of 1 then gives an image of 1."""
-    positions_px, shape = operator.scan.layout()
-    spectrum, pupil = np.zeros(shape, operator.dtype), with_modes(pupil, operator.modes)
-    spectrum[shape[0] // 2, shape[1] // 2] = np.sqrt(pupil[0].size)
-    pupil = pupil * np.sqrt(operator.data.statistics.frame_means.max()) / np.abs(pupil).max()
-    return Estimate(spectrum, np.ascontiguousarray(pupil, operator.dtype), positions_px.round())

@@ -40,8 +40,7 @@ def flat_estimate(
 ) -> Estimate:
     """An object of ones, under a probe with the power that the mean frame has beyond the bias."""
     positions_px, shape = scan.layout(margin_px)
-    if all(np.abs(along - along.round()).max() < WHOLE_PX for along in positions_px.T):
-        positions_px.round(out=positions_px)
+    positions_px = snapped(positions_px)
     probe = probe * np.sqrt(beam_pattern(operator, bias).sum() / (np.abs(probe) ** 2).sum())
     estimate = Estimate(
         np.ones(shape, operator.dtype), np.ascontiguousarray(probe, operator.dtype), positions_px
@@ -49,6 +48,13 @@ def flat_estimate(
     if bias:
         estimate.background = np.full(scan.frame_shape, bias)
     return estimate
+
+
+def snapped(positions_px: np.ndarray) -> np.ndarray:
+    """Rounded in place, if all are within `WHOLE_PX` of whole pixels."""
+    if all(np.abs(along - along.round()).max() < WHOLE_PX for along in positions_px.T):
+        positions_px.round(out=positions_px)
+    return positions_px
 
 
 def beam_pattern(operator: Operator, bias: float) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 from reference import assert_close, dense_s, problem, random_complex
 from scipy.sparse.linalg import lsqr
 
-from ptychonb import InputError, ScanOperator, warm_up
+from ptychonb import Geometry, InputError, ScanOperator, warm_up
 
 
 def operator_of(scan, estimate, **options):
@@ -57,3 +57,11 @@ def test_arrays_that_do_not_fit_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             call()
+
+
+def test_a_direction_between_the_spectrum_s_pixels_moves_the_pupil():
+    geometry = Geometry(5e-7, 1, 1e-6, "fourier", numerical_aperture=0.2)
+    spectrum, (rows, cols) = random_complex(np.random.default_rng(0), 40, 40), np.indices((32, 32)) - 16
+    pupil, moved = (np.exp(-((rows - r) ** 2 + (cols - c) ** 2) / 18) for r, c in ((0, 0), (0.3, -0.4)))
+    waves = ScanOperator(geometry, pupil, [(4.3, 2.6)], spectrum.shape).forward(spectrum)
+    assert_close(abs(waves), abs(np.fft.ifft2(moved * spectrum[4:36, 3:35], norm="ortho")), 1e-4)

@@ -89,7 +89,9 @@ def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -
 def wiener_filter(problem: Problem, estimate: Estimate, noise: NoiseSpectrum, precision: np.ndarray) -> None:
     """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
     fields = Fields(problem.operator, estimate)
-    fields.subtract(fields.times(np.linalg.solve(np.array(noise.transfer) + precision, precision), fields.spectra))
+    fields.subtract(
+        fields.times(np.linalg.solve(np.array(noise.transfer) + precision, precision), fields.spectra)
+    )
 
 
 def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -1,0 +1,49 @@
+"""What a search before the run found out about a scan. A checkpoint keeps it, so a resumed run need not search."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..result import Result
+from ..scan import Scan
+from .options import BEAM_OPTIONS, Options
+
+_PREFIX = "found_"
+
+
+@dataclass(frozen=True)
+class Findings:
+    options: dict[str, Any] = field(default_factory=dict)
+    """Keywords of `reconstruct`, with plain values, that take the place of the user's."""
+    positions_m: np.ndarray | None = None
+    """(N, 2) in place of the scan's."""
+    geometry: Geometry | None = None
+    probe: np.ndarray | None = None
+    """(modes, H, W) to start from."""
+    sentences: list[str] = field(default_factory=list)
+    """What was found, in physical terms."""
+    flags: list[str] = field(default_factory=list)
+    """Those that repeat the result without a search."""
+
+    def applied_to(self, scan: Scan, options: Options) -> tuple[Scan, Options]:
+        positions_m = scan.positions_m if self.positions_m is None else self.positions_m
+        start = {} if self.probe is None else {"probe": self.probe, **dict.fromkeys(BEAM_OPTIONS)}
+        scan = replace(scan, positions_m=positions_m, geometry=self.geometry or scan.geometry)
+        return scan, replace(options, **self.options | start)
+
+    def as_progress(self) -> dict[str, Any]:
+        """For `Result.progress`."""
+        return {_PREFIX + name: value for name, value in asdict(self).items()}
+
+    @classmethod
+    def of(cls, result: Result) -> Self | None:
+        found = {
+            key.removeprefix(_PREFIX): value
+            for key, value in result.progress.items()
+            if key.startswith(_PREFIX)
+        }
+        if not found:
+            return None
+        return cls(**found | {"geometry": found["geometry"] and Geometry(**found["geometry"])})
