@@ -16,6 +16,7 @@ from .packs.arithmetic import LANES, conj_times
 from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
+from .variation import Variation, return_to_components, return_to_first_mode, vary
 from .windows import corner_of
 
 LOCK_ROWS = 32
@@ -40,6 +41,7 @@ class Model(NamedTuple):
     probe: np.ndarray
     """(modes, H, W); its transposed transform if positions are fractional."""
     positions_px: np.ndarray
+    variation: Variation
 
 
 class Updates(NamedTuple):
@@ -83,6 +85,10 @@ class Scratch(NamedTuple):
     ramps: np.ndarray
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
+    varied: np.ndarray
+    """The frame's own probe. This and the next two are empty unless the probe varies."""
+    returned: np.ndarray
+    component_sum: np.ndarray
 
 
 @kernel
@@ -153,9 +159,13 @@ def _visit(
     frame = queue.order[k]
     position = model.positions_px[frame]
     corner = corner_of(position)
-    probe = scratch.shifted if optics.fractional else model.probe
+    varies, source = len(model.variation.components) > 0, model.probe
+    if varies:
+        source = scratch.varied
+        vary(model.probe, model.variation, frame, source)
+    probe = scratch.shifted if optics.fractional else source
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
-    returns = to_object or to_probe or updates.positions
+    returns = to_object or to_probe or updates.positions or (varies and detector.rule != EMIT)
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
     leaves = detector.rule != INJECT or finds_peak
 
@@ -165,7 +175,7 @@ def _visit(
             shift_px = position[axis] - corner[axis]
             _ramp(optics.frequencies[axis], shift_px if out.rows.is_forward else -shift_px, ramps[axis])
         for left in range(0, width, STRIP_ROWS):
-            _shift(model.probe, ramps, _strip(left, width, height), waves)
+            _shift(source, ramps, _strip(left, width, height), waves)
             begin(back, waves, transposed, left)
     for top in range(0, height, STRIP_ROWS):
         strip = _strip(top, height, width)
@@ -204,6 +214,9 @@ def _visit(
         finish(back, transposed, top, waves)
         if updates.positions:
             return_to_position(obj, corner, probe, strip, waves, queue.frame_sums[frame])
+        if varies:
+            sums = queue.frame_sums[frame]
+            return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
         if to_object:
             first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
             for band in range(first, last + 1):
@@ -219,6 +232,26 @@ def _visit(
         for left in range(0, width, STRIP_ROWS):
             finish(out, upright, left, waves)
             _add_unshifted(waves, ramps, _strip(left, width, height), scratch.probe_sum)
+    if varies:
+        returned, scale, sums = scratch.returned, 1, queue.frame_sums[frame]
+        if optics.fractional:
+            _encode_returned(optics, scratch)
+            returned, scale = scratch.varied, height * width
+        return_to_components(returned, scale, model.variation, frame, sums, scratch.component_sum)
+
+
+@subroutine
+def _encode_returned(optics: Optics, scratch: Scratch) -> None:
+    """What returned to the first mode, as a spectrum. It takes the place of the frame's own probe."""
+    waves, upright, spectrum = scratch.strip[:1], scratch.upright[:1], scratch.varied
+    for top in range(0, optics.height, STRIP_ROWS):
+        begin(optics.out, scratch.returned[:, top:], upright, top)
+    for row in range(optics.width):
+        for col in range(optics.height):
+            spectrum[0, row, col] = 0
+    for left in range(0, optics.width, STRIP_ROWS):
+        finish(optics.out, upright, left, waves)
+        _add_unshifted(waves, scratch.ramps, _strip(left, optics.width, optics.height), spectrum)
 
 
 @subroutine

@@ -23,10 +23,15 @@ class Estimate:
     """(N,) factors on the model. Empty unless each frame has an intensity of its own."""
     background: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(H, W) added to every frame's model. Empty if there is none."""
+    probe_components: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0), np.complex64))
+    """(K, H, W) the ways in which the first mode varies along the scan. Empty if it does not."""
+    probe_weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(power(reals(self.object)) + power(reals(self.probe)))
+        arrays = (self.object, self.probe, self.probe_components, self.probe_weights)
+        return math.isfinite(sum(power(reals(array)) for array in arrays if array.size))
 
     @property
     def probe_intensity(self) -> np.ndarray:
@@ -44,7 +49,11 @@ class Estimate:
         return math.sqrt(power(reals(self.probe)))
 
     def normalise_probe(self, norm: float) -> None:
-        combine(norm / (self.probe_norm or 1), reals(self.probe), 0.0, reals(self.probe))
+        """Its components keep their share."""
+        factor = norm / (self.probe_norm or 1)
+        for array in (self.probe, self.probe_components):
+            if array.size:
+                combine(factor, reals(array), 0.0, reals(array))
 
     def copy(self, positions_move: bool) -> "Estimate":
         """Positions that stay put are shared: a long scan has many."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..kernels import detector
 from ..kernels.arrays import add_image, blank, combine, copy, reals
+from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
 from ..kernels.sample import FRAME_SUMS, POSITION_SLOPE, Weight
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
@@ -70,15 +71,12 @@ class Operator:
         fractional, propagator = self._check(estimate, task, order), self._propagator
         probe = propagator.encode(estimate.probe, fractional, self._scratch[0])
         readout = self._readout.detector(estimate, task.rule)
-        scratches = [
-            own._replace(
-                probe_sum=blank(probe.shape if task.probe else (0, 0, 0), self.dtype),
-                pixel_sums=blank((2, *readout.background.shape), propagator.real),
-            )
-            for own in self._scratch
-        ]
-        frame_sums = blank((len(self.scan), FRAME_SUMS if task.position_slopes else POSITION_SLOPE), float)
-        model = Model(estimate.object, probe, estimate.positions_px)
+        variation = propagator.variation(estimate, fractional, self._scratch[0])
+        model = Model(estimate.object, probe, estimate.positions_px, variation)
+        scratches = [self._with_sums(own, model, task, readout.background.shape) for own in self._scratch]
+        components = len(variation.components)
+        columns = FRAME_SUMS + 2 * components if task.position_slopes or components else POSITION_SLOPE
+        frame_sums = blank((len(self.scan), columns), float)
         arguments = (propagator.optics(fractional), model, readout, _updates(estimate, task))
 
         if self.comm.rank and isinstance(task.object, Accumulate):
@@ -95,7 +93,28 @@ class Operator:
             total = self._total([own.probe_sum for own in scratches])
             gradient = propagator.decode(total, fractional, self._scratch[0])
             combine(1.0, reals(task.probe.into), 1.0, reals(gradient))
+        if task.components is not None:
+            for k, total in enumerate(self._total([own.component_sum for own in scratches])):
+                gradient = propagator.decode(total[None], fractional, self._scratch[0])
+                combine(1.0, reals(task.components[k]), 1.0, reals(gradient))
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
+
+    def _with_sums(
+        self, own: Scratch, model: Model, task: Sweep, background_shape: tuple[int, ...]
+    ) -> Scratch:
+        """A thread's scratch, with what only this sweep needs."""
+        components = model.variation.components
+        own = own._replace(
+            probe_sum=blank(model.probe.shape if task.probe else (0, 0, 0), self.dtype),
+            pixel_sums=blank((2, *background_shape), self._propagator.real),
+        )
+        if not len(components):
+            return own
+        return own._replace(
+            varied=blank(model.probe.shape, self.dtype),
+            returned=strip_buffer(1, self.scan.frame_shape, self.dtype, rows=self.scan.frame_shape[0]),
+            component_sum=blank((0, 0, 0) if task.components is None else components.shape, self.dtype),
+        )
 
     def _check(self, estimate: Estimate, task: Sweep, order: np.ndarray) -> bool:
         """Also tells whether positions are fractional."""
@@ -104,6 +123,8 @@ class Operator:
         for name, update, like in (("object", task.object, obj), ("probe", task.probe, estimate.probe)):
             if isinstance(update, Accumulate):
                 check_array(f"{name} update", update.into, like.shape, self.dtype)
+        if task.components is not None:
+            check_array("components' update", task.components, estimate.probe_components.shape, self.dtype)
         if waves is not None:
             check_array("waves", waves, (count, *estimate.probe.shape), self.dtype)
         if (waves is None) == (task.rule.kind in (detector.EMIT, detector.INJECT)):

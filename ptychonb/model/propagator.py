@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ..kernels.arrays import add_image, blank, copy, tilt
+from ..kernels.arrays import add_image, add_intensity, blank, copy, tilt
 from ..kernels.fft import plans, strips
 from ..kernels.sweep import Optics, Scratch
+from ..kernels.variation import Variation
 from ..scan import Scan
+from .estimate import Estimate
 
 
 class Propagator:
@@ -48,6 +50,9 @@ class Propagator:
             ramps=blank((2, max(shape)), dtype),
             probe_sum=blank((0, 0, 0), dtype),
             pixel_sums=blank((0, 0, 0), self.real),
+            varied=blank((0, 0, 0), dtype),
+            returned=blank((0, 0, 0), dtype),
+            component_sum=blank((0, 0, 0), dtype),
         )
 
     def encode(self, probe: np.ndarray, fractional: bool, scratch: Scratch) -> np.ndarray:
@@ -57,15 +62,30 @@ class Propagator:
         if not fractional:
             return tilted
         spectrum = blank(probe.swapaxes(1, 2).shape, self.dtype)
-        strips.transform_whole(self._out, tilted, scratch.strip, scratch.upright, spectrum)
+        strips.transform_whole(
+            self._out, tilted, scratch.strip[: len(probe)], scratch.upright[: len(probe)], spectrum
+        )
         return spectrum
 
     def decode(self, encoded: np.ndarray, fractional: bool, scratch: Scratch) -> np.ndarray:
         probe = np.empty((len(encoded), *self.shape), self.dtype)
         if fractional:
-            strips.transform_whole(self._back, encoded, scratch.strip, scratch.transposed, probe)
+            strips.transform_whole(
+                self._back, encoded, scratch.strip[: len(probe)], scratch.transposed[: len(probe)], probe
+            )
         tilt(probe if fractional else encoded, self._carrier, 1.0, True, probe)
         return probe
+
+    def variation(self, estimate: Estimate, fractional: bool, scratch: Scratch) -> Variation:
+        components = estimate.probe_components
+        encoded = blank((len(components), *self.shape[:: -1 if fractional else 1]), self.dtype)
+        intensities = blank((len(components), *self.shape), self.real)
+        for k in range(len(components)):
+            copy(self.encode(components[k : k + 1], fractional, scratch)[0], encoded[k])
+            add_intensity(components[k : k + 1], intensities[k])
+        return Variation(
+            encoded, intensities, estimate.probe_weights if len(components) else np.zeros((0, 0))
+        )
 
     def as_detected(self, image: np.ndarray) -> np.ndarray:
         """An image of the detector, lying as the waves do there."""

@@ -57,6 +57,8 @@ class Sweep:
     position_slopes: bool = False
     order: np.ndarray | None = None
     """The frames to visit. By default all."""
+    components: np.ndarray | None = None
+    """(K, H, W), to which the gradient of the probe's components is added: sum_n weights conj(window) chi."""
 
 
 MEASURE = Sweep()
