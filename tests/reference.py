@@ -16,8 +16,8 @@ GEOMETRIES = {
 }
 
 
-def operator_of(scan, modes=1, threads=1, memory_bytes=1e8, dtype=np.complex64):
-    return Operator(Measurements(scan, memory_bytes), modes, Threads(threads), dtype)
+def operator_of(scan, modes=1, threads=1, memory_bytes=1e8, dtype=np.complex64, slab=None):
+    return Operator(Measurements(scan, memory_bytes), modes, Threads(threads), dtype, slab)
 
 
 def random_complex(rng, *shape):

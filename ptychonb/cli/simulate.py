@@ -36,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--object", metavar="NAME|FILE", help=f"{', '.join(OBJECTS)}, an image or a .npy file{default}")
     add("--phase-rad", metavar="X", type=float, help=f"the delay of the thickest part{default}")
     add("--absorption", metavar="X", type=float, help=f"the share of the amplitude that it takes{default}")
+    add("--thickness", metavar="LENGTH", help="make the object thick")
+    add("--slices", metavar="N", type=int, help="each a quarter turn on from the last (default: 2, if thick)")
     add("--probe", metavar="NAME|FILE", help=f"{', '.join(PROBES)}, a .npy file or a result{default}")
     add("--probe-diameter-px", metavar="X", type=float, help="(default: half the frame)")
 
@@ -62,6 +64,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options, inputs = {name: getattr(args, name) for name in _DEFAULTS} | {"geometry": _geometry(args)}, []
+    if args.thickness is not None:
+        options["thickness_m"] = quantity(args.thickness, "length", "thickness")
     for name, names, read in (("object", OBJECTS, _read_image), ("probe", PROBES, load_probe)):
         if options[name] not in names:
             if not (path := Path(options[name])).is_file():

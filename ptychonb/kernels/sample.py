@@ -9,7 +9,7 @@ import numpy as np
 
 from .detector import Strip
 from .jit import subroutine
-from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, sqrt, total, zeros
+from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, reciprocal, sqrt, total, zeros
 from .packs.memory import columns, load, prefetch, store
 
 # Further columns of the sums per frame.
@@ -62,6 +62,7 @@ def return_to_object(
     strip: Strip,
     waves: np.ndarray,
     weight: Weight,
+    pure_phase: bool,
 ) -> None:
     first, last, width = strip
     target, probe, waves = (
@@ -70,7 +71,9 @@ def return_to_object(
         columns(waves, 0, width),
     )
     step, alpha, peak, taper = weight
-    if step == alpha == peak == 1 and not taper:  # the plain adjoint is worth a loop of its own
+    if step == alpha == peak == 1 and not (
+        taper or pure_phase
+    ):  # the plain adjoint is worth a loop of its own
         for mode in range(len(waves)):
             for row in range(first, last):
                 for col in range(0, width, LANES):
@@ -92,7 +95,10 @@ def return_to_object(
                 factor *= taper * sqrt(light)
             pixel = (corner[0] + row, col)
             prefetch(target, (corner[0] + row + 1, col))
-            store(target, pixel, load(target, pixel) + back * factor)
+            moved = load(target, pixel) + back * factor
+            if pure_phase:  # a step of Newton's towards a modulus of one, which never goes beyond it
+                moved *= 2 * reciprocal(1 + dot(moved, moved))
+            store(target, pixel, moved)
 
 
 @subroutine

@@ -31,13 +31,16 @@ class Optics(NamedTuple):
     back: Transform
     transfer: np.ndarray
     """Transposed. Empty in the far field."""
+    between_slices: np.ndarray
+    """The transfer function from one slice to the next, transposed. Empty for a thin object."""
     fractional: bool
     frequencies: np.ndarray
     """(2, longer side) cycles per pixel of each row and column after `out`."""
 
 
 class Model(NamedTuple):
-    obj: np.ndarray
+    slices: np.ndarray
+    """(S, rows, cols), entrance first."""
     probe: np.ndarray
     """(modes, H, W); its transposed transform if positions are fractional."""
     positions_px: np.ndarray
@@ -50,6 +53,10 @@ class Updates(NamedTuple):
     target: np.ndarray
     """Where the object's share is added: the object itself in PIE."""
     object_weight: Weight
+    peak_shares: np.ndarray
+    """(S,) each slice's factor on that weight's peak."""
+    pure_phase: bool
+    """Whether the target's modulus is held at one."""
     probe_weight: Weight
     """A peak of zero stands for each window's own."""
     probe_batch: int
@@ -70,7 +77,7 @@ class FrameQueue(NamedTuple):
     cursors: np.ndarray
     """Per thread, how much of its share of `order` is taken."""
     locks: np.ndarray
-    """One per band of object rows, and a last one for the probe."""
+    """As many for each slice: one per band of its rows, and one to spare. The last is the probe's."""
     yield_address: int
 
 
@@ -81,7 +88,8 @@ class Scratch(NamedTuple):
     transposed: np.ndarray
     """Between those of `back`."""
     readings: np.ndarray
-    shifted: np.ndarray
+    incident: np.ndarray
+    """The waves that fall on each slice."""
     ramps: np.ndarray
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
@@ -149,27 +157,20 @@ def _visit(
     scratch: Scratch,
 ) -> None:
     height, width, out, back = optics.height, optics.width, optics.out, optics.back
-    obj, ramps, waves, upright, transposed = (
-        model.obj,
-        scratch.ramps,
-        scratch.strip,
-        scratch.upright,
-        scratch.transposed,
-    )
-    frame = queue.order[k]
-    position = model.positions_px[frame]
+    ramps, waves, upright, transposed = scratch.ramps, scratch.strip, scratch.upright, scratch.transposed
+    frame, slices = queue.order[k], len(model.slices)
+    position, sums = model.positions_px[frame], queue.frame_sums[frame]
     corner = corner_of(position)
     varies, source = len(model.variation.components) > 0, model.probe
     if varies:
         source = scratch.varied
         vary(model.probe, model.variation, frame, source)
-    probe = scratch.shifted if optics.fractional else source
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions or (varies and detector.rule != EMIT)
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
-    leaves = detector.rule != INJECT or finds_peak
+    leaves = detector.rule != INJECT or finds_peak or slices > 1
 
-    # Leave the sample. A fractional position is a Fourier shift of the probe.
+    # Cross the sample. A fractional position is a Fourier shift of the probe.
     if optics.fractional:
         for axis in range(2):
             shift_px = position[axis] - corner[axis]
@@ -177,18 +178,23 @@ def _visit(
         for left in range(0, width, STRIP_ROWS):
             _shift(source, ramps, _strip(left, width, height), waves)
             begin(back, waves, transposed, left)
-    for top in range(0, height, STRIP_ROWS):
-        strip = _strip(top, height, width)
-        if optics.fractional:
-            finish(back, transposed, top, probe[:, top:])
-        if leaves:
-            peak = max(peak, illuminate(obj, corner, probe, strip, waves, finds_peak))
-            begin(out, waves, upright, top)
+    for depth in range(slices):
+        obj, is_computed = model.slices[depth], optics.fractional or depth > 0
+        incident = scratch.incident[depth] if is_computed else source
+        if depth:
+            _propagate(optics, optics.between_slices, np.False_, scratch, np.False_)
+        for top in range(0, height, STRIP_ROWS):
+            strip = _strip(top, height, width)
+            if is_computed:
+                finish(back, transposed, top, incident[:, top:])
+            if leaves:
+                peak = max(peak, illuminate(obj, corner, incident, strip, waves, finds_peak and depth == 0))
+                begin(out, waves, upright, top)
 
     # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
     if optics.transfer.size:
         if leaves:
-            _propagate(optics, scratch, np.False_)
+            _propagate(optics, optics.transfer, optics.fractional, scratch, np.False_)
         for top in range(0, height, STRIP_ROWS):
             if leaves:
                 finish(back, transposed, top, waves)
@@ -196,7 +202,7 @@ def _visit(
             if returns:
                 begin(out, waves, upright, top)
         if returns:
-            _propagate(optics, scratch, np.True_)
+            _propagate(optics, optics.transfer, optics.fractional, scratch, np.True_)
     else:
         for left in range(0, width, STRIP_ROWS):
             if leaves:
@@ -207,33 +213,42 @@ def _visit(
     if not returns:
         return
 
-    # Return to the sample, last rows first: they are the likeliest to be in the cache still.
-    probe_weight = Weight(updates.probe_weight.step, updates.probe_weight.alpha, peak, 0.0)
-    for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
-        strip = _strip(top, height, width)
-        finish(back, transposed, top, waves)
-        if updates.positions:
-            return_to_position(obj, corner, probe, strip, waves, queue.frame_sums[frame])
-        if varies:
-            sums = queue.frame_sums[frame]
-            return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
-        if to_object:
-            first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
-            for band in range(first, last + 1):
-                acquire(queue.locks, band, queue.yield_address)
-            return_to_object(updates.target, corner, probe, strip, waves, updates.object_weight)
-            for band in range(first, last + 1):
-                release(queue.locks, band)
-        if to_probe:
-            return_to_probe(obj, corner, strip, waves, probe_weight, scratch.probe_sum, not optics.fractional)
-            if optics.fractional:
+    # Return through the sample, last rows first: they are the likeliest to be in the cache still.
+    for depth in range(slices - 1, -1, -1):
+        obj, target = model.slices[depth], updates.target[depth]
+        incident = scratch.incident[depth] if optics.fractional or depth else source
+        step, alpha, object_peak, taper = updates.object_weight
+        object_weight = Weight(step, alpha, object_peak * updates.peak_shares[depth], taper)
+        step, alpha = updates.probe_weight.step, updates.probe_weight.alpha
+        onward = Weight(1.0, 1.0, 1.0, 0.0) if depth else Weight(step, alpha, peak, 0.0)
+        goes_on = depth > 0 or (to_probe and optics.fractional)
+        locks = queue.locks[depth * (len(queue.locks) // slices) :]
+        for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
+            strip = _strip(top, height, width)
+            finish(back, transposed, top, waves)
+            if updates.positions:
+                return_to_position(obj, corner, incident, strip, waves, sums)
+            if varies and not depth:
+                return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
+            if to_object:
+                first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
+                for band in range(first, last + 1):
+                    acquire(locks, band, queue.yield_address)
+                return_to_object(target, corner, incident, strip, waves, object_weight, updates.pure_phase)
+                for band in range(first, last + 1):
+                    release(locks, band)
+            if to_probe or depth:
+                return_to_probe(obj, corner, strip, waves, onward, scratch.probe_sum, not goes_on)
+            if goes_on:
                 begin(out, waves, upright, top)
+        if depth:
+            _propagate(optics, optics.between_slices, np.False_, scratch, np.True_)
     if to_probe and optics.fractional:
         for left in range(0, width, STRIP_ROWS):
             finish(out, upright, left, waves)
             _add_unshifted(waves, ramps, _strip(left, width, height), scratch.probe_sum)
     if varies:
-        returned, scale, sums = scratch.returned, 1, queue.frame_sums[frame]
+        returned, scale = scratch.returned, 1
         if optics.fractional:
             _encode_returned(optics, scratch)
             returned, scale = scratch.varied, height * width
@@ -337,13 +352,15 @@ def _add_unshifted(waves: np.ndarray, ramps: np.ndarray, strip: Strip, spectrum:
 
 
 @subroutine
-def _propagate(optics: Optics, scratch: Scratch, adjoint: np.bool) -> None:
+def _propagate(
+    optics: Optics, function: np.ndarray, unshifts: bool | np.bool, scratch: Scratch, adjoint: np.bool
+) -> None:
     """Finish one FFT, apply the transfer function, and begin the FFT back."""
     ramps, height = scratch.ramps, optics.height
     waves, down, transfers = (
         columns(scratch.strip, 0, height),
         columns(ramps, 0, height),
-        columns(optics.transfer, 0, height),
+        columns(function, 0, height),
     )
     for left in range(0, optics.width, STRIP_ROWS):
         finish(optics.out, scratch.upright, left, waves)
@@ -353,7 +370,7 @@ def _propagate(optics: Optics, scratch: Scratch, adjoint: np.bool) -> None:
                 for k in range(0, height, LANES):
                     pixel = (mode, line - left, k)
                     transfer, wave = load(transfers, (line, k)), load(waves, pixel)
-                    if optics.fractional:  # the detector does not move with the probe: undo the shift
+                    if unshifts:  # the detector does not move with the probe: undo the shift
                         transfer = conj_times(across * load(down, (0, k)), transfer)
                     store(waves, pixel, conj_times(transfer, wave) if adjoint else transfer * wave)
         begin(optics.back, waves, scratch.transposed, left)

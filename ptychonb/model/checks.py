@@ -11,7 +11,7 @@ def check_estimate(
     estimate: Estimate, frames_shape: tuple[int, int, int], modes: int, dtype: np.dtype
 ) -> None:
     count, frame_shape = frames_shape[0], frames_shape[1:]
-    check_array("object", estimate.object, estimate.object.shape[-2:], dtype)
+    check_array("object", estimate.object, estimate.object.shape[-3:], dtype)
     check_array("probe", estimate.probe, (modes, *frame_shape), dtype)
     if estimate.positions_px.shape != (count, 2):
         raise InputError(f"positions must have shape ({count}, 2), not {estimate.positions_px.shape}")

@@ -9,12 +9,20 @@ import numpy as np
 from ..kernels.arrays import add_intensity, blank, combine, copy, power, reals
 
 
+def as_slices(array: np.ndarray) -> np.ndarray:
+    """A view of an object, or of an array like one, as (S, rows, cols)."""
+    return array[None] if array.ndim == 2 else array
+
+
 @dataclass
 class Estimate:
     """The unknowns. Solvers change them in place."""
 
     object: np.ndarray
-    """(rows, cols) complex transmission. In Fourier ptychography, its centred spectrum."""
+    """(rows, cols) complex transmission, or (S, rows, cols) for the slices of a thick object, entrance first.
+
+    In Fourier ptychography, its centred spectrum.
+    """
     probe: np.ndarray
     """(modes, H, W) complex, in roots of the readings' unit."""
     positions_px: np.ndarray
@@ -27,6 +35,16 @@ class Estimate:
     """(K, H, W) the ways in which the first mode varies along the scan. Empty if it does not."""
     probe_weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
+
+    @property
+    def slices(self) -> np.ndarray:
+        """(S, rows, cols), a view. A thin object is one slice."""
+        return as_slices(self.object)
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """Rows and columns of the object."""
+        return self.object.shape[-2:]
 
     @property
     def is_finite(self) -> bool:

@@ -11,7 +11,7 @@ from ..kernels import detector
 from ..kernels.arrays import add_image, blank, combine, copy, reals
 from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
-from ..kernels.sample import FRAME_SUMS, POSITION_SLOPE, Weight
+from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_SLOPE, Weight
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
 from ..kernels.windows import add_rows, are_within
 from ..parallel.communicator import regions
@@ -19,10 +19,11 @@ from ..parallel.threads import Threads
 from ..scan import Scan
 from ..scan.measurements import Measurements
 from .checks import check_array, check_estimate, check_windows_fit
-from .estimate import Estimate, Fit
+from .estimate import Estimate, Fit, as_slices
 from .illumination import illumination_map
 from .propagator import Propagator
 from .readout import Readout
+from .slab import Slab
 from .sweep import MEASURE, Accumulate, InPlace, Rule, Sweep
 
 SWEEPS_PER_SHARE = 8
@@ -40,10 +41,13 @@ class Operator:
         modes: int = 1,
         threads: Threads = Threads(),
         dtype: Any = np.complex64,
+        slab: Slab | None = None,
     ) -> None:
+        self.slab = slab
+        """What the slices of an object fill. Without it, the object must be thin."""
         self.data, self.scan, self.comm, self.modes = data, data.scan, data.comm, modes
         self.threads, self.dtype = replace(threads, count=min(threads.count, len(data.scan))), np.dtype(dtype)
-        self._propagator = Propagator(data.scan, self.dtype)
+        self._propagator = Propagator(data.scan, self.dtype, slab)
         self.pupil = self._propagator.pupil
         self._readout = Readout(data, self._propagator, modes)
         self._scratch = [self._propagator.scratch(modes) for _ in range(self.threads.count)]
@@ -53,7 +57,7 @@ class Operator:
     def on(self, data: Measurements | Scan, modes: int | None = None) -> Self:
         """An operator like this one for other frames."""
         data = Measurements(data) if isinstance(data, Scan) else data
-        return type(self)(data, modes or self.modes, self.threads, self.dtype)
+        return type(self)(data, modes or self.modes, self.threads, self.dtype, self.slab)
 
     def subset(self, indices: np.ndarray, modes: int | None = None) -> Self:
         """The operator of `Measurements.subset`."""
@@ -69,21 +73,25 @@ class Operator:
         """For each frame: propagate, apply the detector's rule, propagate back, and make the updates."""
         order = self._all if task.order is None else np.ascontiguousarray(task.order, np.intp)
         fractional, propagator = self._check(estimate, task, order), self._propagator
+        if (slices := len(estimate.slices)) > len(self._scratch[0].incident):
+            self._scratch = [propagator.scratch(self.modes, slices) for _ in self._scratch]
         probe = propagator.encode(estimate.probe, fractional, self._scratch[0])
         readout = self._readout.detector(estimate, task.rule)
         variation = propagator.variation(estimate, fractional, self._scratch[0])
-        model = Model(estimate.object, probe, estimate.positions_px, variation)
+        model = Model(estimate.slices, probe, estimate.positions_px, variation)
         scratches = [self._with_sums(own, model, task, readout.background.shape) for own in self._scratch]
         components = len(variation.components)
         columns = FRAME_SUMS + 2 * components if task.position_slopes or components else POSITION_SLOPE
         frame_sums = blank((len(self.scan), columns), float)
-        arguments = (propagator.optics(fractional), model, readout, _updates(estimate, task))
+        arguments = (propagator.optics(fractional, slices), model, readout, _updates(estimate, task))
 
         if self.comm.rank and isinstance(task.object, Accumulate):
             task.object.into[...] = 0  # what it held is counted once
         with self.comm.collective():
             for queue in self._queues(estimate, task, order, frame_sums):
                 self._run(scratches, *arguments, queue)
+        if task.position_slopes and slices > 1:  # the slices' changes add up, to at most this much
+            frame_sums[:, POSITION_CURVATURE:FRAME_SUMS] *= slices
         if self.comm.size > 1:
             self._join_ranks(estimate, task, probe)
 
@@ -120,6 +128,8 @@ class Operator:
         """Also tells whether positions are fractional."""
         count, waves, obj = len(self.scan), task.rule.waves, estimate.object
         check_estimate(estimate, self.scan.frames.shape, self.modes, self.dtype)
+        if len(estimate.slices) != 1 and not (self.slab and len(obj)):
+            raise ValueError("an object of several slices needs a thickness")
         for name, update, like in (("object", task.object, obj), ("probe", task.probe, estimate.probe)):
             if isinstance(update, Accumulate):
                 check_array(f"{name} update", update.into, like.shape, self.dtype)
@@ -132,15 +142,17 @@ class Operator:
         if not are_within(order, count):
             raise ValueError("the order names a frame that is not there")
         margin_px = int(task.position_slopes)
-        return check_windows_fit(estimate.positions_px, self.scan.frame_shape, obj.shape, margin_px)
+        return check_windows_fit(
+            estimate.positions_px, self.scan.frame_shape, estimate.field_shape, margin_px
+        )
 
     def _queues(
         self, estimate: Estimate, task: Sweep, order: np.ndarray, frame_sums: np.ndarray
     ) -> Iterator[FrameQueue]:
         """One for each kernel call."""
-        threads, windows = self.threads.count, estimate.object.size / estimate.probe[0].size
+        threads, windows = self.threads.count, estimate.slices[0].size / estimate.probe[0].size
         waves = np.empty((0, 0, 0, 0), self.dtype) if task.rule.waves is None else task.rule.waves
-        locks = blank((len(estimate.object) // LOCK_ROWS + 2, 8), np.int64)
+        locks = blank((len(estimate.slices) * (estimate.field_shape[0] // LOCK_ROWS + 2), 8), np.int64)
         for indices, slots, pool in self._readout.batches(order, task.rule, threads):
             # Pixels are slow to pass between cores, so threads that change them keep apart.
             if isinstance(task.object, InPlace) and 1 < threads <= windows / WINDOWS_PER_REGION:
@@ -160,7 +172,7 @@ class Operator:
         if isinstance(task.object, InPlace):
             if (share := next(self._shares, None)) is None:
                 share = illumination_map(
-                    estimate.probe_intensity, estimate.positions_px, estimate.object.shape, self.data.own
+                    estimate.probe_intensity, estimate.positions_px, estimate.field_shape, self.data.own
                 )
                 share += np.finfo(np.float32).tiny
                 share /= self._total([share.copy()])
@@ -198,9 +210,14 @@ def _updates(estimate: Estimate, task: Sweep) -> Updates:
         Weight(*map(float, update.weight)) if update else Weight(step=0.0)
         for update in (task.object, task.probe)
     )
+    peak_shares = np.ones(len(estimate.slices))
+    if isinstance(task.object, InPlace) and task.object.peak_shares is not None:
+        peak_shares[:] = task.object.peak_shares
     return Updates(
-        target=task.object.into if isinstance(task.object, Accumulate) else estimate.object,
+        target=as_slices(task.object.into) if isinstance(task.object, Accumulate) else estimate.slices,
         object_weight=object_weight,
+        peak_shares=peak_shares,
+        pure_phase=isinstance(task.object, InPlace) and bool(task.object.pure_phase),
         probe_weight=probe_weight,
         probe_batch=task.probe.batch if isinstance(task.probe, InPlace) else 0,
         positions=task.position_slopes,

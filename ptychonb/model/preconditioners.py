@@ -19,7 +19,7 @@ def illumination(operator: Operator, estimate: Estimate, frames: np.ndarray | No
     """D = sum |probe|^2 over the frames of all ranks: the diagonal of S^H S, to the nearest pixel."""
     own = operator.data.own if frames is None else np.intersect1d(frames, operator.data.own)
     light = illumination_map(
-        estimate.probe_intensity, estimate.positions_px, estimate.object.shape, own, operator.threads
+        estimate.probe_intensity, estimate.positions_px, estimate.field_shape, own, operator.threads
     )
     operator.comm.allreduce(light)
     return light
@@ -33,9 +33,9 @@ def object_preconditioner(operator: Operator, estimate: Estimate, plain: bool = 
 def probe_preconditioner(operator: Operator, estimate: Estimate, plain: bool = False) -> np.ndarray:
     """The same for the probe, (H, W), from the sum of |object|^2 over its windows."""
     window_shape, real = estimate.probe.shape[1:], estimate.object.real.dtype
-    check_windows_fit(estimate.positions_px, window_shape, estimate.object.shape)
-    intensity, light = blank(estimate.object.shape, real), blank(window_shape, real)
-    add_intensity(estimate.object[None], intensity)
+    check_windows_fit(estimate.positions_px, window_shape, estimate.field_shape)
+    intensity, light = blank(estimate.field_shape, real), blank(window_shape, real)
+    add_intensity(estimate.slices[:1], intensity)
     operator.threads.in_bands(
         light, partial(sum_windows, intensity, estimate.positions_px, operator.data.own)
     )

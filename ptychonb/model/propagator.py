@@ -2,16 +2,19 @@
 
 import numpy as np
 
+from ..geometry import angular_spectrum
 from ..kernels.arrays import add_image, add_intensity, blank, copy, tilt
 from ..kernels.fft import plans, strips
 from ..kernels.sweep import Optics, Scratch
 from ..kernels.variation import Variation
 from ..scan import Scan
 from .estimate import Estimate
+from .slab import Slab
 
 
 class Propagator:
-    def __init__(self, scan: Scan, dtype: np.dtype) -> None:
+    def __init__(self, scan: Scan, dtype: np.dtype, slab: Slab | None = None) -> None:
+        self._scan, self._slab = scan, slab
         self.shape = shape = scan.frame_shape
         self.dtype, self.real = dtype, np.finfo(dtype).dtype
         self.pupil: np.ndarray | None = None
@@ -26,27 +29,51 @@ class Propagator:
             rows, cols = ((np.arange(n) - n // 2) * d for n, d in zip(shape, scan.pixel_size_m, strict=True))
             self.pupil, directions = np.hypot(rows[:, None], cols) <= aperture, directions[::-1]
         elif scan.geometry.propagation == "near":
-            transfer = scan.geometry.transfer(shape).T / carrier.size
+            transfer = scan.geometry.transfer(shape)
         else:  # a tilt of the probe centres the pattern, in place of a shift of every frame
             carrier = np.outer(*(np.exp(2j * np.pi * (n // 2) * np.arange(n) / n) for n in shape))
             frequencies = [np.fft.fftshift(f) for f in frequencies]
-        self._carrier, self._transfer = (copy(a, blank(a.shape, dtype)) for a in (carrier, transfer))
+        self._carrier, self._transfer = copy(carrier, blank(shape, dtype)), self._as_transfer(transfer)
         self._frequencies = np.array([np.resize(f, max(shape)) for f in frequencies])
         self._out = plans.transform(shape, dtype, directions[0])
         self._back = plans.transform(shape[::-1], dtype, directions[1])
 
-    def optics(self, fractional: bool) -> Optics:
-        return Optics(*self.shape, self._out, self._back, self._transfer, fractional, self._frequencies)
+        self._transfers = {1: (self._transfer, blank((0, 0), dtype))}
 
-    def scratch(self, modes: int) -> Scratch:
+    def optics(self, fractional: bool, slices: int = 1) -> Optics:
+        if slices not in self._transfers:
+            self._transfers[slices] = self._thick_transfers(slices)
+        transfers = self._transfers[slices]
+        return Optics(*self.shape, self._out, self._back, *transfers, fractional, self._frequencies)
+
+    def _thick_transfers(self, slices: int) -> tuple[np.ndarray, np.ndarray]:
+        """From the last slice to a near-field detector, and from one slice to the next."""
+        assert self._slab
+        scan, geometry, spacing_m = self._scan, self._scan.geometry, self._slab.thickness_m / slices
+        between, rest = self._slab.transfer(scan, spacing_m), self._transfer
+        if self.transposes:
+            between = np.fft.fftshift(between)
+        else:  # the detector's distance counts from the entrance
+            rest_m = geometry.distance_m / geometry.magnification - (slices - 1) * spacing_m
+            rest = self._as_transfer(
+                angular_spectrum(self.shape, scan.pixel_size_m, geometry.wavelength_m, rest_m)
+            )
+        return rest, self._as_transfer(between)
+
+    def _as_transfer(self, function: np.ndarray) -> np.ndarray:
+        """Transposed, and with the factor that two unnormalised FFTs lack."""
+        return copy(function.T / (function.size or 1), blank(function.T.shape, self.dtype))
+
+    def scratch(self, modes: int, slices: int = 1) -> Scratch:
         """For one thread. The sums are added for each sweep that needs them."""
         shape, dtype = self.shape, self.dtype
+        incident = strips.strip_buffer(slices * modes, shape, dtype, rows=shape[0])
         return Scratch(
             strip=strips.strip_buffer(modes, shape, dtype),
             upright=strips.wave_buffer(modes, shape, dtype),
             transposed=strips.wave_buffer(modes, shape[::-1], dtype),
             readings=strips.strip_buffer(1, shape, self.real, rows=2 * strips.STRIP_ROWS)[0],
-            shifted=strips.strip_buffer(modes, shape, dtype, rows=shape[0]),
+            incident=incident.reshape(slices, modes, *incident.shape[1:]),
             ramps=blank((2, max(shape)), dtype),
             probe_sum=blank((0, 0, 0), dtype),
             pixel_sums=blank((0, 0, 0), self.real),

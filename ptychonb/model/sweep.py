@@ -45,6 +45,10 @@ class InPlace:
     weight: Weight
     batch: int = 1
     """The probe changes after this many frames of a thread."""
+    peak_shares: np.ndarray | None = None
+    """(S,) each slice's factor on the object's peak, where the beam widens or narrows inside the object."""
+    pure_phase: bool = False
+    """The object's modulus is held at one."""
 
 
 @dataclass(frozen=True)

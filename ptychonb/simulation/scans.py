@@ -1,6 +1,7 @@
 """Scans with a known answer. The forward model here is plain NumPy, and shares no code with the kernels."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, fftshift, ifft2
@@ -9,7 +10,7 @@ from .. import optics
 from ..errors import InputError
 from ..files import PathLike
 from ..formats.cxi import EXTENSION, SOURCE, write_cxi
-from ..geometry import Geometry
+from ..geometry import Geometry, angular_spectrum
 from ..scan import Scan
 from ..scan.frames import FrameSource
 from ..scan.scan import check_stack_shape, checked_probe
@@ -22,6 +23,7 @@ FAR_FIELD = Geometry(1e-10, 2.0, 150e-6)
 NEAR_FIELD = Geometry(1e-10, 0.1, 1e-6, "near")
 
 _MOST_PHOTONS = 1e15  # well within what NumPy's Poisson sampler takes
+_MOST_SLICES = 1000  # all are held in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,9 @@ class Simulation:
     """(modes, H, W), scaled to counts."""
     positions_px: np.ndarray
     """Where each window really was. The scan's own positions lack the position errors."""
+    slices: np.ndarray | None = None
+    """(S, rows, cols) of a thick object, entrance first. `object` is their product."""
+    slice_spacing_m: float | None = None
 
     def save(self, path: PathLike) -> None:
         """Write CXI, a few frames at a time, with the truth included."""
@@ -42,6 +47,9 @@ class Simulation:
             f"{EXTENSION}/truth/object": self.object,
             f"{EXTENSION}/truth/positions_px": self.positions_px,
         }
+        if self.slices is not None:
+            truth[f"{EXTENSION}/truth/slices"] = self.slices
+            truth[f"{EXTENSION}/truth/slice_spacing_m"] = np.asarray(self.slice_spacing_m)
         write_cxi(path, self.scan, truth)
 
 
@@ -50,6 +58,8 @@ def simulate(
     object: str | np.ndarray = "rings",
     phase_rad: float = 1.0,
     absorption: float = 0.3,
+    slices: int | None = None,
+    thickness_m: float | None = None,
     probe: str | np.ndarray = "zone-plate",
     probe_diameter_px: float | None = None,
     frame_shape: int | tuple[int, int] | None = None,
@@ -68,6 +78,8 @@ def simulate(
 
     - `object`: a name, a grey image of the thickness, or a complex transmission that covers the scan.
       The thickest part delays the phase by `phase_rad` and takes `absorption` off the amplitude.
+    - `thickness_m`: makes the object thick. Its `slices` lie thickness / slices apart, and share the delay
+      and the absorption. Each is the object turned a quarter further, unless that is an (S, rows, cols) array.
     - `probe`: a name, or an array (H, W) or (modes, H, W). It is scaled to `photons` a frame.
     - `pattern`: a name, with `frames` points (or rows and columns) `step_px` apart, or (N, 2) pixels.
     - `position_error_px` and `read_noise` are standard deviations; `bias` is in counts a pixel.
@@ -96,9 +108,19 @@ def simulate(
     errors_px = rng.normal(0, position_error_px, scan.positions_m.shape)
     positions_px, shape = replace(scan, positions_m=scan.positions_m + errors_px * pixel_size_m).layout()
     span_px = np.ptp(path_px, axis=0) + diameter_px / 4
-    obj = _object(object, shape, span_px, phase_rad, absorption).astype(np.complex64)
-    source = _SimulatedFrames(obj, modes, positions_px, geometry, _Noise(poisson, read_noise, bias, seed))
-    return Simulation(replace(scan, frames=source), obj, modes, positions_px)
+    layers = _layers(object, slices, thickness_m, geometry)
+    stack = np.array(
+        [
+            _object(layer, turns, shape, span_px, phase_rad, absorption, len(layers))
+            for layer, turns in layers
+        ],
+        np.complex64,
+    )
+    spacing_m, noise = (thickness_m or 0) / len(stack), _Noise(poisson, read_noise, bias, seed)
+    scan = replace(scan, frames=_SimulatedFrames(stack, spacing_m, modes, positions_px, geometry, noise))
+    if len(stack) == 1:
+        return Simulation(scan, stack[0], modes, positions_px)
+    return Simulation(scan, stack.prod(axis=0), modes, positions_px, stack, spacing_m)
 
 
 @dataclass(frozen=True)
@@ -121,11 +143,24 @@ class _SimulatedFrames(FrameSource):
     dtype = np.dtype("float32")
 
     def __init__(
-        self, obj: np.ndarray, probe: np.ndarray, positions_px: np.ndarray, geometry: Geometry, noise: _Noise
+        self,
+        slices: np.ndarray,
+        spacing_m: float,
+        probe: np.ndarray,
+        positions_px: np.ndarray,
+        geometry: Geometry,
+        noise: _Noise,
     ) -> None:
-        self.object, self.spectrum, self.positions_px, self.noise = obj, fft2(probe), positions_px, noise
+        self.slices, self.spectrum, self.positions_px, self.noise = slices, fft2(probe), positions_px, noise
         self.shape = (len(positions_px), *probe.shape[1:])
-        self.transfer = geometry.transfer(self.shape[1:]) if geometry.propagation == "near" else None
+        across = partial(
+            angular_spectrum, self.shape[1:], geometry.pixel_size_m(self.shape[1:]), geometry.wavelength_m
+        )
+        rest_m = geometry.distance_m / geometry.magnification - (len(slices) - 1) * spacing_m
+        self.between, self.transfer = (
+            across(spacing_m),
+            across(rest_m) if geometry.propagation == "near" else None,
+        )
 
     def read_into(self, start: int, out: np.ndarray) -> None:
         for k in range(len(out)):
@@ -136,8 +171,10 @@ class _SimulatedFrames(FrameSource):
         row, col = corner = np.round(position_px).astype(int)
         down, across = -2j * np.pi * (position_px - corner)
         shift = np.outer(np.exp(down * fftfreq(height)), np.exp(across * fftfreq(width)))
-        window = self.object[row : row + height, col : col + width]
-        waves = fft2(ifft2(self.spectrum * shift) * window, norm="ortho")
+        first, *others = self.slices[:, row : row + height, col : col + width]
+        waves = fft2(ifft2(self.spectrum * shift) * first, norm="ortho")
+        for window in others:
+            waves = fft2(ifft2(waves * self.between) * window)
         if self.transfer is None:
             waves = fftshift(waves, axes=(1, 2))
         else:  # the detector does not move with the probe, so the shift is undone
@@ -183,12 +220,35 @@ def _path_px(
     return points * _pair("step", step_px, 0)
 
 
+def _layers(
+    object: str | np.ndarray, slices: int | None, thickness_m: float | None, geometry: Geometry
+) -> list[tuple[str | np.ndarray, int]]:
+    """For each slice, what it shows and by how many quarters that is turned."""
+    if thickness_m is None:
+        if slices not in (None, 1):
+            raise InputError("slices need the thickness that they fill")
+        return [(object, 0)]
+    reach_m = geometry.distance_m / geometry.magnification
+    _check_range("thickness", thickness_m, 0, reach_m)
+    if np.ndim(object) == 3 and slices in (None, len(object)):
+        return [(layer, 0) for layer in object]
+    _check_range("slices", count := 2 if slices is None else slices, 1, _MOST_SLICES)
+    return [(object, turns) for turns in range(int(count))]
+
+
 def _object(
-    object: str | np.ndarray, shape: tuple[int, int], span_px: np.ndarray, phase_rad: float, absorption: float
+    object: str | np.ndarray,
+    turns: int,
+    shape: tuple[int, int],
+    span_px: np.ndarray,
+    phase_rad: float,
+    absorption: float,
+    slices: int,
 ) -> np.ndarray:
+    """One of so many slices."""
     if isinstance(object, str):
         _check_name("object", object, tuple(OBJECTS))
-        thickness = OBJECTS[object](shape, span_px)
+        thickness = np.rot90(OBJECTS[object](shape[::-1] if turns % 2 else shape, span_px), turns)
     elif (
         object.ndim != 2
         or not object.size
@@ -199,13 +259,14 @@ def _object(
             f"the object must be a 2-D array of finite numbers, but is {object.dtype} {object.shape}"
         )
     elif object.dtype.kind == "c":
+        object = np.rot90(object, turns)
         row, col = np.subtract(object.shape, shape) // 2
         if min(row, col) < 0:
             raise InputError(f"the object has shape {object.shape} but the scan covers {shape}")
         return object[row : row + shape[0], col : col + shape[1]]
     else:
-        thickness = patterns.stretched(object, shape)
-    return (1 - absorption * thickness) * np.exp(-1j * phase_rad * thickness)
+        thickness = patterns.stretched(np.rot90(object, turns), shape)
+    return (1 - absorption * thickness) ** (1 / slices) * np.exp(-1j * phase_rad / slices * thickness)
 
 
 def _pair(name: str, value: float | tuple[float, ...], least: float) -> np.ndarray:
