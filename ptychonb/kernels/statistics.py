@@ -23,7 +23,11 @@ FRAME_COLUMNS = 5
 # Further images.
 LIT = 2  # how many readings are positive
 LOWEST = 3
-HIGHEST = 4  # and from here on, the next highest
+FAINTEST = 4  # of the positive ones
+HIGHEST = 5  # and from here on, the next highest
+
+NONE_YET = 1e300
+"""What LOWEST and FAINTEST start from."""
 
 _FRAMES_AT_ONCE = 16  # so that a row of the images stays in the first-level cache while it is used
 
@@ -53,14 +57,15 @@ def add_frames(
                     is_valid = (reading >= lowest) & (reading < ceiling) & (ceiling > 0)
                     valid, reading = where(is_valid, zero + 1), where(is_valid, reading)
                     y = maximum(reading, 0.0)
+                    lit = where(y > 0, valid)
                     row_sum, count = row_sum + y, count + valid
                     moment += y * load(given, (COLUMN, row, col))
                     correlation += minimum(sqrt(y), most_amplitude) * load(given, (PATTERN, row, col))
                     _add(by_pixel, (SUM, row, col), y)
                     _add(by_pixel, (COUNT, row, col), valid)
-                    _add(by_pixel, (LIT, row, col), where(y > 0, valid))
-                    low = load(by_pixel, (LOWEST, row, col))
-                    store(by_pixel, (LOWEST, row, col), minimum(reading + (1 - valid) * 1e300, low))
+                    _add(by_pixel, (LIT, row, col), lit)
+                    _lower(by_pixel, (LOWEST, row, col), reading, valid)
+                    _lower(by_pixel, (FAINTEST, row, col), y, lit)
                     if largest(y - load(by_pixel, (last, row, col))) > 0:
                         for rank in range(HIGHEST, last + 1):
                             high = load(by_pixel, (rank, row, col))
@@ -76,3 +81,9 @@ def add_frames(
 @subroutine
 def _add(images: np.ndarray, pixel: tuple[int, int, int], values: Any) -> None:
     store(images, pixel, load(images, pixel) + values)
+
+
+@subroutine
+def _lower(images: np.ndarray, pixel: tuple[int, int, int], values: Any, counts: Any) -> None:
+    """To the values, where they count."""
+    store(images, pixel, minimum(values + (1 - counts) * NONE_YET, load(images, pixel)))

@@ -18,12 +18,16 @@ DIM = 0.01
 """Of a typical bright reading. Dimmer pixels are weighed as if they had that, or read noise would rule."""
 SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
 """Readings enough for a percent, from frames enough to have a mean."""
-DARK_COUNTS, MOST_LONE = 0.1, 3
-"""Where so few counts are expected, they come alone: a reading of more than the second is a real spot."""
-FEWEST_COUNTS = 2000
-"""Of those, to measure a blur of 2 %."""
-BLUR_MARGIN = 3
+DARK_COUNTS, DARK = 1.0, 0.04
+"""Below so many counts, and this share of a bright reading, counts come alone, and the sample hardly shows."""
+MOST_LONE = 8
+"""A higher reading there is a real spot."""
+FEWEST_COUNTS, LEAST_BLUR = 2000, 0.1
+"""Enough of them to measure a blur, and the covariance per count that faint speckle can give without one."""
+BLUR_MARGIN = 2
 """A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
+BLURRED_NOISE = 3
+"""The neighbours whose noise adds to a pixel's own, at the size of a speckle."""
 THRESHOLD_OFFSET = 3
 """Times a threshold on the readings. It biases the dim ones, which an offset this large keeps quiet."""
 LEVELS = 12
@@ -103,16 +107,21 @@ class Residuals:
     @cached_property
     def _blur(self) -> float:
         """What a counting detector's blur can give neighbours in common. Lone counts in the dark show it."""
-        is_dark = self.valid & (self.usual < DARK_COUNTS) & (self.model < DARK_COUNTS)
-        counts = self.readings[is_dark]
-        if counts.sum() < FEWEST_COUNTS or (counts != np.rint(counts)).any():
+        is_dark = self.valid & (self.usual < min(DARK_COUNTS, DARK * self.bright))
+        counts, pairs = self.readings[is_dark], _common(is_dark * np.sqrt(np.maximum(self.usual, 0)))
+        if pairs < FEWEST_COUNTS or (counts != np.rint(counts)).any():
             return 0.0
-        per_count = _common(np.minimum(self.readings - self.model, MOST_LONE) * is_dark) / float(counts.sum())
+        per_count = _common(np.clip(self.readings - self.model, None, MOST_LONE) * is_dark) / pairs
         return (
             BLUR_MARGIN
-            * max(per_count - 1 / np.sqrt(FEWEST_COUNTS), 0)
-            * float((self.weights**2 * self.usual).sum())
+            * max(per_count - LEAST_BLUR, 0)
+            * float((self.weights**2 * self.usual).sum(dtype=float))
         )
+
+    @property
+    def blur_share(self) -> float:
+        """The correlation of neighbouring errors that it accounts for."""
+        return (_common(self._varying_errors) - self._missed) / (_power(self._varying_errors) or 1)
 
     @cached_property
     def _missed(self) -> float:
@@ -152,13 +161,16 @@ class Residuals:
         means = np.average(logs, axis=1, weights=say)
         best = np.argmin(((logs - means[:, None]) ** 2 * say).sum(axis=1))
         gain = float(np.exp(means[best]))
-        return Noise(gain * self.bright, (float(offsets[best]) + COUNT_OFFSET * min(gain, 1)) * self.bright)
+        blurred = 1 + BLURRED_NOISE * self.blur_share
+        return Noise(
+            blurred * gain * self.bright, (float(offsets[best]) + COUNT_OFFSET * min(gain, 1)) * self.bright
+        )
 
 
-def sample(operator: Operator, estimate: Estimate) -> tuple[Operator, Estimate]:
+def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) -> tuple[Operator, Estimate]:
     """The operator and the estimate of a few frames from all over the scan."""
     lit = np.flatnonzero(operator.data.statistics.frame_totals)
-    count = max(SAMPLE_PIXELS // estimate.probe.size, FEWEST_IN_SAMPLE)
+    count = max(pixels // estimate.probe.size, FEWEST_IN_SAMPLE)
     return restricted(operator, estimate, np.sort(np.random.default_rng(0).permutation(lit)[:count]))
 
 

@@ -1,6 +1,7 @@
 """The summary picture of a result. It ends every run, so it does without Matplotlib, which loads slowly."""
 
 import math
+import textwrap
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from ..result import Result
 from ..units import format_length
 from .canvas import INK, Box, Canvas
 
-_SIZE_PX = (1640, 740)
+_SIZE_PX = (1640, 800)
 _PANEL_PX = 600
 _MOST_MODES = 6
 _HEADING = 17
+_VERDICT_COLOURS = {"good": "#2e8b57", "doubtful": "#e69f00", "poor": "#c0392b"}
 
 
 def draw_summary(result: Result, path: PathLike, title: str = "") -> None:
@@ -24,6 +26,9 @@ def draw_summary(result: Result, path: PathLike, title: str = "") -> None:
     pixel = " x ".join(dict.fromkeys(map(_length, result.pixel_size_m)))
     facts = f"{len(result.positions_px)} frames, {shape[0]} x {shape[1]} lit pixels of {pixel}"
     canvas.text(24, 24, f"{printable(title)}:  {facts}" if title else facts, size=18)
+
+    if result.verdict:
+        _draw_verdict(canvas, result.verdict["image"], result.verdict["reasons"])
 
     size_m = result.pixel_size_m * shape
     well_lit = light >= WELL_LIT * _quantiles(light, 0.95)[0]
@@ -45,6 +50,13 @@ def complex_colours(field: np.ndarray) -> np.ndarray:
     lightness = np.minimum(amplitude / (_quantiles(amplitude, 0.999)[0] or amplitude.max() or 1), 1)
     hue = 0.6 + 0.4 * np.cos(np.angle(field)[..., None] - 2 * np.pi / 3 * np.arange(3, dtype=np.float32))
     return np.clip(hue * lightness[..., None], 0, 1)
+
+
+def _draw_verdict(canvas: Canvas, image: str, reasons: list[str]) -> None:
+    canvas.fill((24, 736, 12, 52), _VERDICT_COLOURS.get(image, INK))
+    lines = textwrap.wrap(printable(" ".join([f"The image is {image}.", *reasons])), 185, max_lines=3)
+    for k, line in enumerate(lines):
+        canvas.text(46, 762 + 19 * (k - (len(lines) - 1) / 2), line, 15)
 
 
 def _draw_probe(canvas: Canvas, result: Result) -> None:

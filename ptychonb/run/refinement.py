@@ -12,6 +12,7 @@ from ..model.operator import Operator
 from ..model.residuals import Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
+from ..solvers.contrast import contrast
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 
 NOISY = 0.01
 """Regularising must take out this share of the image's variance. Less is not seen, and not worth its passes."""
+BIASED = 0.2
+"""Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
 MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 SECOND_LOOK = 4
@@ -80,6 +83,11 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
     )
 
 
+def _is_biased(state: State, options: Options) -> bool:
+    """The loss of amplitudes leaves as much light out of the model as the noise adds to the misfit."""
+    return options.noise == "auto" and state.schedule.last_loss > BIASED * contrast(state.estimate)
+
+
 def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
     """Measure it, and go over to regularised passes if it shows in the image."""
     threshold = problem.operator.data.statistics.threshold
@@ -94,10 +102,12 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
     state.schedule.noise = spectrum
+    # The model's errors were counted as noise, in a variance that enters these shares squared.
+    is_noisy = max(prior.gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > NOISY
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
         state.schedule.recent = []
-    elif max(prior.gain, prior.error) > NOISY or is_wanted:
+    elif is_noisy or is_wanted or _is_biased(state, options):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )

@@ -155,7 +155,8 @@ class Run:
         self.state.safe = None  # its memory serves the trials
         if not self._is_aside:
             self.verdict = judge(self.operator, self.state, self.options)
-            log.log(logging.INFO if self.verdict.image == "good" else logging.WARNING, "%s", self.verdict)
+            is_expected = self.verdict.image == "good" or self.options.passes  # few passes, a rough image
+            log.log(logging.INFO if is_expected else logging.WARNING, "%s", self.verdict)
 
     @property
     def expected_passes(self) -> int:

@@ -17,9 +17,10 @@ from ..start.trials import AS_GIVEN, Trials, beam_pattern
 from .options import Options
 from .remedies import REMEDIES, Patch
 
+WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
-UNEXPLAINED = (0.03, 0.3)
+UNEXPLAINED = (0.02, 0.3)
 """Of the frames' signal. In simulation, the image's error is about as large, and more for a false minimum."""
 NOISE = (0.3, 0.6)
 """Of the image's variance."""
@@ -27,15 +28,17 @@ OVERLAP = (2.0, 1.3)
 """Frames that light a typical pixel. With fewer, a wrong image fits as well as the right one."""
 SCATTERS = 3
 """Standard errors by which what is unexplained must exceed its limit."""
+MOST_SCATTER, MOST_PIXELS = 0.15, 2**21
+"""With a larger error, even from so many readings, half of the signal could be missed unseen."""
 STILL_MOVING = 0.02
 """Of the image's variance, in the last four passes. Less, continued, would not change what it shows."""
-PATCH_FRAMES, PATCH_PASSES = 64, 8
-"""For trying a remedy: enough to show half of what it can do."""
+PATCH_FRAMES, PATCH_PIXELS, PATCH_PASSES = (32, 64), 2**18, 6
+"""For trying a remedy: enough to show half of what it can do, in a fifth of a run's time."""
 HELPS = 0.15
 """A remedy must explain this share of what is unexplained."""
 SIMPLER = 0.6
 """One with fewer unknowns is named if it gains this share of the most that any does."""
-GROSS = 0.15
+GROSS = 0.1
 """Wrong axes leave more than this unexplained, so only then are others tried."""
 DEFOCUS_STRIDE = 4
 """Every fourth defocus shows that other axes are better."""
@@ -55,11 +58,18 @@ class Verdict:
 def judge(operator: Operator, state: State, options: Options) -> Verdict:
     """Every rank of a run must call it, and gets the same."""
     residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
+    if operator.comm.broadcast(residuals.unexplained_scatter > MOST_SCATTER / 2):
+        residuals = Residuals.of(*sample(operator, state.estimate, MOST_PIXELS))
     noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
     # Regularising leaves out on purpose the signal that noise has swamped.
     unexplained = residuals.unexplained - SCATTERS * residuals.unexplained_scatter - noise
-    evidence = {"unexplained": residuals.unexplained, "noise": noise, "overlap": _overlap(operator, state)}
-    is_blank = SCATTERS * residuals.unexplained_scatter > 1
+    evidence = {
+        "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
+        "scatter": min(residuals.unexplained_scatter, 9),
+        "noise": noise,
+        "overlap": _overlap(operator, state),
+    }
+    is_blank = residuals.unexplained_scatter > MOST_SCATTER
     del residuals
     evidence, unexplained, is_blank = operator.comm.broadcast((evidence, unexplained, is_blank))
 
@@ -80,12 +90,20 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
         )
     if grade := sum(noise > limit for limit in NOISE):
         doubts.append((grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."))
-    elif is_blank and schedule.regularised is None:
-        doubts.append((1, "The frames show next to nothing but noise, and the run did not regularise it."))
+    elif is_blank:
+        doubts.append(
+            (1, "The frames show too little beyond their noise to check it by: only more dose helps.")
+        )
+    if (grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
+        doubts.append((1, WRONG_AXES))  # which scramble a faint signal into noise
     if not doubts:
         doubts.append((0, "The model explains the frames but for their noise."))
         doubts += [(0, f"That noise leaves about {noise:.0%} of its contrast uncertain.")] * (noise >= 0.01)
-    verdict = Verdict(GRADES[max(grade for grade, _ in doubts)], [reason for _, reason in doubts], evidence)
+    verdict = Verdict(
+        GRADES[max(grade for grade, _ in doubts)],
+        list(dict.fromkeys(reason for _, reason in doubts)),
+        evidence,
+    )
     return operator.comm.broadcast(verdict)
 
 
@@ -104,14 +122,14 @@ def _causes(operator: Operator, state: State, options: Options, unexplained: flo
         yield "It may not have converged: a run without --passes, and with the default method, names the cause."
     elif operator.pupil is not None:
         yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
-    elif unexplained > GROSS and not options.find_geometry and _has_wrong_axes(operator, state):
-        yield "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
+    elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
+        yield WRONG_AXES
     else:
         yield _best_remedy(operator, state, options, unexplained)
 
 
-def _has_wrong_axes(operator: Operator, state: State) -> bool:
-    if not np.array_equal(state.axes, AS_GIVEN):
+def _has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
+    if options.find_geometry or operator.pupil is not None or not np.array_equal(state.axes, AS_GIVEN):
         return False
     guesses = probe_guesses(operator, Beam(), beam_pattern(operator, 0))
     probes = [guesses[k] for k in range(0, len(guesses), DEFOCUS_STRIDE)]
@@ -120,21 +138,27 @@ def _has_wrong_axes(operator: Operator, state: State) -> bool:
 
 
 def _best_remedy(operator: Operator, state: State, options: Options, unexplained: float) -> str:
-    patch, options = Patch(operator, state.estimate, PATCH_FRAMES), replace(options, modes=None)
+    patch, options = (
+        Patch(
+            operator, state.estimate, int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
+        ),
+        replace(options, modes=None),
+    )
     plain = patch.residuals(patch.refined(patch.start, options, PATCH_PASSES))
     used = vars(options) | {"modes": operator.modes > 1}
-    gains = {
-        remedy: patch.gain(
-            plain, patch.residuals(patch.refined(patch.start, remedy.applied_to(options), PATCH_PASSES))
-        )
-        for remedy in REMEDIES
-        if not used[remedy.option]
-    }
+    gains = {}
+    for remedy in (each for each in REMEDIES if not used[each.option]):
+        tried = patch.refined(patch.start, remedy.applied_to(options), PATCH_PASSES)
+        gains[remedy] = patch.gain(plain, patch.residuals(tried))
+        if operator.comm.broadcast(
+            gains[remedy] > SIMPLER * plain.unexplained
+        ):  # no later one could be named
+            break
     least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
     for remedy, gain in gains.items():
         if gain >= least:
             return f"Most likely {remedy.cause}: try {remedy.flag}."
-    tried = ", ".join(remedy.flag for remedy in REMEDIES)
+    flags = ", ".join(remedy.flag for remedy in REMEDIES)
     return (
-        f"The cause is not known: {tried} do not help. Check the geometry, and the detector's mask and gain."
+        f"The cause is not known: {flags} do not help. Check the geometry, and the detector's mask and gain."
     )

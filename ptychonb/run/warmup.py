@@ -11,7 +11,8 @@ from ..scan import Scan
 from ..scan.frames import KERNEL_DTYPES
 from ..scan.measurements import Measurements
 from ..scan.scan import check_stack_shape
-from .reconstruction import reconstruct
+from .options import Options
+from .stages import Run
 
 
 def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "single") -> None:
@@ -19,6 +20,7 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
     frames = np.random.default_rng(0).integers(1, 9, (3, *checked_frame_shape(frame_shape)), np.uint8)
     geometry, positions_px = Geometry(1e-10, 1, 1e-4), [(0, 0), (0, 0.6), (0, 1.2)]
     scan = Scan(frames, positions_px * geometry.pixel_size_m(frames.shape[1:]), geometry)
+    common = {"defocus": 0, "precision": precision, "threads": 1}
     every_kernel = {
         "passes": 5,
         "engine": "gd",
@@ -26,8 +28,8 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         "refine_positions": True,
         "background": True,
     }
-    reconstruct(scan, **every_kernel, defocus=0, modes=modes, precision=precision, threads=1)
-    reconstruct(scan, passes=1, power_iterations=1, defocus=0, precision=precision, threads=1)
+    Run(scan, Options.from_keywords(every_kernel | common | {"modes": modes}), is_aside=True).finish()
+    Run(scan, Options.from_keywords(common | {"passes": 1, "power_iterations": 1}), is_aside=True).finish()
     for dtype in KERNEL_DTYPES:
         stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry)
         Measurements(stored)

@@ -18,6 +18,8 @@ PATTERN_FRAMES = 9
 """Their median is the usual pattern, even if four of them are faulty."""
 MOST_AMPLITUDE = 2
 """Times the pattern's peak. No single reading can then sway a frame's correlation with it."""
+ZEROS = 0.05
+"""A threshold that matters zeroes at least this share of the readings."""
 DENSE = 1.2
 """Above a threshold, the next value lies within this factor."""
 LEAST_THRESHOLD = 0.03
@@ -49,12 +51,16 @@ class Statistics:
         return float(self.frame_means.mean())
 
     @cached_property
+    def one_count(self) -> float:
+        """The smallest positive reading: a photon's, if any pixel is ever dark."""
+        return float(self.pixels[sums.FAINTEST].min())
+
+    @cached_property
     def threshold(self) -> float:
         """If smaller readings were set to zero, and it is large enough to matter; or else zero."""
-        highest = self.pixels[sums.HIGHEST :]
-        least = float(highest.min(where=highest > 0, initial=np.inf))
-        is_dense = highest.min(where=highest > least, initial=np.inf) < DENSE * least  # unlike counts: 1, 2
-        has_zeros = (self.pixels[sums.LOWEST] == 0).any()
+        faintest, least = self.pixels[sums.FAINTEST], self.one_count
+        is_dense = faintest.min(where=faintest > least, initial=np.inf) < DENSE * least  # unlike counts: 1, 2
+        has_zeros = self.pixels[sums.LIT].sum() < (1 - ZEROS) * self.pixels[sums.COUNT].sum()
         matters = least > LEAST_THRESHOLD * (self.mean_frame**2).sum() / self.mean_frame.sum()
         return least if is_dense and has_zeros and matters else 0.0
 
@@ -76,7 +82,7 @@ def measure_statistics(
     given = np.array([ceilings, np.zeros(shape), np.indices(shape)[1]])
     by_frame = np.zeros((len(scan), sums.FRAME_COLUMNS))
     by_pixel = np.zeros((sums.HIGHEST + RANKED_READINGS, *shape))
-    by_pixel[sums.LOWEST] = np.inf
+    by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
     pool, most_amplitude, visited = pool.view(), None, np.zeros(1)
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
     with comm.collective():
@@ -89,9 +95,9 @@ def measure_statistics(
             visited += len(frames)
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
-        extremes = np.array(comm.allgather(by_pixel[sums.LOWEST :]))
-        by_pixel[sums.LOWEST] = extremes[:, 0].min(axis=0)
-        by_pixel[sums.HIGHEST :] = -np.sort(-np.concatenate(extremes[:, 1:]), axis=0)[:RANKED_READINGS]
+        lows, highs = by_pixel[sums.LOWEST : sums.HIGHEST], by_pixel[sums.HIGHEST :]
+        lows[...] = np.min(comm.allgather(lows), axis=0)
+        highs[...] = -np.sort(-np.concatenate(comm.allgather(highs)), axis=0)[:RANKED_READINGS]
 
     totals, counts = by_frame[:, sums.SUM].copy(), by_pixel[sums.COUNT]
     means = totals / np.maximum(by_frame[:, sums.COUNT], 1)

@@ -29,6 +29,8 @@ NOISE_TRANSFER = 0.5
 """And this times the squared frequency: objects hold less at high frequencies, and noise does not."""
 LEAST_LIGHT = 0.1
 """Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
+THICK = 0.2
+"""A smooth phase that gains this share of the misfit goes first. A lesser one may be sharp edges, misread."""
 OPAQUE = 0.5
 """A modulus of x below which its logarithm's correction fades out."""
 BLIND = 1e-6
@@ -37,13 +39,23 @@ BLIND = 1e-6
 
 def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
     """Give the flat estimate its object, and return the fit of the pass."""
-    judges, is_far = Judges(operator, rng), operator.scan.geometry.propagation == "far"
-    for _ in range(2 * is_far):  # the moments are not quite linear in the absorption
-        judges.correct(estimate, smooth_correction(operator.data.statistics, estimate))
+    judges = Judges(operator, rng)
+    _match_moments(operator, estimate, judges, THICK)
     fit = _deconvolved_iteration(operator, estimate, beta, judges, rng)
-    if is_far:
-        judges.correct(estimate, smooth_correction(operator.data.statistics, estimate))
+    _match_moments(operator, estimate, judges, 0.0)
     return fit
+
+
+def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least_gain: float) -> None:
+    """Twice if that gains much, for the moments are not quite linear in the absorption."""
+    for _ in range(2 if operator.scan.geometry.propagation == "far" else 0):
+        if (
+            judges.correct(
+                estimate, smooth_correction(operator.data.statistics, estimate), least_gain=least_gain
+            )
+            < THICK
+        ):
+            return
 
 
 def _deconvolved_iteration(
@@ -78,7 +90,7 @@ def _deconvolved_iteration(
     lowest = deconvolve(z.imag.copy(), transfers[1], LOWEST_TRANSFER) if is_near else None
     for part, transfer, least in zip((z.real, z.imag), transfers, LEAST_TRANSFER, strict=True):
         deconvolve(part, transfer, least)
-    judges.correct(estimate, z)
+    judges.correct(estimate, z, is_linear=True)
     if lowest is not None:
         z.real, z.imag = 0, lowest - z.imag
         judges.correct(estimate, z)

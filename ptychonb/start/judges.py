@@ -9,7 +9,8 @@ from ..model.operator import Operator
 
 JUDGES = 24
 """Frames from all over the scan. Enough to choose among the strengths."""
-STRENGTHS = (0.0, 0.5, 1.0, 1.5)
+STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
+"""The last two are for the phase of a strong object, which a linear estimate makes too weak."""
 LEAST_PHASE_GAIN = 0.15
 """Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
 LOG_AMPLITUDE = (-4, 2)
@@ -25,8 +26,13 @@ class Judges:
         self._operator, self._comm = operator.subset(chosen), operator.comm
         self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
 
-    def correct(self, estimate: Estimate, logarithm: np.ndarray) -> None:
-        """object *= exp(logarithm), with the strengths of amplitude and of phase that fit best."""
+    def correct(
+        self, estimate: Estimate, logarithm: np.ndarray, is_linear: bool = False, least_gain: float = 0.0
+    ) -> float:
+        """object *= exp(logarithm), with the strengths of amplitude and of phase that fit best.
+
+        The phase is taken only if it lowers the misfit by the share `least_gain`. Gives the share gained.
+        """
         np.clip(logarithm.real, *LOG_AMPLITUDE, out=logarithm.real)
         before, change = (self._windows(image, estimate) for image in (estimate.object, logarithm))
         positions_px = estimate.positions_px[self._chosen]
@@ -40,16 +46,23 @@ class Judges:
                 Estimate(obj, estimate.probe, stacked_px, background=estimate.background)
             )
 
-        amplitude = min(STRENGTHS[:-1], key=lambda strength: fit(strength, 0.5).best_misfit)
-        phase = min(STRENGTHS, key=lambda strength: fit(amplitude, strength).best_misfit)
+        # A frame's own intensity, where that is fitted, must not be taken for absorption.
+        amplitude = min(
+            STRENGTHS[: 1 if estimate.frame_scale.size else -2],
+            key=lambda strength: fit(strength, 0.5).best_misfit,
+        )
+        phase = min(
+            STRENGTHS[: None if is_linear else -2], key=lambda strength: fit(amplitude, strength).best_misfit
+        )
         none, without, whole = (
             fit(*each).best_misfit for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase))
         )
-        phase *= without - whole > LEAST_PHASE_GAIN * (none - without)
+        phase *= without - whole > max(LEAST_PHASE_GAIN * (none - without), least_gain * without)
         # Rounding must not break a tie two ways.
         amplitude, phase, factor = self._comm.broadcast((amplitude, phase, fit(amplitude, phase).best_factor))
         _times_exp(estimate.object, logarithm, amplitude, phase)
         estimate.object *= factor
+        return self._comm.broadcast(1 - fit(amplitude, phase).best_misfit / (none or 1))
 
     def _windows(self, image: np.ndarray, estimate: Estimate) -> np.ndarray:
         """Theirs, one below the other."""

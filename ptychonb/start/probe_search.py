@@ -32,12 +32,16 @@ TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
 HEAT_PASSES = 4
 MOST_HEATS = 10
-STILL_GAINING = 0.9
+STILL_GAINING = 0.94
 """A trial goes on while each heat lowers its misfit to this share."""
 FOUND = 0.05
 """With this share of the signal unexplained, the probe is as good as a few frames can make it."""
 DOUBTFUL = 0.1
 """With more, it is probably a false minimum."""
+HOPELESS = 0.2
+"""With still more, the model lacks something, which the trial has put into its probe."""
+CLEAR_WIN = 0.6
+"""A rival must leave this share of that. With a wrong model, all leave about as much."""
 RIVAL_HEATS = 3
 """Enough for a right start to pull clear of a wrong one."""
 
@@ -60,16 +64,16 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndar
     if not is_faint:
         frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
         wider = replace(trials, most_frames=frames)
-        best = wider.searching(probe, axes)
-        if _finish(best) > DOUBTFUL:
+        trial = wider.searching(probe, axes)
+        if (unexplained := _finish(trial)) > DOUBTFUL:
             rivals = {
                 each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
             }
-            misfits = {each: trial.run(RIVAL_HEATS * HEAT_PASSES) for each, trial in rivals.items()}
-            _finish(rival := rivals[leader := min(misfits, key=misfits.__getitem__)])
-            if rival.state.misfits[-1] < STILL_GAINING * best.state.misfits[-1]:
-                focus, best = leader, rival
-        probe = centred(best.state.estimate.probe[0])
+            leader = min(rivals, key=lambda each: rivals[each].run(RIVAL_HEATS * HEAT_PASSES))
+            if _finish(rivals[leader]) < CLEAR_WIN * unexplained:
+                focus, trial, unexplained = leader, rivals[leader], 0
+        if unexplained < HOPELESS:
+            probe = centred(trial.state.estimate.probe[0])
     defocus_m, *astigmatism_m = np.multiply(focus, step_m)
     astigmatism = f" and an astigmatism of {format_length(np.hypot(*astigmatism_m))}" * any(astigmatism_m)
     log.info("starting from a probe with a defocus of %s%s", format_length(defocus_m), astigmatism)

@@ -10,6 +10,7 @@ from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate, Fit
 from ..model.sweep import Accumulate, Sweep
+from ..solvers.contrast import contrast
 from ..solvers.engines import Engine
 from ..solvers.problem import Problem
 
@@ -19,8 +20,6 @@ MOST_RAD = 1.0
 """In one step, beyond which the curvature says nothing."""
 DIM = 0.01
 """Of the spectrum's peak intensity. Fainter parts take shorter steps."""
-WINDOWS = 12
-"""Enough to measure the object's contrast."""
 
 
 def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: float) -> Fit:
@@ -29,21 +28,7 @@ def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: 
     problem.operator.sweep(estimate, Sweep(probe=Accumulate(gradient)))
     spectrum = fft2(estimate.probe, norm="ortho")
     intensity, slope = np.abs(spectrum) ** 2, (spectrum.conj() * fft2(gradient, norm="ortho")).imag
-    curvature = (intensity + DIM * intensity.max()) * (
-        len(estimate.positions_px) * _contrast(estimate) + 1e-9
-    )
+    curvature = (intensity + DIM * intensity.max()) * (len(estimate.positions_px) * contrast(estimate) + 1e-9)
     turn = np.clip(STEP * slope / curvature, -MOST_RAD, MOST_RAD)
     estimate.probe[...] = ifft2(spectrum * np.exp(-1j * turn), norm="ortho")
     return fit
-
-
-def _contrast(estimate: Estimate) -> float:
-    """The object's variance under the probe."""
-    share, corners = (
-        estimate.probe_intensity / estimate.probe_norm**2,
-        np.rint(estimate.positions_px).astype(int),
-    )
-    (height, width), some = share.shape, corners[:: max(len(corners) // WINDOWS, 1)]
-    windows = np.array([estimate.object[row : row + height, col : col + width] for row, col in some])
-    departures = windows - (windows * share).sum(axis=(1, 2), keepdims=True)
-    return float((np.abs(departures) ** 2 * share).sum() / len(windows))

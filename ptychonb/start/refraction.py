@@ -61,7 +61,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     # Slopes are in radians over the probe's radius.
     errors = np.array([np.log(np.maximum(totals, 1e-30) / total), *(radius_px * (measured.T - slopes))])
     errors -= np.average(errors, axis=1, weights=trust)[:, None]  # the probe has the scale and the ramp
-    errors[0] *= TOTALS_WEIGHT
+    errors[0] *= 0 if estimate.frame_scale.size else TOTALS_WEIGHT
     waves = (
         2j
         * np.pi

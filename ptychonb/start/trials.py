@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
+from numpy.fft import fft2, fftshift, ifft2, ifftshift
 
 from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
@@ -28,6 +29,10 @@ from .refraction import is_deflected, smooth_correction
 AS_GIVEN = np.eye(2)
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
+BRIGHT, SMALLEST_BEAM_PX = 0.15, 32
+"""Of a typical bright reading, where the direct beam ends. A smaller window would round positions too much."""
+MOST_OF_BEAM = 0.85
+"""Of its width. Its outermost pixels are not worth a window twice as wide."""
 ENDLESS = 10**6
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
@@ -113,11 +118,29 @@ class Trials:
         amplitudes = np.sqrt(np.maximum(readings, 0))
         mean = amplitudes.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
         shares = known * (amplitudes - mean) * mean / (mean**2 + DIM * mean.max() ** 2)
-        if is_deflected(self.whole.data.statistics):
-            shares = _without_trend(shares, scan.positions_m)
+        if scan.geometry.propagation == "far":
+            shares = _without_moments(shares, mean)
         shares += 1e-9  # frames that are all alike would count as empty
-        varying = replace(scan, frames=ArrayFrames(shares.astype(np.float32)), gain=None)
-        return self._operator.on(varying)
+        shares = np.ascontiguousarray(shares[..., *self._beam], np.float32)
+        return self._operator.on(replace(scan, frames=ArrayFrames(shares), mask=None, gain=None))
+
+    @cached_property
+    def _beam(self) -> tuple[slice, ...]:
+        """The part of a far-field frame with the direct beam in it. Beyond it a flat object sends no light."""
+        pattern, sides = beam_pattern(self.whole, self.bias), self.whole.scan.frame_shape
+        window = [slice(0, side) for side in sides]
+        if self.whole.scan.geometry.propagation == "far":
+            is_bright = pattern > BRIGHT * (pattern**2).sum() / pattern.sum()
+            for axis, side in enumerate(sides):
+                lines = np.flatnonzero(is_bright.any(axis=1 - axis))
+                if (
+                    size := max(
+                        1 << int(MOST_OF_BEAM * (lines[-1] - lines[0])).bit_length(), SMALLEST_BEAM_PX
+                    )
+                ) < side:
+                    first = int(np.clip((lines[0] + lines[-1] + 1 - size) // 2, 0, side - size))
+                    window[axis] = slice(first, first + size)
+        return tuple(window)
 
     def agreement(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
         """How much two halves of the frames agree on the object, each by one gradient step from flat.
@@ -138,7 +161,11 @@ class Trials:
     def _steps(
         self, probe: np.ndarray, axes: np.ndarray, whole_pixels: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        operator, estimate = self._variations, self._flat(probe, axes)
+        operator, shape = self._variations, self._variations.scan.frame_shape
+        if shape != probe.shape:  # the same beam, on coarser pixels
+            probe = fftshift(ifft2(ifftshift(fftshift(fft2(ifftshift(probe)))[self._beam])))
+        estimate = flat_estimate(self._operator, with_axes(operator.scan, axes), probe[None], bias=self.bias)
+        estimate.background = np.zeros((0, 0))
         if whole_pixels:
             estimate.positions_px = estimate.positions_px.round()
         steps = np.zeros((2, *estimate.object.shape), operator.dtype)
@@ -171,8 +198,11 @@ class Trials:
         )
 
 
-def _without_trend(frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Less what is quadratic in the position. A thick object's smooth body suits any probe."""
-    y, x = ((positions - positions.mean(axis=0)) / (np.ptp(positions) or 1)).T
-    basis = np.linalg.qr(np.array([np.ones_like(x), y, x, y * y, y * x, x * x]).T)[0].astype(np.float32)
-    return frames - np.einsum("nk,krc->nrc", basis, np.einsum("nk,nrc->krc", basis, frames))
+def _without_moments(shares: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Less the whole pattern's brightening and moving. A flickering source or a thick body suits any probe."""
+    mean = mean / mean.max()
+    modes = np.array([mean, *np.gradient(mean)]) * mean / (mean**2 + DIM)
+    weighted = modes * mean**2
+    inverse = np.linalg.pinv(np.einsum("jrc,krc->jk", weighted, modes))
+    amounts = np.einsum("jk,nk->nj", inverse, np.einsum("krc,nrc->nk", weighted, shares))
+    return shares - np.einsum("nj,jrc->nrc", amounts, modes)

@@ -46,7 +46,7 @@ def test_pixels_are_drawn_in_their_physical_proportions(result, tmp_path):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("misfit", [[], [0.0], [0.5], [1, 1e-12], [np.nan, 0.2, 0.2], [3, np.inf]])
 def test_view_draws_bare_results_with_many_modes_and_odd_names(result, tmp_path, misfit):
-    path = tmp_path / "$\\nonsense{$.h5"
+    path = tmp_path / "$nonsense_{$.h5"
     bare = replace(result, object=0 * result.object, probe=result.probe.repeat(7, 0), misfit=np.array(misfit))
     bare.save(path)
     assert main(["view", str(path)]) == 0

@@ -176,17 +176,17 @@ def test_a_result_survives_its_file(letter, tmp_path):
 def test_resuming_goes_on_from_the_saved_pass_of_the_same_scan(letter, tmp_path):
     scan, options = letter[0], {"output": tmp_path / "r.h5", "passes": 50, "resume": True, "threads": 1}
     with Reconstruction(scan, **options) as run:
-        list(islice(run, 12))
+        list(islice(run, 6))
         saved = run.result()
     others = {"frames": scan.frames.read() * 2, "positions_m": scan.positions_m[:, ::-1]}
     for name, value in others.items():
         with pytest.raises(InputError, match="cannot resume"):
             reconstruct(replace(scan, **{name: value}), **options)
     result = reconstruct(scan, **options)
-    assert np.array_equal(result.misfit[:12], saved.misfit)
+    assert np.array_equal(result.misfit[:6], saved.misfit)
     assert len(result.misfit) == 50
     assert result.misfit[-1] < 0.3 * saved.misfit[-1]
-    assert result.misfit[-1] < 1.1 * reconstruct(scan, passes=50, threads=1).misfit[-1]
+    assert np.array_equal(result.object, reconstruct(scan, passes=50, threads=1).object)
 
 
 @pytest.mark.parametrize(

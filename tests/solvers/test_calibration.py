@@ -9,7 +9,7 @@ from reference import assert_close, dense_s, operator_of, problem
 from ptychonb import Geometry, InputError, Result, optics, reconstruct
 from ptychonb.kernels import detector
 from ptychonb.metrics import error_against_truth
-from ptychonb.model.sweep import Accumulate, Rule, Sweep
+from ptychonb.model.sweep import COUNT_OFFSET, Accumulate, Rule, Sweep
 from ptychonb.simulation import simulate
 from ptychonb.simulation.scans import FAR_FIELD, NEAR_FIELD
 
@@ -30,7 +30,7 @@ def test_the_gradients_with_a_background_are_those_of_the_loss(rule):
     estimate.background = np.random.default_rng(0).uniform(1, 3, scan.frame_shape)
     s, y, clear = dense_s(scan, estimate), scan.frames.read().astype(float), ~scan.mask
     waves = (s @ estimate.object.ravel()).reshape(y.shape)
-    m, c = abs(waves) ** 2 + estimate.background, detector.COUNT_OFFSET
+    m, c = abs(waves) ** 2 + estimate.background, COUNT_OFFSET
     if rule == detector.POISSON:
         slope, loss = (1 - (y + c) / (m + c)) / 2, ((y + c) * np.log((y + c) / (m + c)) + m - y) / 2
         slope = np.maximum(slope, -np.sqrt(y / m))
@@ -107,7 +107,7 @@ def test_the_poisson_model_is_unbiased_where_the_amplitude_loss_is_not():
 
 def test_steps_that_would_only_add_noise_are_undone():
     truth = simulated(photons=1e3, frames=400, step_px=3, phase_rad=0.3)
-    result = reconstruct(truth.scan, threads=1)
+    result = reconstruct(truth.scan, regularise=0, threads=1)
     assert result.misfit.max() <= 1.1 * result.misfit[0] and result.misfit[-1] < result.misfit[0]
 
 

@@ -10,6 +10,8 @@ LOST = 0.2
 """Of the typical amplitude, so 4 % of the intensity. A flickering source stays above it."""
 UNDIMMED = 0.55
 """Of the same. A frame that overlaps a dark one by 70 % cannot be brighter than this."""
+FEWEST_COUNTS = 100
+"""In a typical frame. With fewer, one can be dark or shapeless by chance."""
 NEIGHBOURS = 6
 """The ring of frames around one. All but one of them must be undimmed."""
 PATTERN_SPREAD = 0.25
@@ -21,6 +23,8 @@ def lost_frames(data: Measurements) -> np.ndarray:
     statistics = data.statistics
     if data.scan.geometry.propagation == "fourier":  # dark-field frames differ abruptly by design
         return data.in_use & (statistics.frame_totals == 0)
+    if np.percentile(statistics.frame_totals, TYPICAL) < FEWEST_COUNTS and statistics.one_count == 1:
+        return np.zeros_like(data.in_use)
     lost = _is_abruptly_low(np.sqrt(statistics.frame_totals), data)
     quartile, median = np.percentile(statistics.correlations[data.in_use], (25, 50))
     if quartile > PATTERN_SPREAD * median > 0:

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from ...kernels.statistics import COUNT, HIGHEST, LIT, LOWEST, SUM
+from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
 
 WELL_LIT = 20
 """Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20."""
+LINE = 5
+"""A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
 HOT = 4
 """Times as far above its neighbours as the sharpest real peaks, which depend on how the pattern is sampled."""
 SHARPEST = 98
 """The percentile of the pixels that stands for those peaks."""
+SECOND, BRIGHTEST = 0.8, 0.99
+"""The quantiles of eight neighbours."""
 SHOULDERS = 2
 """The ring around a real peak is this many times brighter than the ring around that."""
 SIGMAS = 8
@@ -21,9 +25,13 @@ CENTRE_PX = 2
 
 
 def stuck_pixels(images: np.ndarray) -> np.ndarray:
-    """They read one positive value, but for a few rays, while most others vary. So does a flagged gap."""
+    """They read one value above the dark level, but for a few rays, while most vary. So does a flagged gap."""
     lit = images[HIGHEST] > 0
-    stuck = (images[-1] > 0) & (images[-1] == images[LOWEST]) & (images[COUNT] == images[COUNT].max())
+    stuck = (
+        (images[-1] > max(images[LOWEST].min(), 0))
+        & (images[-1] == images[LOWEST])
+        & (images[COUNT] == images[COUNT].max())
+    )
     return stuck & (2 * stuck.sum() < lit.sum())
 
 
@@ -35,7 +43,7 @@ def dead_pixels(images: np.ndarray) -> np.ndarray:
         _between(silent & ~dead, is_lit | dead) & _between((silent & ~dead).T, (is_lit | dead).T).T
     )  # a crossing
     for lines, counts in ((dead, images[LIT]), (dead.T, images[LIT].T)):
-        by_line = np.pad(np.median(counts, axis=1), 1, constant_values=WELL_LIT)  # as if lit beyond the edge
+        by_line = np.pad(counts.sum(axis=1) / LINE, 1, constant_values=WELL_LIT)  # as if lit beyond the edge
         lines[_between(np.pad(~counts.any(axis=1), 1)[None], by_line[None] >= WELL_LIT)[0, 1:-1]] = True
     return dead & (images[COUNT] > 0)
 
@@ -45,15 +53,15 @@ def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) ->
     known = (images[COUNT] > 0) & ~faulty
     mean = np.where(known, images[SUM] / np.maximum(images[COUNT], 1), np.nan)
     spread = np.where(known, images[HIGHEST] - images[LOWEST], 0)
-    near, one_count = ring(mean, 1), smallest_count(images[HIGHEST:])
+    near, beyond, one_count = ring(mean, 1), ring(mean, 2), min(images[FAINTEST].min(), 1)
     usual = ranked(near, 0.5)
-    brighter = ranked(near, 0.6) + one_count / np.maximum(
-        images[COUNT], 1
-    )  # which forgives a cluster of three
+    # The second brightest neighbour forgives a pair, and the ring beyond them a cluster.
+    brighter = np.clip(ranked(near, SECOND), ranked(beyond, SECOND), ranked(beyond, BRIGHTEST))
+    brighter += one_count / np.maximum(images[COUNT], 1)
     sharpness = np.nan_to_num(mean / brighter)
     hot = sharpness > HOT * max(np.percentile(sharpness, SHARPEST), 1)
     hot &= images[SUM] - images[COUNT] * usual > SIGMAS**2 * one_count
-    hot &= usual <= SHOULDERS * ranked(ring(mean, 2), 0.5) + SIGMAS * one_count / np.maximum(images[COUNT], 1)
+    hot &= usual <= SHOULDERS * ranked(beyond, 0.5) + SIGMAS * one_count / np.maximum(images[COUNT], 1)
     own_noise = np.maximum(SIGMAS * np.sqrt(mean), STEADY * mean)
     hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)
     if has_direct_beam and hot.any():
@@ -64,14 +72,9 @@ def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) ->
     return hot
 
 
-def smallest_count(highest: np.ndarray) -> float:
-    """What one photon reads: the least of the pixels' highest readings, and no more than 1."""
-    return highest.min(where=highest > 0, initial=1)
-
-
 def ring(image: np.ndarray, radius_px: int) -> np.ndarray:
-    """(8, H, W): each pixel's neighbours at this distance, and NaN beyond the edges."""
-    padded, (height, width) = np.pad(image, radius_px, constant_values=np.nan), image.shape
+    """(8, H, W): each pixel's neighbours at this distance, periodically."""
+    padded, (height, width) = np.pad(image, radius_px, "wrap"), image.shape
     corners = [(r * radius_px, c * radius_px) for r in range(3) for c in range(3) if (r, c) != (1, 1)]
     return np.array([padded[top : top + height, left : left + width] for top, left in corners])
 

@@ -69,7 +69,8 @@ class Steady(Annealing):
 
 def has_come_to_rest(state: State) -> bool:
     schedule, passes = state.schedule, state.schedule.regularised or 0
-    visible = max(UNSEEN * VISIBLE, UNSEEN * schedule.noise.error if schedule.noise else 0)
+    # These passes jitter less than the engine's, so a slower drift shows.
+    visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error if schedule.noise else 0)
     is_over = passes >= MOST_PASSES or schedule.step < schedule.last_step
     is_still = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule, visible)
     return is_over or (passes >= FEWEST_PASSES and is_still)

@@ -1,0 +1,126 @@
+"""Each cause of a wrong image, on a small scan, judged against the truth."""
+
+from dataclasses import replace
+from itertools import islice
+
+import kinds
+import numpy as np
+import pytest
+
+from ptychonb import InputError, Reconstruction, Result, reconstruct
+from ptychonb.simulation.patterns import fermat
+
+
+def draw(kind):
+    return kind(np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("kind", kinds.ORDINARY, ids=lambda kind: kind.__name__)
+def test_the_default_run_gives_the_right_image_and_says_so(kind):
+    case = draw(kind)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < case.limit
+    assert result.verdict["image"] == "good"
+
+
+def test_the_start_finds_a_phase_that_wraps():
+    case = draw(kinds.bead)
+    spectral, flat = (
+        case.error(reconstruct(case.scan, init=init, passes=passes, threads=1))
+        for init, passes in (("spectral", 4), ("flat", 8))
+    )
+    assert spectral < 0.02 < flat / 5
+
+
+def test_regularising_halves_the_error_at_a_low_dose_and_more_passes_do_not_undo_that():
+    case = draw(kinds.few_photons)
+    default, long, none = (
+        case.error(reconstruct(case.scan, threads=1, **options))
+        for options in ({}, {"passes": 60}, {"regularise": 0})
+    )
+    assert max(default, long) < 0.5 * none
+
+
+def test_bright_data_are_not_regularised_unless_that_is_asked_for():
+    case = draw(kinds.plain)
+    default, none, asked = (reconstruct(case.scan, regularise=value, threads=1) for value in (None, 0, 1e4))
+    assert default.progress["schedule"]["regularised"] is None
+    assert case.error(default) == pytest.approx(case.error(none), rel=0.2)
+    assert case.error(asked) > 5 * case.error(default)
+    with pytest.raises(InputError, match="regularise does not combine"):
+        reconstruct(case.scan, regularise=1, step_rule="fixed")
+
+
+def test_a_wide_beam_keeps_the_released_shapes():
+    case = draw(kinds.overfilled_detector)
+    result = reconstruct(case.scan, passes=3, background=True, threads=1)
+    margin = (result.wide_probe.shape[1] - 40) // 2
+    assert margin > 8 and result.background.shape == (40, 40)
+    assert np.array_equal(result.probe, result.wide_probe[:, margin:-margin, margin:-margin])
+    assert reconstruct(case.scan, probe=result.probe, fix_probe=True, passes=1).wide_probe is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (kinds.few_photons, {}),
+        (kinds.overfilled_detector, {"passes": 14}),
+        (kinds.plain, {"modes": 2, "refine_positions": True, "frame_scale": True, "passes": 14}),
+        (kinds.plain, {"power_iterations": 3, "passes": 14}),
+    ],
+    ids=["regularised", "wide", "more_unknowns", "iterated_start"],
+)
+def test_stopping_after_any_pass_does_not_change_the_answer(kind, options, tmp_path):
+    case, path = draw(kind), tmp_path / "r.h5"
+    run = Reconstruction(case.scan, threads=1, **options)
+    states, unbroken = list(run), run.result()
+    for state in islice(states, 1, 12, 2):
+        state.save(path)
+        resumed = reconstruct(case.scan, output=path, resume=True, threads=1, **options)
+        assert len(resumed.misfit) == len(unbroken.misfit)
+        assert np.abs(resumed.object - unbroken.object).max() < 1e-3 * unbroken.object.std()
+
+
+def flickering(case, rng):
+    return replace(case.scan, frames=case.scan.frames.read() * rng.uniform(0.8, 1.2, (len(case.scan), 1, 1)))
+
+
+def shaky(case, rng):
+    errors_px = rng.normal(0, 1, case.scan.positions_m.shape)
+    return replace(case.scan, positions_m=case.scan.positions_m + errors_px * case.scan.pixel_size_m)
+
+
+def incoherent(case, rng):
+    frames = case.scan.frames.read()
+    return replace(case.scan, frames=sum(np.roll(frames, shift, (1, 2)) for shift in np.ndindex(4, 4)))
+
+
+def mirrored(case, rng):
+    return replace(case.scan, positions_m=case.scan.positions_m * (1, -1))
+
+
+@pytest.mark.parametrize(
+    ("flaw", "flag"),
+    [
+        (flickering, "--frame-scale"),
+        (shaky, "--refine-positions"),
+        (incoherent, "--modes"),
+        (mirrored, "--find-geometry"),
+    ],
+)
+def test_the_verdict_names_the_flag_that_helps(flaw, flag, tmp_path, caplog):
+    reconstruct(flaw(draw(kinds.plain), np.random.default_rng(0)), threads=1, output=tmp_path / "r.h5")
+    verdict = Result.load(tmp_path / "r.h5").verdict
+    assert verdict["image"] != "good" and f"try {flag}" in " ".join(verdict["reasons"])
+    assert flag in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("path_px", "photons", "words"),
+    [(24 * fermat(40), 1e6, "frames light each point"), (4.5 * fermat(120), 3, "oise")],
+)
+def test_data_that_cannot_fix_an_image_are_not_called_good(path_px, photons, words):
+    case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48)), path_px, photons=photons)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) > 0.2
+    assert result.verdict["image"] != "good" and words in " ".join(result.verdict["reasons"])

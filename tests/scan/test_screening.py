@@ -1,0 +1,140 @@
+"""Faults are found and set aside, and real features are not."""
+
+from dataclasses import replace
+
+import kinds
+import numpy as np
+import pytest
+from reference import assert_close
+
+from ptychonb import Result, reconstruct
+from ptychonb.cli import main
+from ptychonb.formats.cxi import write_cxi
+from ptychonb.scan.measurements import Measurements
+from ptychonb.scan.screening import screen
+from ptychonb.simulation import NEAR_FIELD, simulate
+
+
+@pytest.fixture(scope="module")
+def case():
+    return kinds.plain(np.random.default_rng(0))
+
+
+@pytest.fixture
+def frames(case):
+    return case.scan.frames.read()
+
+
+def screened(case, frames, **more):
+    screen(data := Measurements(replace(case.scan, frames=frames), **more))
+    return data
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u4", "f4"])
+def test_the_statistics_are_numpy_s(case, dtype):
+    frames = np.random.default_rng(0).integers(0, 90, (120, 11, 19)).astype(dtype)
+    mask = np.random.default_rng(1).random((11, 19)) < 0.1
+    found = Measurements(replace(case.scan, frames=frames[:, :, ::-1][:, :, ::-1], mask=mask)).statistics
+    y = frames * ~mask * 1.0
+    assert_close(
+        found.centres_px, np.einsum("nrc,arc->na", y, np.indices(mask.shape)) / y.sum((1, 2))[:, None]
+    )
+    assert_close(found.pixels[-8:], -np.sort(-y, axis=0)[:8])
+    assert found.one_count == 1 and found.threshold == 0
+
+
+@pytest.mark.parametrize("kind", kinds.ORDINARY[:4] + kinds.ORDINARY[6:], ids=lambda kind: kind.__name__)
+def test_a_clean_scan_loses_nothing(kind):
+    case = kind(np.random.default_rng(1))
+    assert screened(case, case.scan.frames).exclusions.reasons == ()
+
+
+@pytest.mark.parametrize("probe", ["zone-plate", "airy", "gaussian", "speckle"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"poisson": False},
+        {"photons": 300},
+        {"absorption": 1, "object": "siemens-star"},
+        {"geometry": NEAR_FIELD},
+    ],
+    ids=str,
+)
+def test_nor_does_any_simulated_one(probe, settings):
+    screen(data := Measurements(simulate(probe=probe, frame_shape=32, frames=60, **settings).scan))
+    assert data.exclusions.reasons == ()
+
+
+def test_a_sharp_direct_beam_and_bragg_spots_are_no_faults(case, frames):
+    rng, (rows, cols) = np.random.default_rng(0), np.indices(frames.shape[1:])
+    frames[:, 24, 24] += rng.poisson(1e6, 120)
+    on_grain = np.exp(-((case.truth.positions_px - case.truth.positions_px[7]) ** 2).sum(axis=1) / 20)
+    frames += rng.poisson(5e4 * on_grain[:, None, None] * np.exp(-((rows - 5) ** 2 + (cols - 40) ** 2)))
+    frames[:, 42, 6] += rng.poisson(1e4 * rng.random(120))
+    assert screened(case, frames).exclusions.reasons == ()
+
+
+@pytest.mark.parametrize("value", [0, 2.0**32, 65534, 1])
+def test_a_gap_is_found_whatever_it_holds(case, frames, value):
+    gap = np.zeros((48, 48), bool)
+    gap[27:30] = gap[:, 11:13] = True
+    frames[:, gap] = value
+    assert np.array_equal(screened(case, frames).exclusions.pixels, gap)
+
+
+def test_hot_dead_and_stuck_pixels_and_cosmic_rays(case, frames):
+    rng = np.random.default_rng(0)
+    frames[:, 3, 5:7] += rng.poisson(2e4, (120, 2))
+    frames[:, 20, 22], frames[:, 0, 47] = 0, 77
+    rays = (rng.integers(0, 120, 30), *rng.integers(8, 40, (2, 30)))
+    frames[rays] = 3e5
+    data = screened(case, frames)
+    assert np.argwhere(data.exclusions.pixels).tolist() == [[0, 47], [3, 5], [3, 6], [20, 22]]
+    assert not data.is_valid(frames)[rays].any() and data.statistics.invalid <= 30
+
+
+@pytest.mark.parametrize("dark", [0, 30])
+def test_clipped_readings(case, frames, dark):
+    level = np.percentile(frames, 99).round()
+    is_clipped, darks = frames >= level, np.random.default_rng(0).integers(0, dark + 1, (48, 48))
+    frames = np.maximum(np.minimum(frames, level) - darks, 0).astype("f4")
+    valid = screened(case, frames).is_valid(frames)
+    assert valid[is_clipped].mean() < 0.02 and valid[~is_clipped].mean() > 0.995
+
+
+@pytest.mark.parametrize("memory_bytes", [1e8, 2e5])
+@pytest.mark.parametrize("offset", [0, 200])
+def test_frames_with_no_beam_or_with_garbage(case, frames, offset, memory_bytes):
+    rng = np.random.default_rng(0)
+    frames[40:46], frames[90] = (
+        rng.poisson(0.01, (6, 48, 48)),
+        rng.permutation(frames[90].ravel()).reshape(48, 48),
+    )
+    frames[3] = rng.integers(0, 60000, (48, 48))
+    data = screened(case, (frames + offset).astype("f8"), memory_bytes=memory_bytes)
+    assert data.exclusions.frames.tolist() == [3, 40, 41, 42, 43, 44, 45, 90]
+    assert len(data.exclusions.reasons) == 1
+
+
+def test_read_noise_about_zero_is_data_but_a_flag_is_not(case, frames):
+    noisy = frames + np.random.default_rng(0).normal(0, 3, frames.shape).astype("f4")
+    noisy[5, 6, 7] = -9999
+    assert screened(case, noisy).statistics.invalid == 1
+    frames[np.random.default_rng(0).random(frames.shape) < 0.01] = -1
+    assert screened(case, frames).statistics.invalid == (frames < 0).sum()
+
+
+def test_a_run_says_and_stores_what_it_set_aside_and_its_image_is_right(case, frames, tmp_path, capsys):
+    frames[:, 4, 4], frames[17], frames[30, 9, 9] = 6e4, 0, 1e6
+    faulty = case.with_frames(frames)
+    write_cxi(path := tmp_path / "scan.cxi", faulty.scan)
+    for command in (["info"], ["reconstruct", "-o", str(tmp_path / "r.h5"), "--threads=1", "--frame-scale"]):
+        assert main([*command, str(path)]) == 0
+        said = capsys.readouterr().err
+        assert all(words in said for words in ("1 pixel stuck", "1 frame with no beam", "(17)", "cosmic"))
+    result = Result.load(tmp_path / "r.h5")
+    assert np.argwhere(result.mask).tolist() == [[4, 4]] and result.left_out_frames.tolist() == [17]
+    assert len(result.positions_px) == 120 and case.error(result) < 0.01
+    unscreened = reconstruct(faulty.scan, screen=False, passes=12, threads=1)
+    assert unscreened.mask is None and case.error(unscreened) > 0.05
