@@ -43,13 +43,22 @@ class Result:
     resolution_m: float | None = None
     """Half the period at which that correlation falls below the threshold, if it was ever above."""
     wide_probe: np.ndarray | None = None
-    """(modes, H + 2 m, W + 2 n) for a near-field beam that is wider than the detector. `probe` is its middle."""
+    """(modes, H + 2 m, W + 2 n) for a near-field beam that is wider than the detector.
+
+    `probe` is its middle.
+    """
+    probe_components: np.ndarray | None = None
+    """(K, H, W), or as wide as `wide_probe`, if the probe varies along the scan."""
+    probe_weights: np.ndarray | None = None
+    """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
     mask: np.ndarray | None = None
     """(H, W), if the run found faulty pixels: True for those, and for the ones that the scan masks."""
     left_out_frames: np.ndarray | None = None
     """(K,) the indices of the frames that the run set aside, if any."""
     verdict: dict[str, Any] | None = None
-    """Once the run has ended: `image` is "good", "doubtful" or "poor", and `reasons` is a list of sentences."""
+    """Once the run has ended: `image` is "good", "doubtful" or "poor", and `reasons` is a list of
+    sentences.
+    """
     settings: dict[str, Any] = field(default_factory=dict)
     """The options of the run."""
     progress: dict[str, Any] = field(default_factory=dict)

@@ -46,7 +46,9 @@ def tissue(rng, shape):
 
 
 def focused(shape, radius=0.18, width_px=(20, 20), centre_px=(0, 0), phase=None):
-    """An even disc on the detector, `radius` cycles a pixel, defocused to these widths along rows and columns."""
+    """An even disc on the detector, `radius` cycles a pixel, defocused to these widths along rows
+    and columns.
+    """
     y, x = (
         (k - n // 2 - c) / (n * radius) for k, n, c in zip(np.indices(shape), shape, centre_px, strict=True)
     )

@@ -23,6 +23,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "fix_probe": {"action": "store_true", "default": None, "help": "do not refine the probe"},
     "modes": {"metavar": "K", "type": int, "help": "incoherent probe modes (default: as in --probe, or 1)"},
+    "vary_probe": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "let the beam's direction, place, focus and shape change along the scan (default: no)",
+    },
     "refine_positions": {
         "action": argparse.BooleanOptionalAction,
         "help": "correct the scan positions (default: no)",
@@ -31,14 +35,17 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "find swapped, flipped or turned scan axes (default: only for electrons with --semi-angle)",
     },
-    "frame_scale": {"action": "store_true", "default": None, "help": "fit each frame's intensity"},
+    "frame_scale": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "fit each frame's intensity (default: no)",
+    },
     "background": {
         "action": argparse.BooleanOptionalAction,
         "help": "fit a detector background (default: if the fit stalls well above counting noise)",
     },
     "noise": {
         "choices": CHOICES["noise"],
-        "help": "the loss; poisson needs counts (default: auto, which fits a noise model where it regularises)",
+        "help": "the loss; poisson needs counts (default: auto, from the data)",
     },
     "regularise": {
         "metavar": "STRENGTH",

@@ -102,6 +102,9 @@ def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     draw_summary(result, picture)
     elapsed_s = time.monotonic() - started
     print(f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {elapsed_s:.1f} s")
+    if result.verdict and "found" in result.verdict:
+        print(*result.verdict["found"], sep="\n")
+        print("to repeat this without the search:", " ".join(result.verdict["flags"]) or "leave out --auto")
     if len(result.probe) > 1:
         print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
     if result.frc is not None:

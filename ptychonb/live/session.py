@@ -48,6 +48,7 @@ FINISH_OPTIONS = (
     "refine_positions",
     "frame_scale",
     "background",
+    "vary_probe",
     "noise",
     "regularise",
     "screen",

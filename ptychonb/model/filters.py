@@ -1,4 +1,7 @@
-"""Real images and their half spectra, with few copies. Without a norm, NumPy would work in double precision."""
+"""Real images and their half spectra, with few copies.
+
+Without a norm, NumPy would work in double precision.
+"""
 
 import numpy as np
 from numpy.fft import fft, ifft, irfft, rfft

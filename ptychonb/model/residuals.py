@@ -1,7 +1,7 @@
 """What a model leaves unexplained in a few frames, reading by reading.
 
 Noise is independent from pixel to pixel. What a sample does to a frame is not, because the probe is smaller
-than its window, and neither is what a wrong model misses. That tells the two apart, whatever the readings' unit.
+than its window, and neither is what a wrong model misses. That tells the two apart in any unit.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,9 @@ DIM = 0.01
 SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
 """Readings enough for a percent, from frames enough to have a mean."""
 DARK_COUNTS, DARK = 1.0, 0.04
-"""Below so many counts, and this share of a bright reading, counts come alone, and the sample hardly shows."""
+"""Below so many counts, and this share of a bright reading, counts come alone, and the sample
+hardly shows.
+"""
 MOST_LONE = 8
 """A higher reading there is a real spot."""
 FEWEST_COUNTS, LEAST_BLUR = 2000, 0.1
@@ -167,6 +169,12 @@ class Residuals:
         )
 
 
+def of_frames(estimate: Estimate, frames: np.ndarray) -> Estimate:
+    """It shares the object and the probe."""
+    by_frame = {name: getattr(estimate, name) for name in ("positions_px", "frame_scale", "probe_weights")}
+    return replace(estimate, **{name: array[frames] for name, array in by_frame.items() if array.size})
+
+
 def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) -> tuple[Operator, Estimate]:
     """The operator and the estimate of a few frames from all over the scan."""
     lit = np.flatnonzero(operator.data.statistics.frame_totals)
@@ -178,8 +186,7 @@ def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tu
     """To as many of these frames as a subset holds. The estimate shares the object and the probe."""
     few = operator.subset(frames)
     frames = frames[: len(few.scan)]
-    scale = estimate.frame_scale[frames[: estimate.frame_scale.size]]
-    return few, replace(estimate, positions_px=estimate.positions_px[frames], frame_scale=scale)
+    return few, of_frames(estimate, frames)
 
 
 def _power(images: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from ..metrics.images import WELL_LIT, lit_thumbnail
 from ..result import Result
 from ..units import format_length
 from .canvas import INK, Box, Canvas
+from .fitted import ROW_PX, draw_fitted, fitted_panels
 
 _SIZE_PX = (1640, 800)
 _PANEL_PX = 600
@@ -21,7 +22,9 @@ _VERDICT_COLOURS = {"good": "#2e8b57", "doubtful": "#e69f00", "poor": "#c0392b"}
 
 def draw_summary(result: Result, path: PathLike, title: str = "") -> None:
     """Write a PNG of the lit region's phase and amplitude, the probe and the misfit."""
-    canvas = Canvas(_SIZE_PX)
+    panels = fitted_panels(result)
+    canvas = Canvas((_SIZE_PX[0], _SIZE_PX[1] + ROW_PX * bool(panels)))
+    draw_fitted(canvas, panels, _SIZE_PX[1])
     obj, light, shape = lit_thumbnail(result, _PANEL_PX)
     pixel = " x ".join(dict.fromkeys(map(_length, result.pixel_size_m)))
     facts = f"{len(result.positions_px)} frames, {shape[0]} x {shape[1]} lit pixels of {pixel}"

@@ -57,7 +57,9 @@ def as_result(
 ) -> Result:
     """With copies of the state's arrays. `scan` has the detector's own frames."""
     estimate, margin_px = state.estimate, margin_of(state.estimate.probe, scan.frame_shape)
-    (obj, pixel_size_m), probe = _stored_object(estimate, scan), orthogonal_modes(estimate.probe)
+    obj, pixel_size_m = _stored_object(estimate, scan)
+    varies = estimate.probe_weights.size > 0  # and then its first mode must stay the one that does
+    probe = copy(estimate.probe) if varies else orthogonal_modes(estimate.probe)
     progress = {
         "schedule": asdict(state.schedule),
         "axes": state.axes.tolist(),
@@ -86,6 +88,8 @@ def as_result(
         geometry=scan.geometry,
         frame_scale=copy(estimate.frame_scale) if estimate.frame_scale.size else None,
         background=copy(middle(estimate.background, margin_px)) if estimate.background.size else None,
+        probe_components=copy(estimate.probe_components) if varies else None,
+        probe_weights=copy(estimate.probe_weights) if varies else None,
         gain=scan.gain,
         settings=options.as_settings(),
         progress=progress,
@@ -103,6 +107,9 @@ def resumed_state(saved: Result, options: Options) -> State:
     )
     if saved.frame_scale is not None:
         estimate.frame_scale = saved.frame_scale
+    if saved.probe_components is not None and saved.probe_weights is not None:
+        estimate.probe_components = saved.probe_components.astype(options.dtype)
+        estimate.probe_weights = saved.probe_weights
     if saved.background is not None and options.background is not False:
         estimate.background = padded(saved.background, margin_px)
     state = State(
@@ -125,15 +132,16 @@ def resumed_state(saved: Result, options: Options) -> State:
         state.previous = replace(
             estimate, **{name: a.astype(getattr(estimate, name).dtype) for name, a in previous.items()}
         )
-        state.safe = state.previous.copy(options.refine_positions)
+        state.safe = state.previous.copy(bool(options.refine_positions))
     return state
 
 
 def _solves_another_problem(options: Options, saved: Result) -> bool:
     """With more to fit, or another loss, a run that had converged must take large steps again."""
     before = Options().as_settings() | saved.settings  # older results lack the newer options
-    return (
-        (options.refine_positions and not before["refine_positions"])
+    return bool(
+        (options.vary_probe and saved.probe_weights is None)
+        or (options.refine_positions and not before["refine_positions"])
         or (before["fix_probe"] and not options.fix_probe)
         or (options.frame_scale and saved.frame_scale is None)
         or (bool(options.background) and saved.background is None)

@@ -1,4 +1,7 @@
-"""What a search before the run found out about a scan. A checkpoint keeps it, so a resumed run need not search."""
+"""What a search before the run found out about a scan.
+
+A checkpoint keeps it, so a resumed run need not search.
+"""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self

@@ -56,6 +56,7 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
 }
 BEAM_OPTIONS = ("defocus", "aperture", "semi_angle")
 _NOT_FOURIER = (
+    "vary_probe",
     "regularise",
     "amplitude_correction",
     "aperture",
@@ -95,7 +96,7 @@ class Options:
     step_decay: float = 0.98
     noise: str = "auto"
     regularise: float | None = None
-    frame_scale: bool = False
+    frame_scale: bool | None = None
     background: bool | None = None
     probe: ArrayLike | PathLike | None = None
     defocus: float | str | None = None
@@ -103,7 +104,8 @@ class Options:
     semi_angle: float | str | None = None
     fix_probe: bool = False
     modes: int | None = None
-    refine_positions: bool = False
+    vary_probe: bool | None = None
+    refine_positions: bool | None = None
     find_geometry: bool | None = None
     screen: bool | None = None
     frc: bool = False
@@ -149,6 +151,8 @@ class Options:
             and (needed := (self.power_iterations or 1) * self.spectral.passes_per_iteration) > self.passes
         ):
             raise InputError(f"the power_iterations take {needed} passes, but passes is {self.passes}")
+        if self.auto and self.is_as_published:
+            raise InputError("auto does not combine with the published start or the textbook's step rules")
         if self.self_calibrate and self.fix_probe:
             raise InputError("self_calibrate refines the probe, which fix_probe forbids")
         if self.engine == "wirtinger" and self.step_rule != "auto":

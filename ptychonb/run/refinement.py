@@ -1,4 +1,4 @@
-"""The stage of refinement: the engine's large steps, a look at the noise, and then small or regularised ones."""
+"""Refinement: the engine's large steps, a look at the noise, and then small or regularised steps."""
 
 import logging
 from collections.abc import Iterator
@@ -25,7 +25,10 @@ from .solver import solver_for
 log = logging.getLogger(__name__)
 
 NOISY = 0.01
-"""Regularising must take out this share of the image's variance. Less is not seen, and not worth its passes."""
+"""Regularising must take out this share of the image's variance.
+
+Less is not seen, and not worth its passes.
+"""
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
 MOST_STRUCTURE = 0.25
@@ -42,7 +45,7 @@ FEWEST_FRAMES = 16
 
 def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
-    problem = Problem(operator, state.rng, options.fix_probe, options.refine_positions, loss)
+    problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
     solver = solver_for(options, operator.modes)
     halfway = (options.passes or np.inf) / 2
 

@@ -1,4 +1,4 @@
-"""What can be added to a model, and the test of whether it helps: does it predict readings it has not seen?"""
+"""What can be added to a model, and whether that predicts readings which the fit has not seen."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,9 +66,9 @@ class Patch:
         options, modes = replace(options, passes=passes), options.modes or len(estimate.probe)
         state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))
         state.estimate.probe = np.ascontiguousarray(with_modes(estimate.probe, modes), options.dtype)
-        add_unknowns(state.estimate, options)
+        add_unknowns(state.estimate, options, self._seen.statistics)
         problem = Problem(
-            self._all.on(self._seen, modes), state.rng, options.fix_probe, options.refine_positions
+            self._all.on(self._seen, modes), state.rng, options.fix_probe, bool(options.refine_positions)
         )
         for _ in refine(solver_for(options, modes), problem, state):
             pass

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..model.estimate import Estimate
+from ..scan.statistics import Statistics
 from ..solvers import stopping
 from ..solvers.annealing import Annealing, has_annealed
 from ..solvers.engines import ENGINES
@@ -15,13 +16,16 @@ from ..solvers.unknowns import Unknown
 from ..solvers.unknowns.background import add_background_if_needed, fit_background
 from ..solvers.unknowns.frame_scale import scale_frames
 from ..solvers.unknowns.positions import jump_strays, move_positions
+from ..solvers.unknowns.variation import begin_variation, vary_probe
 from .options import Options
 
 
-def add_unknowns(estimate: Estimate, options: Options) -> None:
+def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -> None:
     """Those that the options ask for, and that the estimate lacks."""
     if options.frame_scale and not estimate.frame_scale.size:
         estimate.frame_scale = np.ones(len(estimate.positions_px))
+    if options.vary_probe and not estimate.probe_weights.size:
+        begin_variation(estimate, statistics)
     if options.background and not estimate.background.size:
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
@@ -30,7 +34,12 @@ def solver_for(options: Options, modes: int) -> Solver:
     engine, passes = ENGINES[options.engine], options.passes
     is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
     is_done = is_done if passes is None else stopping.after(passes)
-    unknowns: list[Unknown] = [*[move_positions] * options.refine_positions, scale_frames, fit_background]
+    unknowns: list[Unknown] = [
+        *[move_positions] * bool(options.refine_positions),
+        scale_frames,
+        vary_probe,
+        fit_background,
+    ]
     if options.is_textbook:
         steps = Textbook(
             "wirtinger" if options.engine == "wirtinger" else options.step_rule, options.step_decay
@@ -38,6 +47,11 @@ def solver_for(options: Options, modes: int) -> Solver:
         return Solver(
             partial(engine, plain=True) if engine is gradient_descent else engine, steps, is_done, unknowns
         )
-    unknowns += [jump_strays] * options.refine_positions
+    unknowns += [jump_strays] * bool(options.refine_positions)
     unknowns += [add_background_if_needed] * options.may_have_background
-    return Solver(engine, Annealing(passes, patient=options.refine_positions or modes > 1), is_done, unknowns)
+    return Solver(
+        engine,
+        Annealing(passes, patient=bool(options.refine_positions or options.vary_probe or modes > 1)),
+        is_done,
+        unknowns,
+    )

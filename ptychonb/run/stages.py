@@ -80,7 +80,7 @@ class Run:
         except BaseException:
             self._data.close()
             raise
-        add_unknowns(self.state.estimate, options)
+        add_unknowns(self.state.estimate, options, self._data.statistics)
         self.verdict: Verdict | None = None
         self.passes, self.is_done = self._passes(), False
         """Pauses after each pass."""
@@ -165,13 +165,14 @@ class Run:
     def snapshot(self) -> Result:
         # A run that has annealed has no use for its momentum.
         goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
+        found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
         result = as_result(self.state, self.scan, self.options, self._data_total, with_momentum=goes_on)
         return replace(
             result,
             progress=result.progress | (self.findings.as_progress() if self.findings else {}),
             mask=None if self._exclusions.pixels is None else self.scan.mask,
             left_out_frames=self._exclusions.frames if len(self._exclusions.frames) else None,
-            verdict=asdict(self.verdict) if self.verdict else None,
+            verdict=asdict(self.verdict) | found if self.verdict else None,
         )
 
     def result(self) -> Result:

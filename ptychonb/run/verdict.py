@@ -119,7 +119,7 @@ def _overlap(operator: Operator, state: State) -> float:
 def _causes(operator: Operator, state: State, options: Options, unexplained: float) -> Iterator[str]:
     """Of a misfit, by trials."""
     if options.passes or options.is_as_published:
-        yield "It may not have converged: a run without --passes, and with the default method, names the cause."
+        yield "It may not have converged: a default run, without --passes, names the cause."
     elif operator.pupil is not None:
         yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
     elif unexplained > GROSS and _has_wrong_axes(operator, state, options):

@@ -77,7 +77,10 @@ def measure_statistics(
     limits: tuple[float, np.ndarray],
     comm: Communicator,
 ) -> Statistics:
-    """Of the frames that `groups` loads into `pool`. `limits` are the lowest reading and the (H, W) ceilings."""
+    """Of the frames that `groups` loads into `pool`.
+
+    `limits` are the lowest reading and the (H, W) ceilings.
+    """
     (lowest, ceilings), shape = limits, scan.frame_shape
     given = np.array([ceilings, np.zeros(shape), np.indices(shape)[1]])
     by_frame = np.zeros((len(scan), sums.FRAME_COLUMNS))

@@ -1,4 +1,4 @@
-"""Near-field frames in a window wider than the detector, for a beam whose light crosses the detector's edges."""
+"""Near-field frames in a window wider than the detector, for light that crosses the detector's edges."""
 
 import itertools
 from dataclasses import replace

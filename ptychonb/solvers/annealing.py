@@ -72,7 +72,10 @@ class Annealing:
         return True
 
     def _advance(self, schedule: Schedule, loss: float) -> None:
-        """Momentum starts anew where it overshoots. But an image on its way keeps its momentum, and its step."""
+        """Momentum starts anew where it overshoots.
+
+        But an image on its way keeps its momentum, and its step.
+        """
         is_on_its_way = is_drifting(schedule) and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         schedule.last_loss = loss

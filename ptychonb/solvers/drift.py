@@ -23,7 +23,7 @@ VISIBLE = 7e-4
 
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
-    """Keep the phase's change in each cell, without an offset and a ramp, in units of the object's contrast."""
+    """Keep the phase's change in each cell, less an offset and a ramp, over the object's contrast."""
     sums = np.zeros((4, CELLS, CELLS), complex)
     _sum_cells(estimate.object, previous.object, estimate.positions_px, estimate.probe.shape[1:], sums)
     products, mean, intensity, frames = sums.reshape(4, -1)
@@ -51,7 +51,7 @@ def is_drifting(schedule: Schedule, visible: float = VISIBLE) -> bool:
 def _sum_cells(
     obj: np.ndarray, before: np.ndarray, positions_px: np.ndarray, window: tuple[int, int], sums: np.ndarray
 ) -> None:
-    """For each cell: the means of obj conj(before), obj and |obj|^2, and how many frames are centred in it."""
+    """For each cell: the means of obj conj(before), obj and |obj|^2, and the frames centred in it."""
     top, left, bottom, right = np.inf, np.inf, -np.inf, -np.inf
     for k in range(len(positions_px)):
         top, bottom = min(top, positions_px[k, 0]), max(bottom, positions_px[k, 0])

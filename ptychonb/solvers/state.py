@@ -21,7 +21,7 @@ class NoiseSpectrum:
     offset: float
     """The Poisson rule's. Zero for the loss of amplitudes."""
     transfer: list[list[list[float]]]
-    """For each ring of frequencies, the loss's 2 x 2 curvature in amplitude and phase, over the illumination."""
+    """For each ring, the loss's 2 x 2 curvature in amplitude and phase, over the illumination."""
     error: float = 0.0
     """The share of the image's variance that noise leaves uncertain, at best."""
 

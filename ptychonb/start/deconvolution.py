@@ -48,7 +48,8 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
 
 def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least_gain: float) -> None:
     """Twice if that gains much, for the moments are not quite linear in the absorption."""
-    for _ in range(2 if operator.scan.geometry.propagation == "far" else 0):
+    is_steady = not estimate.probe_weights.size  # or the beam's own turns would be taken for deflections
+    for _ in range(2 if operator.scan.geometry.propagation == "far" and is_steady else 0):
         if (
             judges.correct(
                 estimate, smooth_correction(operator.data.statistics, estimate), least_gain=least_gain

@@ -1,11 +1,13 @@
 """A few frames that judge how much of a correction to take: a strong object is not linear."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
+from ..model.residuals import of_frames
 
 JUDGES = 24
 """Frames from all over the scan. Enough to choose among the strengths."""
@@ -43,7 +45,7 @@ class Judges:
         def fit(amplitude: float, phase: float) -> Fit:
             obj = _times_exp(before.copy(), change, amplitude, phase)
             return self._operator.sweep(
-                Estimate(obj, estimate.probe, stacked_px, background=estimate.background)
+                replace(of_frames(estimate, self._chosen), object=obj, positions_px=stacked_px)
             )
 
         # A frame's own intensity, where that is fitted, must not be taken for absorption.

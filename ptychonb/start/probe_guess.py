@@ -79,7 +79,7 @@ class FocalSeries(Sequence[np.ndarray]):
         return self.at(self.distances_m[index])
 
     def at(self, defocus_m: float, upright_m: float = 0, diagonal_m: float = 0) -> np.ndarray:
-        """With the two components of an astigmatism, by which rows and a diagonal are further out of focus."""
+        """With an astigmatism, by which rows and a diagonal are further out of focus."""
         lengths_m = (defocus_m, upright_m, diagonal_m)
         phase = np.einsum("t,trc->rc", lengths_m, self._phases_per_m).astype(np.float32)
         return fftshift(ifft2(self._amplitude * (np.cos(phase) + 1j * np.sin(phase)), norm="ortho"))

@@ -25,7 +25,9 @@ SMOOTHING = np.array([0.2, 0.02])
 TOTALS_WEIGHT = 10
 """Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
 DEFLECTED_PX = 0.5
-"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the mean frame."""
+"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the
+mean frame.
+"""
 ITERATIONS = 25
 """Of conjugate gradients. Only the rim of the scan makes it take more than one."""
 

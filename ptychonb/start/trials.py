@@ -30,7 +30,10 @@ AS_GIVEN = np.eye(2)
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
 BRIGHT, SMALLEST_BEAM_PX = 0.15, 32
-"""Of a typical bright reading, where the direct beam ends. A smaller window would round positions too much."""
+"""Of a typical bright reading, where the direct beam ends.
+
+A smaller window would round positions too much.
+"""
 MOST_OF_BEAM = 0.85
 """Of its width. Its outermost pixels are not worth a window twice as wide."""
 ENDLESS = 10**6
@@ -126,7 +129,10 @@ class Trials:
 
     @cached_property
     def _beam(self) -> tuple[slice, ...]:
-        """The part of a far-field frame with the direct beam in it. Beyond it a flat object sends no light."""
+        """The part of a far-field frame with the direct beam in it.
+
+        Beyond it a flat object sends no light.
+        """
         pattern, sides = beam_pattern(self.whole, self.bias), self.whole.scan.frame_shape
         window = [slice(0, side) for side in sides]
         if self.whole.scan.geometry.propagation == "far":
@@ -199,7 +205,10 @@ class Trials:
 
 
 def _without_moments(shares: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Less the whole pattern's brightening and moving. A flickering source or a thick body suits any probe."""
+    """Less the whole pattern's brightening and moving.
+
+    A flickering source or a thick body suits any probe.
+    """
     mean = mean / mean.max()
     modes = np.array([mean, *np.gradient(mean)]) * mean / (mean**2 + DIM)
     weighted = modes * mean**2

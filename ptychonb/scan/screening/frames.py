@@ -19,7 +19,7 @@ PATTERN_SPREAD = 0.25
 
 
 def lost_frames(data: Measurements) -> np.ndarray:
-    """(N,), True for a frame in use that has lost the beam's brightness or its pattern, unlike those around."""
+    """(N,), True for a frame that has lost the beam's brightness or its pattern, unlike those around."""
     statistics = data.statistics
     if data.scan.geometry.propagation == "fourier":  # dark-field frames differ abruptly by design
         return data.in_use & (statistics.frame_totals == 0)

@@ -1,4 +1,7 @@
-"""Pixels that are faulty in every frame. Each function takes `Statistics.pixels`, and gives an (H, W) mask."""
+"""Pixels that are faulty in every frame.
+
+Each function takes `Statistics.pixels`, and gives an (H, W) mask.
+"""
 
 import numpy as np
 
@@ -9,7 +12,9 @@ WELL_LIT = 20
 LINE = 5
 """A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
 HOT = 4
-"""Times as far above its neighbours as the sharpest real peaks, which depend on how the pattern is sampled."""
+"""Times as far above its neighbours as the sharpest real peaks, which depend on how the pattern is
+sampled.
+"""
 SHARPEST = 98
 """The percentile of the pixels that stands for those peaks."""
 SECOND, BRIGHTEST = 0.8, 0.99
@@ -25,7 +30,10 @@ CENTRE_PX = 2
 
 
 def stuck_pixels(images: np.ndarray) -> np.ndarray:
-    """They read one value above the dark level, but for a few rays, while most vary. So does a flagged gap."""
+    """They read one value above the dark level, but for a few rays, while most vary.
+
+    So does a flagged gap.
+    """
     lit = images[HIGHEST] > 0
     stuck = (
         (images[-1] > max(images[LOWEST].min(), 0))

@@ -27,7 +27,10 @@ NOISE_REACH = 12
 
 
 def cosmic_ray_ceilings(highest: np.ndarray) -> np.ndarray:
-    """(H, W), from each pixel's (K, H, W) highest readings. Infinite where none stands alone above the rest."""
+    """(H, W), from each pixel's (K, H, W) highest readings.
+
+    Infinite where none stands alone above the rest.
+    """
     one_count = highest.min(where=highest > 0, initial=np.inf)  # or more, if no pixel is dark
     around = ranked(ring(highest[0], 1), 0.5)
     limits = RAY * (np.maximum(highest[1:], around) + RAY_COUNTS * one_count)

@@ -20,7 +20,10 @@ MOST_CURVATURE = 1.2
 CAUTION = 2.5
 """A step divides by this many times H, which is only a ring's mean."""
 LEAST_CURVATURE = np.linspace(0.05, 0.8, RINGS)[:, None]
-"""And by this more. A strong scatterer lights the dark field, and so stiffens high frequencies where it is."""
+"""And by this more.
+
+A strong scatterer lights the dark field, and so stiffens high frequencies where it is.
+"""
 MOST_STREAK = 8
 """Gives a momentum of 0.7. Steps that know the curvature need no more."""
 FEWEST_PASSES, MOST_PASSES = 8, 40
@@ -32,7 +35,7 @@ UNSEEN = 0.01
 def regularised_descent(
     noise: NoiseSpectrum, strength: float, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
-    """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M a bound on H."""
+    """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M above H."""
     operator = problem.operator
     to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))

@@ -16,7 +16,10 @@ from .fields import RINGS, Fields
 LEAST_TRANSFER = 1e-4
 """Below it a ring's curvature is not measured, but rounding."""
 LONE_COUNT_TRANSFER = np.geomspace(1e-4, 1e-2, RINGS)[:, None]
-"""More if single counts show. The dark field has no curvature until the model lights it, and would fit them."""
+"""More if single counts show.
+
+The dark field has no curvature until the model lights it, and would fit them.
+"""
 DOUBT = 0.5
 """Of the standard error of a ring's signal: what a ring that shows none is given."""
 SIGNIFICANT, FAINTEST = 4, 0.2
