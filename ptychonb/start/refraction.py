@@ -25,7 +25,9 @@ SMOOTHING = np.array([0.2, 0.02])
 TOTALS_WEIGHT = 10
 """Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
 DEFLECTED_PX = 0.5
-"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the mean frame."""
+"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the
+mean frame.
+"""
 ITERATIONS = 25
 """Of conjugate gradients. Only the rim of the scan makes it take more than one."""
 
@@ -61,7 +63,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     # Slopes are in radians over the probe's radius.
     errors = np.array([np.log(np.maximum(totals, 1e-30) / total), *(radius_px * (measured.T - slopes))])
     errors -= np.average(errors, axis=1, weights=trust)[:, None]  # the probe has the scale and the ramp
-    errors[0] *= TOTALS_WEIGHT
+    errors[0] *= 0 if estimate.frame_scale.size else TOTALS_WEIGHT
     waves = (
         2j
         * np.pi
