@@ -47,6 +47,11 @@ class Result:
 
     `probe` is its middle.
     """
+    slices: np.ndarray | None = None
+    """(S, rows, cols) of a thick object, entrance first. `object` is their product."""
+    slice_spacing_m: float | None = None
+    aberrations: dict[str, float] | None = None
+    """Of an electron probe, in Krivanek's names: C10, C12, phi12 and so on, in metres and radians."""
     probe_components: np.ndarray | None = None
     """(K, H, W), or as wide as `wide_probe`, if the probe varies along the scan."""
     probe_weights: np.ndarray | None = None
@@ -108,7 +113,7 @@ class Result:
                 arrays = {name: item[()] for name, item in file.get("progress_arrays", {}).items()}
             values |= {
                 name: json.loads(values[name])
-                for name in {"settings", "progress"} | {"verdict"} & values.keys()
+                for name in {"settings", "progress"} | {"verdict", "aberrations"} & values.keys()
             }
             values["progress"] |= arrays
             return cls(geometry=geometry, **values)

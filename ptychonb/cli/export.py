@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,22 +53,42 @@ def run(args: argparse.Namespace) -> None:
         return log.info("wrote %s", path)
     suffixes = _IMAGE_SUFFIXES[args.to]
     name = name.with_suffix("") if name.suffix.lower() in suffixes else name
-    paths = {part: Path(f"{name}_{part}{suffixes[0]}") for part in ("phase", "amplitude")}
+    images = _images(result, args.raw)
+    paths = {part: Path(f"{name}_{part}{suffixes[0]}") for part in images}
     for path in paths.values():
         check_output(path, [args.result])
-    obj = result.object if args.raw else lit_object(result)[0]
-    with replacing(paths["phase"]) as phase, replacing(paths["amplitude"]) as amplitude:
-        for part, path, image in (("phase", phase, np.angle(obj)), ("amplitude", amplitude, np.abs(obj))):
+    with ExitStack() as all_or_none:
+        for part, image in images.items():
+            path = all_or_none.enter_context(replacing(paths[part]))
+            pitches_m = np.append(result.slice_spacing_m or 0, result.pixel_size_m)[-image.ndim :]
             if args.to == "tiff":
-                _write_tiff(path, image, result.pixel_size_m)
+                _write_tiff(path, image, pitches_m)
             else:
-                hyperspy.write_image(path, part, image.astype(np.float32), result.pixel_size_m)
-    log.info("wrote %s and %s", *paths.values())
+                hyperspy.write_image(path, part, image.astype(np.float32), pitches_m)
+    log.info("wrote %s", " and ".join(map(str, paths.values())))
 
 
-def _write_tiff(path: Path, image: np.ndarray, pixel_size_m: np.ndarray) -> None:
-    unit, unit_m = ("nm", 1e-9) if pixel_size_m.min() < 1e-6 else ("micron", 1e-6)  # HyperSpy knows no um
-    down, across = unit_m / pixel_size_m
+def _images(result: Result, is_raw: bool) -> dict[str, np.ndarray]:
+    """By name. The phase of a thick object is the sum of its slices', which wraps far later."""
+    if result.slices is None:
+        obj = result.object if is_raw else lit_object(result)[0]
+        return {"phase": np.angle(obj), "amplitude": np.abs(obj)}
+    slices = np.array(
+        [each if is_raw else lit_object(replace(result, object=each))[0] for each in result.slices]
+    )
+    phases, amplitudes = np.angle(slices), np.abs(slices)
+    whole = {"phase": phases.sum(axis=0), "amplitude": amplitudes.prod(axis=0)}
+    return whole | {"slices_phase": phases, "slices_amplitude": amplitudes}
+
+
+def _write_tiff(path: Path, image: np.ndarray, pitches_m: np.ndarray) -> None:
+    unit, unit_m = ("nm", 1e-9) if pitches_m.min() < 1e-6 else ("micron", 1e-6)  # HyperSpy knows no um
+    down, across = unit_m / pitches_m[-2:]
+    depth = {"axes": "ZYX", "spacing": pitches_m[0] / unit_m} if image.ndim == 3 else {}
     tifffile.imwrite(
-        path, image.astype(np.float32), imagej=True, resolution=(across, down), metadata={"unit": unit}
+        path,
+        image.astype(np.float32),
+        imagej=True,
+        resolution=(across, down),
+        metadata={"unit": unit} | depth,
     )

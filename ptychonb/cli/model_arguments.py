@@ -10,7 +10,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "probe": {
         "metavar": "FILE",
         "type": Path,
-        "help": "start from this .npy file or earlier result (default: from the data)",
+        "help": "start from this wave, frame through vacuum or earlier result (default: from the data)",
     },
     "defocus": {
         "metavar": "LENGTH",
@@ -20,6 +20,18 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "semi_angle": {
         "metavar": "ANGLE",
         "help": "start from a beam focused with this half angle, as in 20mrad",
+    },
+    "aberrations": {"metavar": "LIST", "help": "of the starting probe, as in C12=3nm,phi12=30deg,C30=1um"},
+    "object": {
+        "metavar": "FILE",
+        "type": Path,
+        "help": "start from this earlier result or .npy transmission",
+    },
+    "thickness": {"metavar": "LENGTH", "help": "of a thick sample, which is then reconstructed in slices"},
+    "slices": {"metavar": "N", "type": int, "help": "in the thickness (default: from the depth resolution)"},
+    "pure_phase": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "the object absorbs nothing (default: for electrons, if thick or at low dose, and none are lost)",
     },
     "fix_probe": {"action": "store_true", "default": None, "help": "do not refine the probe"},
     "modes": {"metavar": "K", "type": int, "help": "incoherent probe modes (default: as in --probe, or 1)"},

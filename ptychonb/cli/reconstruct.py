@@ -80,7 +80,10 @@ def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     picture, rings_picture = picture_path(args.output), picture_path(args.output, "_frc")
     with comm.collective():
         scan = load_scan(args)
-        inputs = [*input_paths(args), *([args.probe] if args.probe and not args.resume else [])]
+        inputs = [
+            *input_paths(args),
+            *(path for path in (args.probe, args.object) if path and not args.resume),
+        ]
         for path in (args.output, picture, *[rings_picture] * args.frc) if comm.rank == 0 else ():
             check_output(path, inputs)
     # The scan has its propagation already.

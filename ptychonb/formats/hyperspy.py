@@ -36,15 +36,17 @@ def signal_contents(signal: Any, open_frames: Callable[[bool], Contents]) -> Con
 
 
 def write_image(path: Path, title: str, image: np.ndarray, pixel_size_m: np.ndarray) -> None:
-    """A real or complex (rows, cols) image with calibrated axes."""
+    """A real or complex (rows, cols) image, or (S, rows, cols) stack, with a pitch for each axis."""
     unit = "nm" if pixel_size_m.min() < UNITS["length"]["um"] else "um"
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(file_format="HyperSpy", file_format_version="3.3")
         signal = file.create_group(f"Experiments/{title}")
         signal["data"] = image
-        for k, name in enumerate("yx"):
+        for k, name in enumerate("zyx"[-image.ndim :]):
             axis = signal.create_group(f"axis-{k}").attrs
-            axis.update(_type="UniformDataAxis", name=name, navigate=False, size=image.shape[k], offset=0.0)
+            axis.update(
+                _type="UniformDataAxis", name=name, navigate=name == "z", size=image.shape[k], offset=0.0
+            )
             axis.update(
                 scale=pixel_size_m[k] / UNITS["length"][unit], units=unit.replace("u", "\N{MICRO SIGN}")
             )

@@ -32,6 +32,15 @@ def load_probe(path: PathLike) -> np.ndarray:
         return np.ascontiguousarray(probe.reshape(-1, *probe.shape[-2:]), np.result_type(probe, np.complex64))
 
 
+def stored_pixel_m(path: PathLike) -> np.ndarray | None:
+    """The row and column pitch of the probe, if its file is a result of ours and it is no pupil."""
+    if not h5py.is_hdf5(path):
+        return None
+    with reading(Path(path)), h5py.File(path) as file:
+        is_ours = "format_version" in file.attrs and "pixel_size_m" in file
+        return file["pixel_size_m"][()] if is_ours and "geometry/numerical_aperture" not in file else None
+
+
 def _read(path: Path) -> np.ndarray:
     start = signature(path)
     if h5py.is_hdf5(path):
@@ -40,6 +49,10 @@ def _read(path: Path) -> np.ndarray:
     if start.startswith(NPY):
         array = np.load(path)
         return array.reshape(array.shape[-3:]) if array.ndim > 3 and max(array.shape[:-3]) == 1 else array
+    if path.suffix.lower() in (".tif", ".tiff"):  # a frame through vacuum
+        from tifffile import imread
+
+        return imread(path)
     if start.startswith(ZIP):
         with np.load(path) as arrays:
             if "probe" in arrays:

@@ -156,7 +156,9 @@ def write_product(path: Path, result: Result) -> None:
         file.attrs["detector_object_distance_m"] = geometry.distance_m
         file.attrs["focus_object_distance_m"] = -(geometry.focus_distance_m or 0.0)
         file.attrs["far_field"] = geometry.propagation == "far"
-        file.update(probe=result.probe[None], object=result.object[None], object_layer_spacing_m=np.zeros(0))
+        layers = result.object[None] if result.slices is None else result.slices
+        spacings_m = np.full(len(layers) - 1, result.slice_spacing_m or 0.0)
+        file.update(probe=result.probe[None], object=layers, object_layer_spacing_m=spacings_m)
         file.update(
             probe_position_indexes=np.arange(len(x_m)), probe_position_x_m=x_m, probe_position_y_m=y_m
         )

@@ -36,6 +36,7 @@ LIVE_OPTIONS = (
     "defocus",
     "aperture",
     "semi_angle",
+    "aberrations",
     "fix_probe",
     "modes",
     "precision",
@@ -49,6 +50,9 @@ FINISH_OPTIONS = (
     "frame_scale",
     "background",
     "vary_probe",
+    "slices",
+    "thickness",
+    "pure_phase",
     "noise",
     "regularise",
     "screen",
@@ -92,7 +96,7 @@ class LiveReconstruction:
         self._blank = given.applied_to(
             Scan(np.zeros((1, *frame_shape), np.uint8), [(0, 0)], geometry, mask, gain)
         )
-        probe = given.starting_probe(frame_shape)
+        probe = given.starting_probe(self._blank)
         self._options = replace(given, probe=probe)  # our own copy
         self._store = FrameStore(frame_shape, given.memory_bytes)
         modes = given.modes or (1 if probe is None else len(probe))

@@ -42,6 +42,11 @@ class Estimate:
         return as_slices(self.object)
 
     @property
+    def projection(self) -> np.ndarray:
+        """(rows, cols) the product of the slices. Of a thin object, the array itself."""
+        return self.object if self.object.ndim == 2 else self.object.prod(axis=0)
+
+    @property
     def field_shape(self) -> tuple[int, ...]:
         """Rows and columns of the object."""
         return self.object.shape[-2:]

@@ -4,22 +4,42 @@ Without a norm, NumPy would work in double precision.
 """
 
 import numpy as np
-from numpy.fft import fft, ifft, irfft, rfft
+from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
 
 
 def spectrum_of(image: np.ndarray) -> np.ndarray:
-    """(rows, cols // 2 + 1), unitary."""
+    """(..., rows, cols // 2 + 1), unitary."""
     spectrum = rfft(image, norm="ortho")
-    return fft(spectrum, axis=0, norm="ortho", out=spectrum)
+    return fft(spectrum, axis=-2, norm="ortho", out=spectrum)
 
 
 def image_of(spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
     """The spectrum is lost."""
-    ifft(spectrum, axis=0, norm="ortho", out=spectrum)
-    return irfft(spectrum, out.shape[1], norm="ortho", out=out)
+    ifft(spectrum, axis=-2, norm="ortho", out=spectrum)
+    return irfft(spectrum, out.shape[-1], norm="ortho", out=out)
 
 
 def filter_image(image_inout: np.ndarray, transfer: np.ndarray) -> None:
     spectrum = spectrum_of(image_inout)
     spectrum *= transfer
     image_of(spectrum, image_inout)
+
+
+def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
+    """Of the phase whose slopes best match the object's, so it does not wrap. Below a `faint` modulus they fade."""
+    divergence = np.zeros(obj.shape, obj.real.dtype)
+    for axis in (-2, -1):
+        turn = np.roll(obj, -1, axis) * obj.conj()
+        slope = np.angle(turn) * np.minimum(np.abs(turn) / faint**2, 1)
+        divergence += slope - np.roll(slope, 1, axis)
+    rows, cols = (2 * np.cos(2 * np.pi * f) - 2 for f in (fftfreq(obj.shape[-2]), rfftfreq(obj.shape[-1])))
+    laplacian = np.add.outer(rows, cols).astype(divergence.dtype)
+    laplacian[0, 0] = np.inf
+    return spectrum_of(divergence) / laplacian
+
+
+def unwrapped_phase(obj: np.ndarray) -> np.ndarray:
+    """An image's own phase, with the whole turns that bring it nearest to the one above."""
+    smooth = image_of(phase_spectrum(obj, 1e-6), np.empty(obj.shape, obj.real.dtype))
+    smooth += np.angle((obj * np.exp(-1j * smooth)).sum())
+    return smooth + np.angle(obj * np.exp(-1j * smooth))

@@ -59,6 +59,10 @@ class Operator:
         data = Measurements(data) if isinstance(data, Scan) else data
         return type(self)(data, modes or self.modes, self.threads, self.dtype, self.slab)
 
+    def through(self, slab: Slab) -> Self:
+        """An operator like this one for objects that fill the slab."""
+        return type(self)(self.data, self.modes, self.threads, self.dtype, slab)
+
     def subset(self, indices: np.ndarray, modes: int | None = None) -> Self:
         """The operator of `Measurements.subset`."""
         return self.on(self.data.subset(indices), modes)

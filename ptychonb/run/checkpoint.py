@@ -16,6 +16,7 @@ from ..scan.widening import middle, padded
 from ..solvers.state import NoiseSpectrum, Schedule, State
 from ..start.probe_guess import orthogonal_modes
 from ..start.trials import with_axes
+from ..units import format_length
 from .options import Options
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,18 @@ def check_belongs(saved: Result, scan: Scan, data_total: float, options: Options
             raise InputError(f"cannot resume: {options.output} was made with another {what}")
 
 
+def check_slices(saved: Result, options: Options) -> None:
+    slices = 1 if saved.slices is None else len(saved.slices)
+    thickness_m = slices * (saved.slice_spacing_m or 0)
+    if slices != (options.slices or 1) or (
+        slices > 1 and not np.isclose(thickness_m, options.thickness_m or 0, 1e-9, 0)
+    ):
+        made = f"{slices} slices in {format_length(thickness_m)}" if slices > 1 else "a thin object"
+        raise InputError(
+            f"cannot resume: {options.output} has {made}. To change that, start from it with --object"
+        )
+
+
 def margin_of(probe: np.ndarray, frame_shape: tuple[int, ...]) -> tuple[int, int]:
     """Of its window around the detector."""
     return (probe.shape[-2] - frame_shape[0]) // 2, (probe.shape[-1] - frame_shape[1]) // 2
@@ -60,6 +73,7 @@ def as_result(
     obj, pixel_size_m = _stored_object(estimate, scan)
     varies = estimate.probe_weights.size > 0  # and then its first mode must stay the one that does
     probe = copy(estimate.probe) if varies else orthogonal_modes(estimate.probe)
+    is_thick = estimate.object.ndim == 3
     progress = {
         "schedule": asdict(state.schedule),
         "axes": state.axes.tolist(),
@@ -79,6 +93,10 @@ def as_result(
     )
     return Result(
         object=obj,
+        slices=copy(estimate.object) if is_thick else None,
+        slice_spacing_m=options.thickness_m / len(estimate.object)
+        if is_thick and options.thickness_m
+        else None,
         probe=copy(middle(probe, margin_px)),
         wide_probe=probe if any(margin_px) else None,
         positions_px=positions_px,
@@ -97,7 +115,7 @@ def as_result(
 
 
 def resumed_state(saved: Result, options: Options) -> State:
-    progress, obj = saved.progress, saved.object
+    progress, obj = saved.progress, saved.object if saved.slices is None else saved.slices
     probe = progress.get("probe", saved.probe if saved.wide_probe is None else saved.wide_probe)
     margin_px = margin_of(probe, saved.probe.shape[1:])
     if saved.geometry.propagation == "fourier":
@@ -142,6 +160,7 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
     return bool(
         (options.vary_probe and saved.probe_weights is None)
         or (options.refine_positions and not before["refine_positions"])
+        or (before["pure_phase"] and not options.pure_phase)
         or (before["fix_probe"] and not options.fix_probe)
         or (options.frame_scale and saved.frame_scale is None)
         or (bool(options.background) and saved.background is None)
@@ -153,7 +172,7 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
 def _stored_object(estimate: Estimate, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """A copy of the object in real space, and its pixel size. Fourier ptychography solves for a spectrum."""
     if scan.geometry.propagation != "fourier":
-        return copy(estimate.object), scan.pixel_size_m
+        return copy(estimate.projection), scan.pixel_size_m
     upsampling = len(estimate.object) // scan.frame_shape[0]
     image = ifft2(ifftshift(estimate.object), norm="ortho") * upsampling
     return image, np.array(scan.geometry.detector_pixel_m) / upsampling

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, Self
@@ -12,15 +12,18 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..files import PathLike
-from ..formats.probes import load_probe
+from ..formats.probes import load_probe, stored_pixel_m
+from ..model.aberrations import DEFOCUS, parsed
 from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
+from ..result import Result
 from ..scan import Scan
 from ..scan.cache import DEFAULT_MEMORY_BYTES
 from ..scan.scan import checked_probe
 from ..solvers.engines import ENGINES
 from ..solvers.state import LAST_STEP, Schedule
 from ..solvers.textbook import STEP_RULES
-from ..start.first_estimate import Knowledge
+from ..start.first_estimate import BEAM_OR_PROBE, Knowledge
+from ..start.given import is_on_grid, resampled_probe
 from ..start.probe_guess import Beam
 from ..start.spectral import PREPROCESSING, Spectral
 from ..units import Kind, quantity
@@ -37,6 +40,9 @@ CHOICES = {
 # After two of ours, a pass of refinement gains more than a third would.
 MOST_POWER_ITERATIONS = {"spectral": 2, "published": 50}
 MOST_MODES = 32
+MOST_SLICES = 1000
+THICK_LAST_STEP = 1 / 4
+"""Smoothing along the beam averages the noise that smaller steps would."""
 
 _COUNT = (Integral, lambda n: n >= 1, "a whole number of at least 1")
 _FRACTION = (Real, lambda x: 0 < x < 1, "between 0 and 1")
@@ -47,6 +53,7 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
     "beta": _FRACTION,
     "quantile": _FRACTION,
     "modes": (Integral, lambda n: 1 <= n <= MOST_MODES, f"a whole number from 1 to {MOST_MODES}"),
+    "slices": (Integral, lambda n: 1 <= n <= MOST_SLICES, f"a whole number from 1 to {MOST_SLICES}"),
     "threads": (Integral, lambda n: 1 <= n <= 1024, "a whole number from 1 to 1024"),
     "seed": (Integral, lambda n: n >= 0, "a whole number of at least 0"),
     "shift": (Real, lambda x: 0 <= x < 1e6, "from 0 to a million"),
@@ -54,13 +61,17 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
     "step_size": (Real, lambda x: 0 < x < np.inf, "positive"),
     "step_decay": (Real, lambda x: 0 < x <= 1, "above 0 and at most 1"),
 }
-BEAM_OPTIONS = ("defocus", "aperture", "semi_angle")
+BEAM_OPTIONS = ("defocus", "aberrations", "aperture", "semi_angle")
 _NOT_FOURIER = (
     "vary_probe",
     "regularise",
     "amplitude_correction",
     "aperture",
     "semi_angle",
+    "aberrations",
+    "thickness",
+    "pure_phase",
+    "object",
 )
 _ITERATING = (
     "preprocessing",
@@ -102,6 +113,11 @@ class Options:
     defocus: float | str | None = None
     aperture: float | str | None = None
     semi_angle: float | str | None = None
+    aberrations: str | Mapping[str, float | str] | None = None
+    object: ArrayLike | PathLike | Result | None = None
+    slices: int | None = None
+    thickness: float | str | None = None
+    pure_phase: bool | None = None
     fix_probe: bool = False
     modes: int | None = None
     vary_probe: bool | None = None
@@ -163,10 +179,18 @@ class Options:
             raise InputError(f"memory must be positive, not {self.memory!r}")
         if self.resume and self.output is None:
             raise InputError("resume needs the output to continue from")
-        if self.beam != Beam() and self.probe is not None:
-            raise InputError(
-                "defocus, aperture and semi_angle describe a probe: give those or a probe, not both"
-            )
+        if (
+            self.beam != Beam()
+            and isinstance(self.probe, np.ndarray)
+            and self.probe.dtype.kind == "c"
+            and self.probe.imag.any()
+        ):
+            raise InputError(BEAM_OR_PROBE)
+        if self.aperture is not None and self.aberrations is not None:
+            raise InputError("aberrations belong to a focused beam, and aperture to a pinhole: give only one")
+        if self.object is not None and (self.frc or self.init != "spectral" or not self.deconvolves):
+            raise InputError("object is a start of its own: it combines with no other, and not with frc")
+        self._check_slices()
         if self.aperture is not None and self.semi_angle is not None:
             raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")
         if self.regularise and self.is_textbook:
@@ -175,6 +199,30 @@ class Options:
             )
         if self.noise == "poisson" and self.engine == "wirtinger":
             raise InputError("noise does not apply to Wirtinger flow, which has its own loss")
+
+    def _check_slices(self) -> None:
+        if self.thickness_m is None:
+            if self.is_thick:
+                raise InputError("slices need the thickness that they fill, as in --thickness 15nm")
+            return
+        if not self.thickness_m > 0:
+            raise InputError(f"thickness must be positive, not {self.thickness!r}")
+        for name, is_refused in {
+            "auto": self.auto,
+            f"the engine {self.engine}": self.engine != "rpie",
+            "the textbook's step rules": self.is_textbook,
+            "a spectral or random start": not (self.init == "flat" or self.deconvolves),
+        }.items():
+            if is_refused and self.slices != 1:
+                raise InputError(f"a thick object does not combine with {name}")
+
+    @property
+    def thickness_m(self) -> float | None:
+        return None if self.thickness is None else quantity(self.thickness, "length", "thickness")
+
+    @property
+    def is_thick(self) -> bool:
+        return (self.slices or 1) > 1
 
     @property
     def spectral(self) -> Spectral | None:
@@ -221,11 +269,22 @@ class Options:
         def si(name: str, kind: Kind) -> float | None:
             return None if (value := getattr(self, name)) is None else quantity(value, kind, name)
 
-        return Beam(si("defocus", "length"), si("aperture", "length"), si("semi_angle", "angle"))
+        defocus_m, aberrations = (
+            si("defocus", "length"),
+            {} if self.aberrations is None else parsed(self.aberrations),
+        )
+        if DEFOCUS in aberrations:
+            if defocus_m is not None:
+                raise InputError("C10 is the defocus: give it only once")
+            defocus_m = aberrations.pop(DEFOCUS).real
+        return Beam(defocus_m, si("aperture", "length"), si("semi_angle", "angle"), aberrations or None)
 
     @property
     def first_schedule(self) -> Schedule:
-        return Schedule(float(self.step_size), last_step=LAST_STEP * min(self.step_size, 1))
+        return Schedule(
+            float(self.step_size),
+            last_step=(THICK_LAST_STEP if self.is_thick else LAST_STEP) * min(self.step_size, 1),
+        )
 
     @property
     def is_textbook(self) -> bool:
@@ -252,15 +311,32 @@ class Options:
     def dtype(self) -> type:
         return np.complex64 if self.precision == "single" else np.complex128
 
-    def starting_probe(self, frame_shape: tuple[int, int]) -> np.ndarray | None:
-        """A checked copy of the given one, as (modes, H, W)."""
-        probe = load_probe(self.probe) if isinstance(self.probe, str | os.PathLike) else self.probe
-        return None if probe is None else checked_probe(np.asarray(probe), frame_shape)
+    def starting_probe(self, scan: Scan) -> np.ndarray | None:
+        """A checked copy of the given one, as (modes, H, W). That of a result is brought to the scan's pixels."""
+        probe = self.probe
+        if isinstance(path := probe, str | os.PathLike):
+            probe = load_probe(path)
+            if (pixel_m := stored_pixel_m(path)) is not None and scan.geometry.propagation != "fourier":
+                probe = resampled_probe(probe, pixel_m, scan)
+        return None if probe is None else checked_probe(np.asarray(probe), scan.frame_shape)
+
+    def resamples_probe(self, scan: Scan) -> bool:
+        if not isinstance(self.probe, str | os.PathLike) or (pixel_m := stored_pixel_m(self.probe)) is None:
+            return False
+        return not is_on_grid(load_probe(self.probe), pixel_m, scan)
 
     def knowledge(self, probe: np.ndarray | None) -> Knowledge:
         """What the start is told. Its trials use rPIE only if the engine is of that family."""
         engine = "rpie" if "pie" in self.engine else "gd"
-        return Knowledge(self.beam, probe, self.find_geometry, self.may_have_background, engine)
+        return Knowledge(
+            self.beam,
+            probe,
+            self.find_geometry,
+            self.may_have_background,
+            engine,
+            self.slices or 1,
+            bool(self.pure_phase),
+        )
 
     def applied_to(self, scan: Scan) -> Scan:
         """The scan with the propagation that the options ask for."""
@@ -281,10 +357,12 @@ class Options:
                     raise InputError(
                         f"{name} does not apply to the near field: did you mean the focus distance?"
                     )
+        if geometry.propagation == "near" and self.aberrations is not None:
+            raise InputError("aberrations do not apply to the near field")
         if geometry.focus_distance_m and self.aperture is not None:
             raise InputError("aperture describes a plane wave through a pinhole, but this is a cone beam")
         for name in _NOT_FOURIER if geometry.propagation == "fourier" else ():
-            if getattr(self, name):
+            if (value := getattr(self, name)) is not None and (not np.isscalar(value) or value):
                 raise InputError(f"{name} is not available in Fourier ptychography")
         return scan if geometry is scan.geometry else replace(scan, geometry=geometry)
 

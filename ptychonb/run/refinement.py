@@ -1,26 +1,30 @@
 """Refinement: the engine's large steps, a look at the noise, and then small or regularised steps."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..kernels.detector import AMPLITUDE, POISSON
+from ..model.estimate import Fit
 from ..model.operator import Operator
-from ..model.residuals import Residuals, sample
+from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.contrast import contrast
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
+from ..solvers.regularisation.depth import fill_dips, smooth_slices
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
+from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.unknowns.background import add_background_if_needed
 from .options import Options
-from .solver import solver_for
+from .solver import is_patient, solver_for
+from .specimen import aperture_of
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +35,8 @@ Less is not seen, and not worth its passes.
 """
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
+FAINT = 0.03
+"""Of the image's variance. If noise leaves more uncertain, it also hides all of a lens but its aberrations."""
 MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 SECOND_LOOK = 4
@@ -41,12 +47,19 @@ FEWEST_PASSES = 8
 """A run of fewer is not regularised unasked: half of them would not be enough to settle."""
 FEWEST_FRAMES = 16
 """Nor is a scan of fewer, whose halves would differ by more than noise."""
+OPENING_PASSES = 2
+"""Before them, a thick sample's scattering would go into the probe."""
+EXPLAINED = 0.01
+"""Of the frames' signal. With less unexplained, a crystal has been found."""
 
 
 def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
+    problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
     solver = solver_for(options, operator.modes)
+    if options.is_thick and problem.aperture:
+        problem, solver = yield from _open_crystal(problem, solver, state, options)
     halfway = (options.passes or np.inf) / 2
 
     def is_due(state: State) -> bool:
@@ -64,6 +77,9 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
         yield from refine(solver, problem, state)
         return
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
+    unknowns = [
+        each for each in unknowns if getattr(each, "func", None) is not smooth_slices
+    ]  # the prior does that
     is_done = solver.is_done if options.passes else has_come_to_rest
 
     def is_stale(state: State) -> bool:
@@ -77,6 +93,38 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
             _look_at_noise(problem, state, options)
 
 
+def _open_crystal(
+    problem: Problem, solver: Solver, state: State, options: Options
+) -> Generator[None, None, tuple[Problem, Solver]]:
+    """The first passes through a thick sample under a lens, and the problem and the solver for the rest.
+
+    The loss of amplitudes finds the atoms soonest. Only the likelihood gives them their faint high angles.
+    """
+    schedule, statistics = state.schedule, problem.operator.data.statistics
+    opening = replace(
+        solver, is_done=lambda state: solver.is_done(state) or schedule.passes >= OPENING_PASSES
+    )
+    yield from refine(
+        replace(opening, unknowns=[fill_dips, *solver.unknowns]), replace(problem, fix_probe=True), state
+    )
+    if options.noise == "auto" and not schedule.offset and not solver.is_done(state):
+        noise = Residuals.of(*sample(problem.operator, state.estimate)).noise(statistics.threshold)
+        schedule.offset, schedule.recent = problem.operator.comm.broadcast(noise.offset), []
+        schedule.first_loss = schedule.safe_loss = schedule.last_loss = NO_LOSS_YET
+    if schedule.offset:
+        problem = replace(problem, loss=Rule(POISSON, offset=schedule.offset))
+    if not is_patient(options, problem.operator.modes):
+        solver = replace(solver, unknowns=[*solver.unknowns, _hasten_once_explained])
+    return problem, solver
+
+
+def _hasten_once_explained(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    if not state.schedule.is_hasty:
+        residuals = Residuals.of(*sample(problem.operator, state.estimate, SAMPLE_PIXELS // 2))
+        is_explained = residuals.unexplained < EXPLAINED + 2 * residuals.unexplained_scatter
+        state.schedule.is_hasty = problem.operator.comm.broadcast(bool(is_explained))
+
+
 def _may_regularise(operator: Operator, options: Options) -> bool:
     is_long = (options.passes or np.inf) >= FEWEST_PASSES and len(operator.scan) >= FEWEST_FRAMES
     return (
@@ -88,7 +136,11 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
 
 def _is_biased(state: State, options: Options) -> bool:
     """The loss of amplitudes leaves as much light out of the model as the noise adds to the misfit."""
-    return options.noise == "auto" and state.schedule.last_loss > BIASED * contrast(state.estimate)
+    return (
+        options.noise == "auto"
+        and not state.schedule.offset
+        and state.schedule.last_loss > BIASED * contrast(state.estimate)
+    )
 
 
 def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
@@ -116,6 +168,12 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
         )
         passes, state.previous, state.safe = state.schedule.passes, None, None
         wiener_filter(problem, state.estimate, spectrum, (options.regularise or 1.0) * prior.precision)
+        if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
+            hold_to_aberrations(problem.aperture, state.estimate)
         state.schedule = Schedule(
-            passes=passes, next_look=passes + SECOND_LOOK, noise=spectrum, regularised=0
+            passes=passes,
+            offset=state.schedule.offset,
+            next_look=passes + SECOND_LOOK,
+            noise=spectrum,
+            regularised=0,
         )

@@ -11,6 +11,7 @@ from ..solvers.annealing import Annealing, has_annealed
 from ..solvers.engines import ENGINES
 from ..solvers.engines.gradient import gradient_descent
 from ..solvers.loop import Solver
+from ..solvers.regularisation.depth import smooth_slices
 from ..solvers.textbook import Textbook, has_stalled
 from ..solvers.unknowns import Unknown
 from ..solvers.unknowns.background import add_background_if_needed, fit_background
@@ -30,6 +31,10 @@ def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
 
+def is_patient(options: Options, modes: int) -> bool:
+    return bool(options.refine_positions or options.vary_probe or modes > 1)
+
+
 def solver_for(options: Options, modes: int) -> Solver:
     engine, passes = ENGINES[options.engine], options.passes
     is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
@@ -47,11 +52,13 @@ def solver_for(options: Options, modes: int) -> Solver:
         return Solver(
             partial(engine, plain=True) if engine is gradient_descent else engine, steps, is_done, unknowns
         )
-    unknowns += [jump_strays] * bool(options.refine_positions)
+    unknowns += [jump_strays] * bool(options.refine_positions and not options.is_thick)
+    if options.is_thick and options.may_regularise:
+        unknowns.append(partial(smooth_slices, options.regularise or 1.0))
     unknowns += [add_background_if_needed] * options.may_have_background
     return Solver(
         engine,
-        Annealing(passes, patient=bool(options.refine_positions or options.vary_probe or modes > 1)),
+        Annealing(passes, patient=is_patient(options, modes)),
         is_done,
         unknowns,
     )

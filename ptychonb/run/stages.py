@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import check_output
+from ..model.aberrations import as_text, named
 from ..model.operator import Operator
 from ..parallel.threads import Threads
 from ..result import Result
@@ -22,12 +23,16 @@ from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.state import State
 from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import first_estimate, randomise
+from ..start.probe_guess import orthogonal_modes
 from ..start.spectral import spectral_start
-from .checkpoint import as_result, check_belongs, checkpoint_to_resume, margin_of, resumed_state
+from ..start.thick import slab_of
+from .checkpoint import as_result, check_belongs, check_slices, checkpoint_to_resume, margin_of, resumed_state
+from .earlier import Earlier
 from .findings import Findings
 from .options import MOST_MODES, Options
 from .refinement import refinement
 from .solver import add_unknowns
+from .specimen import aperture_of, check_room, check_thickness, suited
 from .verdict import Verdict, judge
 
 log = logging.getLogger(__name__)
@@ -60,28 +65,36 @@ class Run:
             if options.output is not None and comm.rank == 0:
                 check_output(options.output, scan.frames.inputs)
             saved = checkpoint_to_resume(options)
-            probe = (
-                checked_probe(saved.probe, scan.frame_shape)
-                if saved
-                else options.starting_probe(scan.frame_shape)
-            )
+            probe = checked_probe(saved.probe, scan.frame_shape) if saved else options.starting_probe(scan)
+            earlier = Earlier.given_in(options, scan) if saved is None or not len(saved.misfit) else None
         modes, threads = _modes(options, probe, saved), Threads(options.threads or comm.cores(), cancelled)
+        if earlier and earlier.result and probe is None and not options.modes:
+            modes = len(earlier.result.probe)
+        check_thickness(scan, options, threads.count)
         self._data = Measurements(scan, options.memory_bytes, comm)
         self._data_total = self._data.statistics.total
         try:
             if saved:
                 check_belongs(saved, scan, self._data_total, options)
             if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
-                saved, probe = None, options.starting_probe(scan.frame_shape)  # its few passes are made again
+                saved, probe = None, options.starting_probe(scan)  # its few passes are made again
             margin_px = self._screen(saved, probe)
-            self.operator = Operator(self._data, modes, threads, options.dtype)
+            slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
+            self.options = options = suited(options, self._data, slab)
+            check_room(scan, options, threads.count)
+            if saved:
+                check_slices(saved, options)
+            self.operator = Operator(
+                self._data, modes, threads, options.dtype, slab if options.is_thick else None
+            )
             probe = None if probe is None else padded(probe, margin_px, "edge")
-            self.state = resumed_state(saved, options) if saved else self._first_state(probe)
+            self.state = resumed_state(saved, options) if saved else self._first_state(probe, earlier)
         except BaseException:
             self._data.close()
             raise
         add_unknowns(self.state.estimate, options, self._data.statistics)
         self.verdict: Verdict | None = None
+        self._aberrations: dict[str, float] | None = None
         self.passes, self.is_done = self._passes(), False
         """Pauses after each pass."""
 
@@ -106,13 +119,19 @@ class Run:
             self._data = widened(data, margin_px, options.memory_bytes)
         return margin_px
 
-    def _first_state(self, probe: np.ndarray | None) -> State:
+    def _first_state(self, probe: np.ndarray | None, earlier: Earlier | None) -> State:
         options = self.options
-        estimate, axes = first_estimate(self.operator, options.knowledge(probe))
+        known = replace(options.knowledge(probe), is_resampled=options.resamples_probe(self.scan))
+        estimate, axes = first_estimate(
+            self.operator, earlier.known(known, self.operator) if earlier else known
+        )
+        if earlier:
+            earlier.put_into(estimate, self.operator.scan)
         rng = np.random.default_rng([options.seed, 0])
         state = State(
             estimate, options.first_schedule, rng=rng, axes=axes, initial_positions_px=estimate.positions_px
         )
+        state.is_started = earlier is not None or options.is_thick  # a linear estimate knows no depth
         if options.refine_positions:
             estimate.positions_px = estimate.positions_px.copy()
         return state
@@ -157,6 +176,11 @@ class Run:
             self.verdict = judge(self.operator, self.state, self.options)
             is_expected = self.verdict.image == "good" or self.options.passes  # few passes, a rough image
             log.log(logging.INFO if is_expected else logging.WARNING, "%s", self.verdict)
+            if aperture := aperture_of(self.operator, self.options):
+                self._aberrations = named(
+                    aperture.aberrations(orthogonal_modes(self.state.estimate.probe)[0])
+                )
+                log.info("the probe's aberrations are %s", as_text(self._aberrations))
 
     @property
     def expected_passes(self) -> int:
@@ -170,6 +194,7 @@ class Run:
         return replace(
             result,
             progress=result.progress | (self.findings.as_progress() if self.findings else {}),
+            aberrations=self._aberrations,
             mask=None if self._exclusions.pixels is None else self.scan.mask,
             left_out_frames=self._exclusions.frames if len(self._exclusions.frames) else None,
             verdict=asdict(self.verdict) | found if self.verdict else None,

@@ -124,6 +124,9 @@ def _causes(operator: Operator, state: State, options: Options, unexplained: flo
         yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
     elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
         yield WRONG_AXES
+    elif options.is_thick:
+        others = "--modes 3, --refine-positions" + ", --no-pure-phase" * bool(options.pure_phase)
+        yield f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
     else:
         yield _best_remedy(operator, state, options, unexplained)
 

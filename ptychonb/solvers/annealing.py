@@ -17,6 +17,8 @@ PATIENCE = 3
 WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
+HASTY = 0.15
+"""Passes through a thick crystal are dear, and once they gain less, they fit the model's own errors."""
 MOST_MOMENTUM = 0.9
 """The usual limit. More overshoots for longer than it gains."""
 EXACT_MISFIT = 1e-8
@@ -50,7 +52,7 @@ class Annealing:
             state.previous, state.safe = _begin(problem, state)
         momentum = min(max(schedule.streak - 1, 0) / (schedule.streak + 2), MOST_MOMENTUM)
         _extrapolate(estimate, state.previous, momentum)
-        if not problem.fix_probe and problem.operator.pupil is None:
+        if not (problem.fix_probe or problem.pure_phase) and problem.operator.pupil is None:
             # Scale could drift into the probe, and leave the object's lit region darker than its rim.
             estimate.normalise_probe(schedule.probe_norm)
         if self.passes is None or not self._is_on_timetable:
@@ -78,9 +80,9 @@ class Annealing:
         """
         is_on_its_way = is_drifting(schedule) and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
-        schedule.last_loss = loss
+        is_futile, schedule.last_loss = schedule.is_hasty and loss > (1 - HASTY) * schedule.last_loss, loss
         schedule.recent.append(loss)
-        if not self._is_on_timetable and self._has_stalled(schedule) and not is_on_its_way:
+        if not self._is_on_timetable and (is_futile or self._has_stalled(schedule)) and not is_on_its_way:
             schedule.step, schedule.recent = schedule.step / 2, []
 
     def retreat(self, problem: Problem, state: State) -> float:

@@ -15,6 +15,8 @@ def contrast(estimate: Estimate) -> float:
         np.rint(estimate.positions_px).astype(int),
     )
     (height, width), some = share.shape, corners[:: max(len(corners) // WINDOWS, 1)]
-    windows = np.array([estimate.object[row : row + height, col : col + width] for row, col in some])
+    windows = np.array(
+        [estimate.slices[:, row : row + height, col : col + width].prod(axis=0) for row, col in some]
+    )
     departures = windows - (windows * share).sum(axis=(1, 2), keepdims=True)
     return float((np.abs(departures) ** 2 * share).sum() / len(windows))

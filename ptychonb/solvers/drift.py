@@ -25,7 +25,9 @@ VISIBLE = 7e-4
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
     """Keep the phase's change in each cell, less an offset and a ramp, over the object's contrast."""
     sums = np.zeros((4, CELLS, CELLS), complex)
-    _sum_cells(estimate.object, previous.object, estimate.positions_px, estimate.probe.shape[1:], sums)
+    _sum_cells(
+        estimate.projection, previous.projection, estimate.positions_px, estimate.probe.shape[1:], sums
+    )
     products, mean, intensity, frames = sums.reshape(4, -1)
     weights = np.abs(products) * (frames.real > 0)
     weights /= weights.sum() or 1

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model.aperture import Aperture
 from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
 from ..model.sweep import Rule, Sweep
@@ -18,6 +19,9 @@ class Problem:
     refine_positions: bool = False
     loss: Rule = Rule()
     """The rule that gives its gradient: AMPLITUDE or POISSON."""
+    pure_phase: bool = False
+    aperture: Aperture | None = None
+    """What the probe is held to."""
 
     def measure(self, estimate: Estimate) -> Fit:
         return self.operator.sweep(estimate, Sweep(self.loss))

@@ -49,6 +49,10 @@ class Schedule:
     """Of the image in the last few passes: see `drift`."""
     next_look: int = 0
     """The first pass after which the noise may be measured."""
+    is_hasty: bool = False
+    """Whether the step is halved after each pass that gains little."""
+    offset: float = 0.0
+    """The Poisson rule's, once the engine has gone over to that unasked."""
     noise: NoiseSpectrum | None = None
     """Once it has been measured."""
     regularised: int | None = None

@@ -2,22 +2,29 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from .fourier import flat_spectrum
+from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import find_probe
 from .refraction import deflections_px, is_deflected
+from .thick import at_entrance
 from .trials import AS_GIVEN, Trials, beam_pattern, flat_estimate, with_axes
 
 log = logging.getLogger(__name__)
 
+BEAM_OR_PROBE = (
+    "defocus, aberrations, aperture and semi_angle describe a probe: give those or a probe, not both, "
+    "unless it is a frame through vacuum"
+)
 MARGIN_PX = 10
 """Room around the scan, for refined positions to move into."""
 UNDEFLECTED = 0.25
@@ -36,25 +43,41 @@ class Knowledge:
 
     beam: Beam = Beam()
     probe: np.ndarray | None = None
-    """(modes, H, W)."""
+    """(modes, H, W): a wave, or a frame through vacuum."""
     find_geometry: bool | None = None
     """None checks the axes of an electron scan with a known semi-angle: they are seldom square."""
     may_have_bias: bool = True
     trial_engine: str = "rpie"
+    slices: int = 1
+    """In the operator's slab."""
+    pure_phase: bool = False
+    axes: np.ndarray | None = None
+    is_resampled: bool = False
+    """Whether the probe comes from other frames, and so may miss the beam's place in these."""
 
 
 def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.ndarray]:
     """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
     scan, mean_frame, axes = operator.scan, operator.data.statistics.mean_frame, AS_GIVEN
     is_far, probe = scan.geometry.propagation == "far", known.probe
-    trials = Trials(operator, ENGINES[known.trial_engine])
+    trials, vacuum = Trials(operator, ENGINES[known.trial_engine]), None
+    known = known if operator.slab else replace(known, slices=1)
+    if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
+        log.info("taking the probe for a frame through vacuum")
+        vacuum = np.maximum(probe[0].real, 0)
+        probe = None
+    elif probe is not None and known.beam != Beam():
+        raise InputError(BEAM_OR_PROBE)
     if known.find_geometry and is_far:
         log.info("the beam is centred on row %.1f, column %.1f", *beam_centre_px(mean_frame))
-        probe = None if probe is None else aimed(scan, probe, mean_frame)
+    if (known.find_geometry or known.is_resampled) and is_far and probe is not None:
+        probe = aimed(scan, probe, mean_frame)
 
     def guess(bias: float) -> Sequence[np.ndarray]:
         if probe is not None:
             return [orthogonal_modes(probe)[0]]
+        if vacuum is not None:
+            return probe_guesses(operator, replace(known.beam, semi_angle_rad=None), vacuum)
         return probe_guesses(operator, known.beam, _usual_pattern(operator, bias))
 
     if operator.pupil is not None:
@@ -68,19 +91,31 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
 
     guesses = guess(trials.bias)
     unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
-    if known.find_geometry or unasked:
+    if known.axes is not None:
+        axes = known.axes
+    elif known.find_geometry or unasked:
         axes = find_axes(trials, guesses, has_twin=isinstance(guesses, FocalSeries), trust_given=unasked)
     elif probe is not None and is_far:
         axes = check_for_reversal(trials, guesses[0])
     if trials.bias:
         log.info("the frames have a bias of about %.3g: fitting it as a background", trials.bias)
     if probe is None:
-        probe = (find_probe(guesses, trials, axes) if isinstance(guesses, FocalSeries) else guesses[0])[None]
+        probe = (_searched(guesses, trials, axes, known) if isinstance(guesses, FocalSeries) else guesses[0])[
+            None
+        ]
     modes = with_modes(probe, operator.modes)
     modes, axes, bias = operator.comm.broadcast(
         (modes, axes, trials.bias)
     )  # trials on threads differ a little
-    return flat_estimate(operator, with_axes(scan, axes), modes, MARGIN_PX, bias), axes
+    return flat_estimate(operator, with_axes(scan, axes), modes, MARGIN_PX, bias, known.slices), axes
+
+
+def _searched(series: FocalSeries, trials: Trials, axes: np.ndarray, known: Knowledge) -> np.ndarray:
+    if known.slices == 1:
+        return find_probe(series, trials, axes)
+    # A thin trial would put a thick crystal's scattering into the probe, and its lens needs no such trial.
+    probe = find_probe(series, trials, axes, is_tried=not has_electrons(trials.whole.scan))
+    return at_entrance(trials, probe, axes, known.slices, known.pure_phase)
 
 
 def randomise(estimate: Estimate, rng: np.random.Generator) -> None:

@@ -11,6 +11,7 @@ from .. import optics
 from ..errors import InputError
 from ..geometry import angular_spectrum
 from ..kernels.arrays import copy
+from ..model.aberrations import Aberrations, phase_of
 from ..model.operator import Operator
 from ..scan import Scan
 
@@ -30,6 +31,8 @@ class Beam:
     """From the focus, or from the aperture, to the object."""
     aperture_m: float | None = None
     semi_angle_rad: float | None = None
+    aberrations: Aberrations | None = None
+    """All but the defocus."""
 
 
 def probe_guesses(operator: Operator, beam: Beam, pattern: np.ndarray) -> Sequence[np.ndarray]:
@@ -54,14 +57,14 @@ def probe_guesses(operator: Operator, beam: Beam, pattern: np.ndarray) -> Sequen
         _check_diameter("semi_angle's disc", 2 * beam.semi_angle_rad / pixel_rad, shape)
         disc = optics.disc(shape, pixel_rad, 2 * beam.semi_angle_rad)
         amplitude = np.abs(_shifted(disc, _offset_px(disc, amplitude)))
-    series = FocalSeries(scan, amplitude)
+    series = FocalSeries(scan, amplitude, beam.aberrations)
     return series if beam.defocus_m is None else [series.at(beam.defocus_m)]
 
 
 class FocalSeries(Sequence[np.ndarray]):
     """The probes with a given far-field amplitude, at each defocus whose beam the window still holds."""
 
-    def __init__(self, scan: Scan, amplitude: np.ndarray) -> None:
+    def __init__(self, scan: Scan, amplitude: np.ndarray, aberrations: Aberrations | None = None) -> None:
         shape, pixel_m, share = scan.frame_shape, scan.pixel_size_m, amplitude**2 / (amplitude**2).sum()
         rows, cols = (fftshift(fftfreq(n, d)) for n, d in zip(shape, pixel_m, strict=True))
         # Frequencies count from the beam's centre, so that defocus does not move the probe.
@@ -69,6 +72,10 @@ class FocalSeries(Sequence[np.ndarray]):
         terms = np.array([down**2 + across**2, down**2 - across**2, 2 * down * across])
         self._amplitude = ifftshift(amplitude).astype(np.float32)
         self._phases_per_m = ifftshift(-np.pi * scan.geometry.wavelength_m * terms, (1, 2))
+        wavelength_m = scan.geometry.wavelength_m
+        self._phase = ifftshift(
+            phase_of(aberrations or {}, wavelength_m * (down + 1j * across), wavelength_m)
+        )
         rms_angle = scan.geometry.wavelength_m * np.sqrt((terms[0] * share).sum())
         self.distances_m = DEFOCUS_STEPS * (pixel_m * shape).min() / max(rms_angle, 1e-12)
 
@@ -81,7 +88,7 @@ class FocalSeries(Sequence[np.ndarray]):
     def at(self, defocus_m: float, upright_m: float = 0, diagonal_m: float = 0) -> np.ndarray:
         """With an astigmatism, by which rows and a diagonal are further out of focus."""
         lengths_m = (defocus_m, upright_m, diagonal_m)
-        phase = np.einsum("t,trc->rc", lengths_m, self._phases_per_m).astype(np.float32)
+        phase = (self._phase + np.einsum("t,trc->rc", lengths_m, self._phases_per_m)).astype(np.float32)
         return fftshift(ifft2(self._amplitude * (np.cos(phase) + 1j * np.sin(phase)), norm="ortho"))
 
 

@@ -46,8 +46,8 @@ RIVAL_HEATS = 3
 """Enough for a right start to pull clear of a wrong one."""
 
 
-def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndarray:
-    """(H, W)."""
+def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: bool = True) -> np.ndarray:
+    """(H, W). Unless it `is_tried`, the score decides alone."""
     step_m = series.distances_m[1] - series.distances_m[0]
 
     def probe_at(focus: Focus) -> np.ndarray:
@@ -61,7 +61,7 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray) -> np.ndar
         score = cache(lambda focus: more.agreement(probe_at(focus), axes))
     focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
     probe = probe_at(focus)
-    if not is_faint:
+    if is_tried and not is_faint:
         frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
         wider = replace(trials, most_frames=frames)
         trial = wider.searching(probe, axes)

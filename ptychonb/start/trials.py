@@ -19,6 +19,7 @@ from ..solvers.annealing import Annealing
 from ..solvers.engines import Engine
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
+from ..solvers.regularisation.depth import smooth_slices
 from ..solvers.state import Schedule, State
 from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
@@ -36,6 +37,8 @@ A smaller window would round positions too much.
 """
 MOST_OF_BEAM = 0.85
 """Of its width. Its outermost pixels are not worth a window twice as wide."""
+THICK_PASSES = 6
+"""By then a slab in the right place has pulled clear of its neighbours."""
 ENDLESS = 10**6
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
@@ -44,14 +47,16 @@ DIM = 1e-3
 
 
 def flat_estimate(
-    operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0, bias: float = 0.0
+    operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0, bias: float = 0.0, slices: int = 1
 ) -> Estimate:
     """An object of ones, under a probe with the power that the mean frame has beyond the bias."""
     positions_px, shape = scan.layout(margin_px)
     positions_px = snapped(positions_px)
     probe = probe * np.sqrt(beam_pattern(operator, bias).sum() / (np.abs(probe) ** 2).sum())
     estimate = Estimate(
-        np.ones(shape, operator.dtype), np.ascontiguousarray(probe, operator.dtype), positions_px
+        np.ones(shape if slices == 1 else (slices, *shape), operator.dtype),
+        np.ascontiguousarray(probe, operator.dtype),
+        positions_px,
     )
     if bias:
         estimate.background = np.full(scan.frame_shape, bias)
@@ -189,6 +194,16 @@ class Trials:
         """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
         return Trial(self._operator, self.engine, self._flat(probe, axes)).run(passes)
 
+    def thick_misfit(self, probe: np.ndarray, axes: np.ndarray, slices: int, pure_phase: bool) -> float:
+        """After a short reconstruction in so many slices, under a probe that stays as it is."""
+        estimate = self._flat(probe, axes, slices)
+        problem = Problem(self._operator, np.random.default_rng(0), fix_probe=True, pure_phase=pure_phase)
+        solver = Solver(self.engine, Annealing(ENDLESS), after(THICK_PASSES), [partial(smooth_slices, 1.0)])
+        state = State(estimate, Schedule(passes=1))
+        for _ in refine(solver, problem, state):
+            pass
+        return state.misfits[-1]
+
     def searching(self, probe: np.ndarray, axes: np.ndarray) -> Trial:
         """A trial that can go far from this far-field probe."""
         operator, estimate = self._operator, self._flat(probe, axes)
@@ -198,9 +213,9 @@ class Trials:
             )
         return Trial(operator, partial(with_pupil_step, self.engine), estimate)
 
-    def _flat(self, probe: np.ndarray, axes: np.ndarray) -> Estimate:
+    def _flat(self, probe: np.ndarray, axes: np.ndarray, slices: int = 1) -> Estimate:
         return flat_estimate(
-            self._operator, with_axes(self._operator.scan, axes), probe[None], bias=self.bias
+            self._operator, with_axes(self._operator.scan, axes), probe[None], bias=self.bias, slices=slices
         )
 
 

@@ -15,7 +15,7 @@ def keep_in_bounds(problem: Problem, estimate: Estimate) -> None:
     if estimate.background.size:
         _clip(estimate.background, 0.0, (np.inf, np.inf))
     if problem.refine_positions:  # their slopes need one more pixel on each side
-        rows, cols = np.subtract(estimate.object.shape, estimate.probe.shape[1:]) - 1.0
+        rows, cols = np.subtract(estimate.field_shape, estimate.probe.shape[1:]) - 1.0
         _clip(estimate.positions_px, 1.0, (rows, cols))
 
 

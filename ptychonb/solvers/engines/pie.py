@@ -20,6 +20,10 @@ FEWEST_UPDATES_PER_PASS = 64
 """Saved updates of all threads together are at most this small a part of a pass, so none is stale."""
 PUPIL_ALPHA = 1e-3
 """A spectrum's peak alone would leave only zero frequency a say, and a dark window's own peak too much."""
+THICK_STEPS = (1.5, 2.5)
+"""Of all slices together, for each could explain the whole residual: with absorption, and without it."""
+THICK_ALPHA = 0.1
+"""Depth shows in the faint rays that cross the beam, so those get nearly a whole step."""
 
 
 def pie(
@@ -39,8 +43,13 @@ def pie(
     """
     operator, peak = problem.operator, estimate.probe_peak
     # Threads that work on the same pixels at once would each correct the same error.
-    crowd = 1 + (operator.threads.count - 1) * estimate.probe[0].size / estimate.object.size
-    to_object = InPlace(Weight(-step * min(1, 2 / crowd), alpha, peak, taper=tapered / np.sqrt(peak)))
+    crowd = 1 + (operator.threads.count - 1) * estimate.probe[0].size / estimate.slices[0].size
+    share, peak_shares = min(1, 2 / crowd), None
+    if operator.slab and (slices := len(estimate.slices)) > 1:
+        alpha, share = THICK_ALPHA, share * min(THICK_STEPS[problem.pure_phase] / slices, 1)
+        peak_shares = operator.slab.peak_shares(operator.scan, estimate.probe, slices)
+    weight = Weight(-step * share, alpha, peak, taper=tapered / np.sqrt(peak))
+    to_object = InPlace(weight, peak_shares=peak_shares, pure_phase=problem.pure_phase)
     to_probe = None if problem.fix_probe else _probe_update(operator, estimate, step, steady_probe)
     order = problem.rng.permutation(len(operator.scan))
     return operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions, order))

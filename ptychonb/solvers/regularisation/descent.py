@@ -13,6 +13,7 @@ from ..drift import VISIBLE, is_drifting
 from ..problem import Problem
 from ..state import NoiseSpectrum, Schedule, State
 from .fields import RINGS, Fields
+from .lens import step_aberrations
 from .prior import find_prior, of_eigenvalues
 
 MOST_CURVATURE = 1.2
@@ -40,17 +41,21 @@ def regularised_descent(
     to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))
     fit = operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions))
-    fields = Fields(operator, estimate)
+    fields = Fields(problem, estimate)
     if to_probe:
         descend(estimate.probe, step / 2, probe_preconditioner(operator, estimate), to_probe.into)
+        if problem.aperture and np.isfinite(fit.loss):
+            step_aberrations(problem.aperture, estimate, to_probe.into, step)
     slopes = fields.slopes(to_object.into)
     del to_object
     if not np.isfinite(fit.loss):  # the step rule goes back
         return fit
     precision = strength * find_prior(fields, slopes, noise).precision
+    least = fields.for_each_cosine(LEAST_CURVATURE) * np.sqrt(fields.slices)
     bound = (
         of_eigenvalues(
-            np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + LEAST_CURVATURE, MOST_CURVATURE)
+            np.array(noise.transfer),
+            lambda h: np.minimum(CAUTION * h + least, fields.slices * MOST_CURVATURE),
         )
         / step
     )

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 from numpy.fft import fftfreq, rfftfreq
 
-from ...model.estimate import Estimate
-from ...model.filters import image_of, spectrum_of
-from ...model.operator import Operator
+from ...model.estimate import Estimate, as_slices
+from ...model.filters import image_of, phase_spectrum, spectrum_of
 from ...model.preconditioners import illumination
+from ..problem import Problem
+from .depth import depth_modes
 
 RINGS = 24
 """Their radii go as squares: a spectrum changes fastest near zero."""
@@ -19,10 +20,15 @@ OPAQUE = 0.3
 
 
 class Fields:
-    """The phase is scaled by the typical amplitude, so that a step in either field is the same step."""
+    """The phase is scaled by the typical amplitude, so that a step in either field is the same step.
 
-    def __init__(self, operator: Operator, estimate: Estimate) -> None:
-        self._object, light = estimate.object, illumination(operator, estimate)
+    Spectra are (S, rows, cols // 2 + 1), in cosines along the beam, and each cosine has its own `RINGS` rings.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self._object, light = estimate.slices, illumination(problem.operator, estimate)
+        self.slices, self._absorbs = len(self._object), not problem.pure_phase
+        self._modes = depth_modes(self.slices).astype(light.dtype)
         self.typical_light = float((light**2).sum(dtype=float) / light.sum(dtype=float))
         self._per_light = 1 / np.maximum(light, self.typical_light)
         self.noise_area = float((light * self._per_light**2).sum(dtype=float))
@@ -40,54 +46,48 @@ class Fields:
 
         rows, cols = fftfreq(len(light))[:, None], rfftfreq(light.shape[1])
         radii = np.sqrt(np.maximum(np.hypot(rows, cols) - NARROWEST / min(light.shape), 0) / 0.5)
-        self._rings = np.minimum(np.where(radii > 0, np.maximum(radii * RINGS, 2), 0), RINGS - 1).astype(
-            np.uint8
-        )
-        self.counts = 2 * np.bincount(self._rings.ravel(), minlength=RINGS)
+        rings = np.minimum(np.where(radii > 0, np.maximum(radii * RINGS, 2), 0), RINGS - 1).astype(np.uint16)
+        self._rings = np.add.outer(RINGS * np.arange(self.slices, dtype=np.uint16), rings)
+        self.counts = 2 * np.bincount(self._rings.ravel(), minlength=self.slices * RINGS)
         """Of the frequencies in each ring."""
 
     def slopes(self, gradient: np.ndarray) -> list[np.ndarray]:
         """The spectra of the loss's slope in each field, over the illumination. The gradient is lost."""
+        gradient = as_slices(gradient)
         gradient *= self._object.conj()
         gradient *= self._per_light
         return [
-            spectrum_of(gradient.real / np.maximum(self._amplitude, 1e-6 * self._scale)),
-            spectrum_of(gradient.imag / self._scale),
+            self._spectrum(gradient.real * (self._absorbs / np.maximum(self._amplitude, 1e-6 * self._scale))),
+            self._spectrum(gradient.imag / self._scale),
         ]
 
     @cached_property
     def spectra(self) -> list[np.ndarray]:
-        """The phase is the one whose slopes best match the object's, so it does not wrap."""
-        divergence = np.zeros_like(self._amplitude)
-        for axis in range(2):
-            turn = np.roll(self._object, -1, axis) * self._object.conj()
-            slope = np.angle(turn) * np.minimum(np.abs(turn) / (OPAQUE * self._scale) ** 2, 1)
-            divergence += slope - np.roll(slope, 1, axis)
-        rows, cols = (2 * np.cos(2 * np.pi * f) - 2 for f in (fftfreq(len(turn)), rfftfreq(turn.shape[1])))
-        laplacian = np.add.outer(rows, cols).astype(divergence.dtype)
-        laplacian[0, 0] = np.inf
-        spectra = [spectrum_of(self._amplitude), spectrum_of(divergence) * (self._scale / laplacian)]
-        spectra[0][0, 0] = 0
-        return spectra
+        spectra = [
+            spectrum_of(self._amplitude),
+            phase_spectrum(self._object, OPAQUE * self._scale) * self._scale,
+        ]
+        spectra[0][..., 0, 0] = 0
+        return [self._mixed(self._modes, spectrum) for spectrum in spectra]
 
     def lit_spectra(self) -> list[np.ndarray]:
         """Of the fields' departures from their means, where they are lit."""
         found = []
-        for field in (self._amplitude, image_of(self.spectra[1].copy(), np.empty_like(self._amplitude))):
-            mean = (field * self._taper).sum(dtype=float) / self._taper.sum(dtype=float)
-            found.append(spectrum_of((field - float(mean)) * self._taper))
+        for field in (self._amplitude, self._image(self.spectra[1].copy())):
+            mean = (field * self._taper).sum((1, 2), float, keepdims=True) / self._taper.sum(dtype=float)
+            found.append(self._spectrum((field - mean.astype(field.dtype)) * self._taper))
         return found
 
     def covariance(self, spectra: list[np.ndarray]) -> np.ndarray:
-        """(RINGS, 2, 2): the mean in each ring, times the number of pixels."""
+        """(rings, 2, 2): the mean in each ring, times the number of pixels."""
         a, b = spectra
         aa, ab, bb = (
-            np.bincount(self._rings.ravel(), (x.conj() * y).real.ravel(), RINGS)
+            np.bincount(self._rings.ravel(), (x.conj() * y).real.ravel(), len(self.counts))
             for x, y in ((a, a), (a, b), (b, b))
         )
         return (
             np.moveaxis(np.array([[aa, ab], [ab, bb]]), 2, 0)
-            * (2 * self._amplitude.size / np.maximum(self.counts, 1))[:, None, None]
+            * (2 * self._taper.size / np.maximum(self.counts, 1))[:, None, None]
         )
 
     def times(self, matrices: np.ndarray, spectra: list[np.ndarray]) -> list[np.ndarray]:
@@ -97,9 +97,24 @@ class Fields:
 
     def subtract(self, spectra: list[np.ndarray]) -> None:
         """From the object. The spectra are lost."""
-        amplitude, phase = (image_of(spectrum, np.empty_like(self._amplitude)) for spectrum in spectra)
+        amplitude, phase = map(self._image, spectra)
         phase /= -self._scale
         self._object *= np.maximum(self._amplitude - amplitude, 1e-3 * self._scale) / (
             self._amplitude + 1e-30
         )
         self._object *= np.cos(phase) + 1j * np.sin(phase)
+
+    def for_each_cosine(self, by_ring: np.ndarray) -> np.ndarray:
+        """(RINGS, 1) values as (rings, 1)."""
+        return np.tile(by_ring, (self.slices, 1))
+
+    def _spectrum(self, field: np.ndarray) -> np.ndarray:
+        return spectrum_of(self._mixed(self._modes, field))
+
+    def _image(self, spectrum: np.ndarray) -> np.ndarray:
+        return self._mixed(self._modes.T, image_of(spectrum, np.empty_like(self._amplitude)))
+
+    def _mixed(self, matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
+        if self.slices == 1:
+            return stack
+        return np.einsum("st,trc->src", matrix, stack.view(matrix.dtype)).view(stack.dtype)

@@ -29,7 +29,7 @@ SIGNIFICANT, FAINTEST = 4, 0.2
 @dataclass(frozen=True)
 class Prior:
     precision: np.ndarray
-    """(RINGS, 2, 2): the inverse of S, in the units of the transfer."""
+    """(rings, 2, 2): the inverse of S, in the units of the transfer."""
     error: float
     """The share of the image's variance that stays uncertain."""
     gain: float
@@ -47,12 +47,12 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     total += difference
     difference *= -2
     difference += total
-    fields, variance = Fields(operator, estimate), noise.gain / 4
+    fields, variance = Fields(problem, estimate), noise.gain / 4
     transfer = fields.covariance(fields.slopes(difference)) / (variance * fields.noise_area)
     del difference
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
-    transfer = of_eigenvalues(transfer, lambda h: np.clip(h, least, 1))
+    transfer = of_eigenvalues(transfer, lambda h: np.clip(h, fields.for_each_cosine(least), fields.slices))
     spectrum = NoiseSpectrum(
         variance, problem.loss.offset * (problem.loss.kind == POISSON), transfer.tolist()
     )
@@ -69,7 +69,7 @@ def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -
         x - g for x, g in zip(fields.times(root, lit), fields.times(inverse_root, slopes), strict=True)
     ]
     powers, axes = np.linalg.eigh(fields.covariance(whitened) / unit)
-    scatter = np.sqrt(4 * slopes[0].size / (fields.area * np.maximum(fields.counts, 1)))[:, None]
+    scatter = np.sqrt(4 * slopes[0][0].size / (fields.area * np.maximum(fields.counts, 1)))[:, None]
     signal = (powers - 1 + np.hypot(powers - 1, 2 * DOUBT * scatter)) / 2
 
     into, back = np.swapaxes(axes, 1, 2) @ root, inverse_root @ axes
@@ -91,7 +91,7 @@ def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -
 
 def wiener_filter(problem: Problem, estimate: Estimate, noise: NoiseSpectrum, precision: np.ndarray) -> None:
     """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
-    fields = Fields(problem.operator, estimate)
+    fields = Fields(problem, estimate)
     fields.subtract(
         fields.times(np.linalg.solve(np.array(noise.transfer) + precision, precision), fields.spectra)
     )

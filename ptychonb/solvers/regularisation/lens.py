@@ -1,0 +1,34 @@
+"""A probe held to the aberrations of a lens, where the dose is too low to fix its phase at each angle."""
+
+import numpy as np
+
+from ...model.aperture import Aperture, from_lens, to_lens
+from ...model.estimate import Estimate
+from ..contrast import contrast
+
+SMOOTH = 0.8
+"""A probe that overlaps its fitted aberrations by less has a phase of another kind, as behind a phase plate."""
+STEP = 0.5
+"""Of Newton's: the object is moving too."""
+MOST_RAD = 0.5
+"""In one step, beyond which the curvature says nothing."""
+
+
+def hold_to_aberrations(aperture: Aperture, estimate: Estimate) -> None:
+    """Take from the first mode's phase all that they do not explain."""
+    wave = to_lens(estimate.probe[0])
+    held = np.abs(wave) * np.exp(1j * aperture.fitted_phase(wave))
+    if (held.conj() * wave).real.sum() > SMOOTH * (np.abs(wave) ** 2).sum():
+        estimate.probe[0] = from_lens(held)
+
+
+def step_aberrations(aperture: Aperture, estimate: Estimate, gradient: np.ndarray, step: float) -> None:
+    """The frames hold their phase only in what the object scatters, so plain descent would hardly move them."""
+    waves = to_lens(estimate.probe)
+    intensity, slope = (np.abs(waves) ** 2).sum(axis=0), (waves.conj() * to_lens(gradient)).imag.sum(axis=0)
+    curvature = (intensity + 1e-6 * intensity.max()) * (
+        len(estimate.positions_px) * contrast(estimate) + 1e-9
+    )
+    turn = STEP * step * aperture.smooth(slope / curvature, intensity)
+    turn /= max(np.sqrt(np.average(turn**2, weights=intensity)) / MOST_RAD, 1)
+    estimate.probe[...] = from_lens(waves * np.exp(-1j * turn))
