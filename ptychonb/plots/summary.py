@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .fitted import ROW_PX, draw_fitted, fitted_panels
 _SIZE_PX = (1640, 800)
 _PANEL_PX = 600
 _MOST_MODES = 6
+_SLICES_PX, _MOST_SLICES = 480, 24
 _HEADING = 17
 _VERDICT_COLOURS = {"good": "#2e8b57", "doubtful": "#e69f00", "poor": "#c0392b"}
 
@@ -23,7 +25,8 @@ _VERDICT_COLOURS = {"good": "#2e8b57", "doubtful": "#e69f00", "poor": "#c0392b"}
 def draw_summary(result: Result, path: PathLike, title: str = "") -> None:
     """Write a PNG of the lit region's phase and amplitude, the probe and the misfit."""
     panels = fitted_panels(result)
-    canvas = Canvas((_SIZE_PX[0], _SIZE_PX[1] + ROW_PX * bool(panels)))
+    bottom = _SIZE_PX[1] + ROW_PX * bool(panels)
+    canvas = Canvas((_SIZE_PX[0], bottom + _SLICES_PX * (result.slices is not None)))
     draw_fitted(canvas, panels, _SIZE_PX[1])
     obj, light, shape = lit_thumbnail(result, _PANEL_PX)
     pixel = " x ".join(dict.fromkeys(map(_length, result.pixel_size_m)))
@@ -35,7 +38,8 @@ def draw_summary(result: Result, path: PathLike, title: str = "") -> None:
 
     size_m = result.pixel_size_m * shape
     well_lit = light >= WELL_LIT * _quantiles(light, 0.95)[0]
-    for left, name, image in ((24, "Phase (rad)", np.angle(obj)), (648, "Amplitude", np.abs(obj))):
+    phase = np.angle(obj) if result.slices is None else _draw_slices(canvas, result, well_lit, size_m, bottom)
+    for left, name, image in ((24, "Phase (rad)", phase), (648, "Amplitude", np.abs(obj))):
         canvas.text(left, 60, name, _HEADING)
         low, high = _limits(image[well_lit])
         box = _fitted(left, 76, _PANEL_PX, size_m)
@@ -60,6 +64,39 @@ def _draw_verdict(canvas: Canvas, image: str, reasons: list[str]) -> None:
     lines = textwrap.wrap(printable(" ".join([f"The image is {image}.", *reasons])), 185, max_lines=3)
     for k, line in enumerate(lines):
         canvas.text(46, 762 + 19 * (k - (len(lines) - 1) / 2), line, 15)
+
+
+def _draw_slices(
+    canvas: Canvas, result: Result, well_lit: np.ndarray, size_m: np.ndarray, top: int
+) -> np.ndarray:
+    """Their phases side by side, and a section. Gives the sum, which wraps far later than the product's phase."""
+    assert result.slices is not None and result.slice_spacing_m
+    phases = np.array(
+        [np.angle(lit_thumbnail(replace(result, object=each), _PANEL_PX)[0]) for each in result.slices]
+    )
+    low, high = _limits(phases[:, well_lit])
+    greys, count = (phases - low) / (high - low), len(phases)
+    shown = np.linspace(0, count - 1, min(count, _MOST_SLICES)).round().astype(int)
+    name = f"{count} slices" if count == len(shown) else f"{len(shown)} of {count} slices"
+    canvas.text(24, top + 12, f"Phase of {name} (rad), by depth", _HEADING)
+    width, height = 1232, _SLICES_PX - 80
+    pitch = max(min(height // rows, width // math.ceil(len(shown) / rows)) for rows in (1, 2, 3))
+    for k, depth in enumerate(shown):
+        row, col = divmod(k, width // pitch)
+        canvas.image(
+            box := _fitted(24 + col * pitch, top + 30 + row * pitch, pitch - 4, size_m), greys[depth]
+        )
+        canvas.tag(box[0] + 4, box[1] + 12, _length(depth * result.slice_spacing_m) if depth else "entrance")
+    _key(canvas, (174, top + height + 46, 300, 12), np.linspace(0, 1, 300), *_distinct([low, high], 3))
+
+    row = int((phases.var(axis=0) * well_lit).sum(axis=1).argmax())  # where the slices differ most
+    canvas.text(1280, top + 12, f"Section {_length(row / len(well_lit) * size_m[0])} from the top", _HEADING)
+    canvas.image(box := (1280, top + 30, 336, height), greys[:, row].repeat(-(-height // count), axis=0))
+    canvas.tag(box[0] + 4, box[1] + 12, "entrance")
+    canvas.text(
+        1280, top + height + 52, f"{_length(size_m[1])} wide, {_length(count * result.slice_spacing_m)} deep"
+    )
+    return phases.sum(axis=0)
 
 
 def _draw_probe(canvas: Canvas, result: Result) -> None:

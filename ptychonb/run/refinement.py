@@ -16,14 +16,14 @@ from ..solvers.annealing import has_settled
 from ..solvers.contrast import contrast
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
-from ..solvers.regularisation.depth import fill_dips, smooth_slices
+from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.unknowns.background import add_background_if_needed
 from .options import Options
-from .solver import is_patient, solver_for
+from .solver import solver_for
 from .specimen import aperture_of
 
 log = logging.getLogger(__name__)
@@ -39,6 +39,8 @@ FAINT = 0.03
 """Of the image's variance. If noise leaves more uncertain, it also hides all of a lens but its aberrations."""
 MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
+BRIGHT = 0.2
+"""Of a thick crystal's first misfit. If noise leaves less, it is not worth a pass to measure."""
 SECOND_LOOK = 4
 """After these regularised passes the noise is measured again: the large steps had added their own."""
 LATER_LOOKS = 8
@@ -47,10 +49,10 @@ FEWEST_PASSES = 8
 """A run of fewer is not regularised unasked: half of them would not be enough to settle."""
 FEWEST_FRAMES = 16
 """Nor is a scan of fewer, whose halves would differ by more than noise."""
-OPENING_PASSES = 2
-"""Before them, a thick sample's scattering would go into the probe."""
-EXPLAINED = 0.01
-"""Of the frames' signal. With less unexplained, a crystal has been found."""
+OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
+"""The fewest and the most, and what two of them must gain. Until then, a crystal's scattering would go into the probe."""
+EXPLAINED = 0.05
+"""Of the frames' signal. With less unexplained, a crystal is found: a large step alone leaves half as much."""
 
 
 def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:
@@ -77,9 +79,6 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
         yield from refine(solver, problem, state)
         return
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
-    unknowns = [
-        each for each in unknowns if getattr(each, "func", None) is not smooth_slices
-    ]  # the prior does that
     is_done = solver.is_done if options.passes else has_come_to_rest
 
     def is_stale(state: State) -> bool:
@@ -101,28 +100,36 @@ def _open_crystal(
     The loss of amplitudes finds the atoms soonest. Only the likelihood gives them their faint high angles.
     """
     schedule, statistics = state.schedule, problem.operator.data.statistics
-    opening = replace(
-        solver, is_done=lambda state: solver.is_done(state) or schedule.passes >= OPENING_PASSES
+    solver = replace(
+        solver, unknowns=[*solver.unknowns, _note_if_explained], priors=[fill_dips, *solver.priors]
     )
-    yield from refine(
-        replace(opening, unknowns=[fill_dips, *solver.unknowns]), replace(problem, fix_probe=True), state
-    )
+
+    def is_open(state: State) -> bool:
+        has_slowed = schedule.passes >= OPENING_PASSES[0] and (
+            schedule.is_explained or schedule.stalled(2, OPENING_GAIN)
+        )
+        return (
+            solver.is_done(state)
+            or has_slowed
+            or schedule.passes >= OPENING_PASSES[1]
+            or bool(schedule.offset)
+        )
+
+    yield from refine(replace(solver, is_done=is_open), replace(problem, fix_probe=True), state)
     if options.noise == "auto" and not schedule.offset and not solver.is_done(state):
         noise = Residuals.of(*sample(problem.operator, state.estimate)).noise(statistics.threshold)
         schedule.offset, schedule.recent = problem.operator.comm.broadcast(noise.offset), []
         schedule.first_loss = schedule.safe_loss = schedule.last_loss = NO_LOSS_YET
     if schedule.offset:
         problem = replace(problem, loss=Rule(POISSON, offset=schedule.offset))
-    if not is_patient(options, problem.operator.modes):
-        solver = replace(solver, unknowns=[*solver.unknowns, _hasten_once_explained])
     return problem, solver
 
 
-def _hasten_once_explained(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    if not state.schedule.is_hasty:
+def _note_if_explained(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    if not state.schedule.is_explained:
         residuals = Residuals.of(*sample(problem.operator, state.estimate, SAMPLE_PIXELS // 2))
         is_explained = residuals.unexplained < EXPLAINED + 2 * residuals.unexplained_scatter
-        state.schedule.is_hasty = problem.operator.comm.broadcast(bool(is_explained))
+        state.schedule.is_explained = problem.operator.comm.broadcast(bool(is_explained))
 
 
 def _may_regularise(operator: Operator, options: Options) -> bool:
@@ -149,8 +156,9 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
     is_wanted = options.regularise or threshold or state.schedule.regularised is not None
     residuals = Residuals.of(*sample(problem.operator, state.estimate))
     noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
+    is_bright = state.schedule.is_explained and state.misfits[-1] < BRIGHT * state.misfits[0]
     del residuals
-    if structure > MOST_STRUCTURE and not is_wanted:
+    if (structure > MOST_STRUCTURE or is_bright) and not is_wanted:
         state.schedule.next_look = 2 * state.schedule.passes + 1
         return
     if options.noise == "auto":

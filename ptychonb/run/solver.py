@@ -31,10 +31,6 @@ def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
 
-def is_patient(options: Options, modes: int) -> bool:
-    return bool(options.refine_positions or options.vary_probe or modes > 1)
-
-
 def solver_for(options: Options, modes: int) -> Solver:
     engine, passes = ENGINES[options.engine], options.passes
     is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
@@ -53,12 +49,11 @@ def solver_for(options: Options, modes: int) -> Solver:
             partial(engine, plain=True) if engine is gradient_descent else engine, steps, is_done, unknowns
         )
     unknowns += [jump_strays] * bool(options.refine_positions and not options.is_thick)
-    if options.is_thick and options.may_regularise:
-        unknowns.append(partial(smooth_slices, options.regularise or 1.0))
     unknowns += [add_background_if_needed] * options.may_have_background
     return Solver(
         engine,
-        Annealing(passes, patient=is_patient(options, modes)),
+        Annealing(passes, patient=bool(options.refine_positions or options.vary_probe or modes > 1)),
         is_done,
         unknowns,
+        priors=[partial(smooth_slices, options.regularise or 1.0)] * options.may_regularise,
     )

@@ -17,7 +17,7 @@ from ..start.first_estimate import MARGIN_PX
 from ..start.orientation import has_electrons
 from ..start.thick import slices_for
 from ..units import format_length
-from .options import MOST_SLICES, Options
+from .options import Options
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +25,8 @@ STEADY = 0.015
 """If the frames' totals vary by a smaller share beyond their noise, the sample absorbs too little to show."""
 LOW_DOSE = 5
 """Mean counts in a pixel. With more, a thin sample's amplitude is found, and costs the phase nothing."""
+MOST_CHOSEN_SLICES = 64
+"""More would take many times longer than a user who named none expects."""
 ARRAYS_PER_SLICE = 12
 """Of the object's size, at the peak of a regularised run."""
 NARROWEST_BEAM = 1 / 8
@@ -73,7 +75,7 @@ def check_room(scan: Scan, options: Options, threads: int) -> None:
 def suited(options: Options, data: Measurements, slab: Slab | None) -> Options:
     """With the number of slices settled, and whether the object is pure phase."""
     if slab and options.slices is None:
-        options = replace(options, slices=min(slices_for(slab), MOST_SLICES))
+        options = replace(options, slices=min(slices_for(slab), MOST_CHOSEN_SLICES))
         log.info(
             "the depth resolution is about %s: using %d slices",
             format_length(slab.depth_resolution_m),

@@ -176,7 +176,7 @@ class Run:
             self.verdict = judge(self.operator, self.state, self.options)
             is_expected = self.verdict.image == "good" or self.options.passes  # few passes, a rough image
             log.log(logging.INFO if is_expected else logging.WARNING, "%s", self.verdict)
-            if aperture := aperture_of(self.operator, self.options):
+            if self.verdict.image != "poor" and (aperture := aperture_of(self.operator, self.options)):
                 self._aberrations = named(
                     aperture.aberrations(orthogonal_modes(self.state.estimate.probe)[0])
                 )

@@ -11,13 +11,17 @@ from ..model.residuals import Residuals, sample
 from ..solvers.drift import is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
+from ..start.first_estimate import DEFOCUS_STRIDE
 from ..start.orientation import fit_other_axes_better
 from ..start.probe_guess import Beam, FocalSeries, probe_guesses
+from ..start.thick import in_slices, trial_slabs
 from ..start.trials import AS_GIVEN, Trials, beam_pattern
+from ..units import format_length
 from .options import Options
 from .remedies import REMEDIES, Patch
 
 WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
+TOO_THICK = "Most likely the sample is too thick for one slice, as the depth resolution is about {}: give its --thickness."
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -40,8 +44,6 @@ SIMPLER = 0.6
 """One with fewer unknowns is named if it gains this share of the most that any does."""
 GROSS = 0.1
 """Wrong axes leave more than this unexplained, so only then are others tried."""
-DEFOCUS_STRIDE = 4
-"""Every fourth defocus shows that other axes are better."""
 
 
 @dataclass(frozen=True)
@@ -141,12 +143,8 @@ def _has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
 
 
 def _best_remedy(operator: Operator, state: State, options: Options, unexplained: float) -> str:
-    patch, options = (
-        Patch(
-            operator, state.estimate, int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
-        ),
-        replace(options, modes=None),
-    )
+    frames = int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
+    patch, options = Patch(operator, state.estimate, frames), replace(options, modes=None)
     plain = patch.residuals(patch.refined(patch.start, options, PATCH_PASSES))
     used = vars(options) | {"modes": operator.modes > 1}
     gains = {}
@@ -158,6 +156,14 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
         ):  # no later one could be named
             break
     least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
+    best = max(gains.values(), default=0)
+    if operator.comm.broadcast(best < (SIMPLER if unexplained > GROSS else HELPS) * plain.unexplained):
+        for slab in trial_slabs(operator):
+            thick = Patch(operator.through(slab), state.estimate, frames)
+            start = in_slices(thick.start, operator.through(slab))
+            tried = thick.residuals(thick.refined(start, replace(options, engine="rpie"), PATCH_PASSES))
+            if operator.comm.broadcast(thick.gain(plain, tried) > max(least, best / SIMPLER)):
+                return TOO_THICK.format(format_length(slab.depth_resolution_m))
     for remedy, gain in gains.items():
         if gain >= least:
             return f"Most likely {remedy.cause}: try {remedy.flag}."

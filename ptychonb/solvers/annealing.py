@@ -80,7 +80,8 @@ class Annealing:
         """
         is_on_its_way = is_drifting(schedule) and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
-        is_futile, schedule.last_loss = schedule.is_hasty and loss > (1 - HASTY) * schedule.last_loss, loss
+        is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
+        schedule.last_loss = loss
         schedule.recent.append(loss)
         if not self._is_on_timetable and (is_futile or self._has_stalled(schedule)) and not is_on_its_way:
             schedule.step, schedule.recent = schedule.step / 2, []

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.estimate import Fit
 from .constraints import CONSTRAINTS, Constraint
+from .constraints.bounds import keep_in_bounds
 from .engines import Engine
 from .problem import Problem
 from .state import State
@@ -32,6 +33,8 @@ class Solver:
     is_done: Callable[[State], bool]
     unknowns: Sequence[Unknown] = ()
     constraints: Sequence[Constraint] = CONSTRAINTS
+    priors: Sequence[Callable[[Problem, State, float], None]] = ()
+    """Each ends the engine's pass, with a strength that follows its step."""
 
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
@@ -46,11 +49,13 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
             step = solver.steps.prepare(problem, state)
             constrain()
             fit = solver.engine(problem, state.estimate, step)
+            for prior in solver.priors:
+                prior(problem, state, step)
+            constrain()  # first, or the step rule would take what this undoes for progress
         if solver.steps.accept(problem, state, fit):
-            constrain()
             for update in solver.unknowns:
                 update(problem, state, fit, step)
-                constrain()
+                keep_in_bounds(problem, state.estimate)
             state.misfits.append(fit.misfit)
         else:
             state.misfits.append(solver.steps.retreat(problem, state))

@@ -21,7 +21,7 @@ class Problem:
     """The rule that gives its gradient: AMPLITUDE or POISSON."""
     pure_phase: bool = False
     aperture: Aperture | None = None
-    """What the probe is held to."""
+    """Of the lens whose aberrations the probe is held to at low dose."""
 
     def measure(self, estimate: Estimate) -> Fit:
         return self.operator.sweep(estimate, Sweep(self.loss))

@@ -49,8 +49,8 @@ class Schedule:
     """Of the image in the last few passes: see `drift`."""
     next_look: int = 0
     """The first pass after which the noise may be measured."""
-    is_hasty: bool = False
-    """Whether the step is halved after each pass that gains little."""
+    is_explained: bool = False
+    """Whether a thick crystal has been seen to explain the frames, so that little is left to find."""
     offset: float = 0.0
     """The Poisson rule's, once the engine has gone over to that unasked."""
     noise: NoiseSpectrum | None = None

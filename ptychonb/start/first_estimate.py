@@ -12,7 +12,7 @@ from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from .fourier import flat_spectrum
 from .given import is_vacuum_frame
-from .orientation import check_for_reversal, find_axes, has_electrons
+from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import find_probe
 from .refraction import deflections_px, is_deflected
@@ -27,6 +27,8 @@ BEAM_OR_PROBE = (
 )
 MARGIN_PX = 10
 """Room around the scan, for refined positions to move into."""
+DEFOCUS_STRIDE = 4
+"""Every fourth defocus shows that other axes are better."""
 UNDEFLECTED = 0.25
 """The share of the frames whose mean then stands for the beam: enough to average the object out."""
 BIAS_PERCENTILE = 10
@@ -93,6 +95,8 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
     if known.axes is not None:
         axes = known.axes
+    elif unasked and isinstance(guesses, FocalSeries) and _are_axes_right(guesses, trials):
+        pass
     elif known.find_geometry or unasked:
         axes = find_axes(trials, guesses, has_twin=isinstance(guesses, FocalSeries), trust_given=unasked)
     elif probe is not None and is_far:
@@ -108,6 +112,13 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         (modes, axes, trials.bias)
     )  # trials on threads differ a little
     return flat_estimate(operator, with_axes(scan, axes), modes, MARGIN_PX, bias, known.slices), axes
+
+
+def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:
+    """A first look, at the defocus that suits the given axes best, its neighbours, and a few others."""
+    best = max(range(len(series)), key=lambda k: trials.agreement(series[k]))
+    probes = [series[k] for k in range(len(series)) if abs(k - best) == 1 or not (k - best) % DEFOCUS_STRIDE]
+    return trials.whole.comm.broadcast(not fit_other_axes_better(trials, probes, has_twin=True))
 
 
 def _searched(series: FocalSeries, trials: Trials, axes: np.ndarray, known: Knowledge) -> np.ndarray:

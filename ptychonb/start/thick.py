@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 from numpy.fft import fft2, ifft2
 
+from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.slab import Slab
 from ..scan.measurements import Measurements
@@ -34,6 +35,8 @@ NEAR_FIELD_ANGLE = 0.5
 """Of Nyquist's. A near-field frame does not show its angles."""
 SLICES_PER_RESOLUTION, TRIAL_SLICES_PER_RESOLUTION = 4, 2
 """More slices change the image by less than its noise. Half as many still place the entrance."""
+TRIAL_SLICES, TRIAL_SPACINGS = 5, (1, 4)
+"""So many depth resolutions apart, they catch a layer that lies up to ten from the first."""
 MOST_SCORES = 8
 """Of the thin model, over the thickness."""
 MOST_STEPS = 6
@@ -72,6 +75,25 @@ def downstream(operator: Operator, probe: np.ndarray, distance_m: float) -> np.n
     """The (..., H, W) probe so much further along the beam."""
     assert operator.slab
     return ifft2(fft2(probe) * replace(operator.slab, band=math.inf).transfer(operator.scan, distance_m))
+
+
+def trial_slabs(operator: Operator) -> list[Slab]:
+    """For trying whether an object is thick."""
+    slab = slab_of(operator.data, 0.0)
+    unit_m = TRIAL_SLICES * slab.depth_resolution_m
+    return [replace(slab, thickness_m=spacing * unit_m, band=math.inf) for spacing in TRIAL_SPACINGS]
+
+
+def in_slices(thin: Estimate, operator: Operator) -> Estimate:
+    """The same waves, from the object between empty slices."""
+    assert operator.slab
+    slices, middle = np.ones((TRIAL_SLICES, *thin.field_shape), operator.dtype), TRIAL_SLICES // 2
+    slices[middle], distance_m = thin.object, -operator.slab.thickness_m * middle / TRIAL_SLICES
+    probe, components = (
+        np.ascontiguousarray(downstream(operator, each, distance_m), operator.dtype) if each.size else each
+        for each in (thin.probe, thin.probe_components)
+    )
+    return replace(thin, object=slices, probe=probe, probe_components=components)
 
 
 def at_entrance(

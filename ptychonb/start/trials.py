@@ -198,7 +198,9 @@ class Trials:
         """After a short reconstruction in so many slices, under a probe that stays as it is."""
         estimate = self._flat(probe, axes, slices)
         problem = Problem(self._operator, np.random.default_rng(0), fix_probe=True, pure_phase=pure_phase)
-        solver = Solver(self.engine, Annealing(ENDLESS), after(THICK_PASSES), [partial(smooth_slices, 1.0)])
+        solver = Solver(
+            self.engine, Annealing(ENDLESS), after(THICK_PASSES), priors=[partial(smooth_slices, 1.0)]
+        )
         state = State(estimate, Schedule(passes=1))
         for _ in refine(solver, problem, state):
             pass

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from ...model.estimate import Estimate
 from ..problem import Problem
-from . import aperture, bounds, pupil, pure_phase
+from . import bounds, measured_band, pupil, pure_phase
 
 Constraint = Callable[[Problem, Estimate], None]
 
 CONSTRAINTS: tuple[Constraint, ...] = (
     bounds.keep_in_bounds,
     pupil.keep_in_pupil,
-    aperture.keep_in_aperture,
+    measured_band.keep_in_measured_band,
     pure_phase.keep_pure_phase,
 )

@@ -7,14 +7,13 @@ The blur is a share of the depth resolution, so slices that lie far apart stay a
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
 
-from ...model.estimate import Fit
 from ..problem import Problem
 from ..state import State
 
 BLUR = 0.3
 """Of the depth resolution: the distance over which a whole step mixes slices."""
-DIPS = 0.1
-"""The share of a slice's pixels with the lowest phase. Far more than that lie between the atoms."""
+LOW, DIP = 0.1, 1
+"""A quantile of the phase that lies between the atoms, and how far a dip is below it, over its depth below the median."""
 RIM_DAMPING, RIM_POWER = 2.0, 12
 """At Nyquist's frequency, and how steeply it sets in. What scatters that far folds back into the band."""
 
@@ -25,7 +24,7 @@ def depth_modes(slices: int) -> np.ndarray:
     return modes / np.linalg.norm(modes, axis=1, keepdims=True)
 
 
-def smooth_slices(strength: float, problem: Problem, state: State, fit: Fit, step: float) -> None:
+def smooth_slices(strength: float, problem: Problem, state: State, step: float) -> None:
     """log x = (1 + w D^T D)^-1 log x, with D the difference of neighbouring slices."""
     slab, slices = problem.operator.slab, state.estimate.slices
     if slab is None or len(slices) == 1:
@@ -52,9 +51,11 @@ def smooth_slices(strength: float, problem: Problem, state: State, fit: Fit, ste
             transmission[...] = ifft2(fft2(transmission, norm="ortho") * transfer, norm="ortho")
 
 
-def fill_dips(problem: Problem, state: State, fit: Fit, step: float) -> None:
+def fill_dips(problem: Problem, state: State, step: float) -> None:
     """Matter only advances an electron's phase. A heavy column can settle a whole turn too low, and stay there."""
-    for transmission in state.estimate.slices:
+    is_searching = step > 2 * state.schedule.last_step
+    for transmission in state.estimate.slices if is_searching else ():
         phase = np.angle(transmission)
-        lift = np.maximum(np.quantile(phase, DIPS) - phase, 0)
+        low, median = np.quantile(phase, (LOW, 0.5))
+        lift = (low - phase) * (phase < low - DIP * (median - low))
         transmission *= np.cos(lift) + 1j * np.sin(lift)

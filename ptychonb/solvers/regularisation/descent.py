@@ -9,6 +9,7 @@ from ...model.estimate import Estimate, Fit
 from ...model.preconditioners import probe_preconditioner
 from ...model.sweep import Accumulate, Sweep
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
+from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting
 from ..problem import Problem
 from ..state import NoiseSpectrum, Schedule, State
@@ -25,6 +26,8 @@ LEAST_CURVATURE = np.linspace(0.05, 0.8, RINGS)[:, None]
 
 A strong scatterer lights the dark field, and so stiffens high frequencies where it is.
 """
+STRONG, WEAKEST = 0.25, 0.2
+"""The contrast from which a phase object needs all of that, and the share that the weakest needs."""
 MOST_STREAK = 8
 """Gives a momentum of 0.7. Steps that know the curvature need no more."""
 FEWEST_PASSES, MOST_PASSES = 8, 40
@@ -52,6 +55,8 @@ def regularised_descent(
         return fit
     precision = strength * find_prior(fields, slopes, noise).precision
     least = fields.for_each_cosine(LEAST_CURVATURE) * np.sqrt(fields.slices)
+    if problem.pure_phase:  # whose contrast is then all that it scatters
+        least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
     bound = (
         of_eigenvalues(
             np.array(noise.transfer),

@@ -8,6 +8,8 @@ from ..contrast import contrast
 
 SMOOTH = 0.8
 """A probe that overlaps its fitted aberrations by less has a phase of another kind, as behind a phase plate."""
+HALO = 0.02
+"""Of the probe's power. More beyond the aperture is no noise, but inelastic scattering or a blur."""
 STEP = 0.5
 """Of Newton's: the object is moving too."""
 MOST_RAD = 0.5
@@ -15,11 +17,18 @@ MOST_RAD = 0.5
 
 
 def hold_to_aberrations(aperture: Aperture, estimate: Estimate) -> None:
-    """Take from the first mode's phase all that they do not explain."""
+    """Take from the probe's phase all that they do not explain, and the light beyond the aperture.
+
+    That light is free to come back. If it were not, a halo that every frame has would become a lattice in
+    the object, with the period of the scan.
+    """
     wave = to_lens(estimate.probe[0])
     held = np.abs(wave) * np.exp(1j * aperture.fitted_phase(wave))
-    if (held.conj() * wave).real.sum() > SMOOTH * (np.abs(wave) ** 2).sum():
-        estimate.probe[0] = from_lens(held)
+    if (held.conj() * wave).real[aperture.support].sum() > SMOOTH * (
+        np.abs(wave[aperture.support]) ** 2
+    ).sum():
+        has_halo = (np.abs(wave[~aperture.support]) ** 2).sum() > HALO * (np.abs(wave) ** 2).sum()
+        estimate.probe[0] = from_lens(np.where(aperture.support, held, wave * has_halo))
 
 
 def step_aberrations(aperture: Aperture, estimate: Estimate, gradient: np.ndarray, step: float) -> None:
