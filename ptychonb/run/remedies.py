@@ -49,7 +49,7 @@ class Patch:
     """The frames in the middle of a scan, with scattered readings hidden, and the object under them."""
 
     def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
-        self._all, few = restricted(whole, estimate, central_frames(whole)[:frames])
+        self._all, few = restricted(whole, estimate, np.sort(central_frames(whole)[:frames]))
         first = np.maximum(few.positions_px.min(axis=0).astype(int) - MARGIN_PX, 0)
         last = few.positions_px.max(axis=0).astype(int) + estimate.probe.shape[1:] + MARGIN_PX
         obj = estimate.object[first[0] : last[0], first[1] : last[1]].copy()

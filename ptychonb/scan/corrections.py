@@ -88,7 +88,7 @@ def bin_pixels(scan: Scan, factor: int) -> Scan:
         strips = whole.reshape(*lead, rows, factor, cols * factor).sum(axis=-2)
         return strips.reshape(*lead, rows, cols, factor).sum(axis=-1)
 
-    binned = _map_pixels(replace(scan, frames=MappedFrames(scan.frames, as_float)), total)
+    binned = _map_pixels(replace(scan, frames=MappedFrames(scan.frames, _with_noise)), total)
     binned = _with_pitch(binned, factor * np.array(scan.geometry.detector_pixel_m))
     return binned if binned.gain is None else replace(binned, gain=binned.gain / factor**2)
 
@@ -122,8 +122,16 @@ def pad(scan: Scan, shape: np.ndarray) -> Scan:
     )
 
 
+def _with_noise(frames: np.ndarray) -> np.ndarray:
+    """`as_float`, but for negative readings that are not whole: those are read noise, and no flags."""
+    readings = as_float(frames)
+    if frames.dtype.kind == "f":
+        np.copyto(readings, frames, where=(frames < 0) & (frames != np.rint(frames)))
+    return readings
+
+
 def _map_readings(scan: Scan, function: Callable[[np.ndarray], np.ndarray]) -> Scan:
-    return replace(scan, frames=MappedFrames(scan.frames, lambda frames: function(as_float(frames))))
+    return replace(scan, frames=MappedFrames(scan.frames, lambda frames: function(_with_noise(frames))))
 
 
 def _map_pixels(scan: Scan, function: Callable[[np.ndarray], np.ndarray]) -> Scan:

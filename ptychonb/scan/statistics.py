@@ -50,6 +50,11 @@ class Statistics:
     def mean_reading(self) -> float:
         return float(self.frame_means.mean())
 
+    def deflections_px(self) -> np.ndarray:
+        """(N, 2) of the centres of mass, from their mean. Zero for a frame without light."""
+        mean_px = np.average(self.centres_px, axis=0, weights=self.frame_totals)
+        return (self.centres_px - mean_px) * (self.frame_totals > 0)[:, None]
+
     @cached_property
     def one_count(self) -> float:
         """The smallest positive reading: a photon's, if any pixel is ever dark."""

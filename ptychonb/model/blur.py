@@ -1,0 +1,41 @@
+"""How much a counting detector's blur makes neighbouring pixels' noise alike."""
+
+import numpy as np
+
+DARK_COUNTS, DARK = 1.5, 0.05
+"""Below so many counts, and this share of a bright reading, counts come alone."""
+MOST_LONE = 8
+"""A higher reading there is a real spot."""
+FEWEST_COUNTS = 1000
+"""At each of two levels of light, to measure a blur by."""
+LEAST, MOST = 0.3, 0.7
+"""The covariance per count that a strong sample can feign, and that a blur over a few pixels gives."""
+MARGIN = 1.4
+"""A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
+
+
+def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndarray, bright: float) -> float:
+    """Of neighbouring pixels in (N, H, W) frames, from the lone counts in the dark; or zero.
+
+    Faint speckle makes neighbours alike too, but in proportion to its light. So the covariance is measured at
+    two levels, and extrapolated to none.
+    """
+    level = np.broadcast_to(usual, readings.shape)[0]
+    for axis in range(2):  # or a pixel's own counts would choose its level
+        level = sum(np.roll(level, shift, axis) for shift in range(-2, 3)) / 5
+    is_dark = level < min(DARK_COUNTS, DARK * bright)
+    counts = readings[:, is_dark]
+    if counts.sum() < 2 * FEWEST_COUNTS or (counts != np.rint(counts)).any():
+        return 0.0
+    departures = np.minimum(readings - usual, MOST_LONE) * valid
+    products = (departures * (np.roll(departures, 1, 1) + np.roll(departures, 1, 2))).mean(axis=0) / 2
+    order = np.argsort(level[is_dark])
+    light, products = level[is_dark][order], products[is_dark][order]
+    third = np.searchsorted(np.cumsum(light), light.sum() / 3)
+    (dim, dim_share), (lit, lit_share) = (
+        (np.average(light[part], weights=light[part]), products[part].sum() / light[part].sum())
+        for part in (np.s_[: third + 1], np.s_[third:])
+    )
+    slope = max(lit_share - dim_share, 0) / max(lit - dim, 1e-9)
+    blur = float(dim_share - slope * dim)
+    return MARGIN * min(blur, MOST) if blur > LEAST else 0.0
