@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ptychonb
-from tests import kinds
+from tests import flaws, kinds
 
 SEEDS = range(100, 105)  # the quick tests use others
 
@@ -23,3 +23,15 @@ def test_default_run(benchmark, record, kind):
     record(is_good.sum(), f"of {len(SEEDS)} called good")
     assert np.median(errors) < cases[0].limit
     assert not is_good[errors > 10 * cases[0].limit].any()
+
+
+@pytest.mark.parametrize("kind", [kinds.plain, flaws.wandering_beam, *flaws.MIXED], ids=lambda kind: kind.__name__)
+def test_auto(compare, record, kind):
+    case, results = kind(np.random.default_rng(SEEDS[0])), {}
+
+    def run(auto):
+        results[auto] = ptychonb.reconstruct(case.scan, auto=auto, threads=1)
+
+    compare(lambda: run(True), lambda: run(False), "x a plain run", rounds=1)
+    record(100 * case.error(results[False]), "% error of a plain run")
+    record(100 * case.error(results[True]), "% error with --auto")

@@ -13,6 +13,7 @@ from ..scan.measurements import Measurements
 from ..solvers.loop import refine
 from ..solvers.problem import Problem
 from ..solvers.state import Schedule, State
+from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import MARGIN_PX
 from ..start.probe_guess import with_modes
 from ..start.trials import TRIAL_STEP, central_frames
@@ -21,6 +22,8 @@ from .solver import add_unknowns, solver_for
 
 HIDDEN = 0.1
 """The share of the readings that a patch keeps from the fit. The rest still fix the image."""
+CHANCE = 2
+"""Standard errors of a gain."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,14 @@ class Remedy:
 
     @property
     def flag(self) -> str:
-        return "--" + self.option.replace("_", "-") + ("" if self.value is True else f" {self.value}")
+        return as_flag(self.option, self.value)
 
     def applied_to(self, options: Options) -> Options:
         return replace(options, **{self.option: self.value})
+
+
+def as_flag(option: str, value: Any) -> str:
+    return "--" + option.replace("_", "-") + ("" if value is True else f" {value}")
 
 
 REMEDIES = (
@@ -61,8 +68,8 @@ class Patch:
         scan = replace(self._all.scan, frames=ArrayFrames(readings))
         self._seen = Measurements(scan, exclusions=self._all.data.exclusions)
 
-    def refined(self, estimate: Estimate, options: Options, passes: int) -> Estimate:
-        """A copy, after so many passes with the options' model."""
+    def refined(self, estimate: Estimate, options: Options, passes: int, is_flat: bool = False) -> Estimate:
+        """A copy, after so many passes with the options' model. A flat one gets the spectral start first."""
         options, modes = replace(options, passes=passes), options.modes or len(estimate.probe)
         state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))
         state.estimate.probe = np.ascontiguousarray(with_modes(estimate.probe, modes), options.dtype)
@@ -70,6 +77,8 @@ class Patch:
         problem = Problem(
             self._all.on(self._seen, modes), state.rng, options.fix_probe, bool(options.refine_positions)
         )
+        if is_flat:
+            deconvolved_start(problem.operator, state.estimate, options.beta, state.rng)
         for _ in refine(solver_for(options, modes), problem, state):
             pass
         return state.estimate
@@ -78,8 +87,7 @@ class Patch:
         return Residuals.of(self._all.on(self._all.data, len(estimate.probe)), estimate)
 
     def gain(self, before: Residuals, after: Residuals) -> float:
-        """How much better the hidden readings are predicted, as a share of the signal."""
+        """How much better the hidden readings are predicted beyond chance, as a share of the signal."""
         errors = (after.readings - after.model) * before.weights
-        return float((before.errors**2 - errors**2).sum(dtype=float, where=self._hidden)) / (
-            HIDDEN * before.signal
-        )
+        gains = (before.errors**2 - errors**2)[self._hidden].astype(float)
+        return float(gains.sum() - CHANCE * np.sqrt((gains**2).sum())) / (HIDDEN * before.signal)

@@ -1,19 +1,26 @@
 """The search that comes before a run, where the options ask for one."""
 
 from ..scan import Scan
+from .auto import choose_model
 from .checkpoint import checkpoint_to_resume
 from .findings import Findings
 from .options import Options
 
 
 def search(scan: Scan, options: Options) -> Findings | None:
-    """`scan` has its propagation already."""
-    if scan.geometry.propagation == "fourier":
+    """`scan` has its propagation already. A checkpoint's findings are not searched for again."""
+    is_fourier = scan.geometry.propagation == "fourier"
+    if is_fourier:
         from .fourier import calibrate, needs_calibration
 
-        if not needs_calibration(options):
-            return None
-        with options.comm.collective():
-            saved = checkpoint_to_resume(options)
-        return (saved and Findings.of(saved)) or calibrate(scan, options)
-    return None
+    if not (needs_calibration(options) if is_fourier else options.auto):
+        return None
+    with options.comm.collective():
+        saved = checkpoint_to_resume(options)
+    if findings := saved and Findings.of(saved):
+        return findings
+    if is_fourier:
+        return calibrate(scan, options)
+    with options.comm.collective():
+        findings = choose_model(scan, options)
+    return options.comm.broadcast(findings)  # trials on threads differ a little

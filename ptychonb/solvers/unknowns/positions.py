@@ -15,6 +15,10 @@ from ..state import State
 
 MOST_MOVE_PX = 0.5
 """In a pass. The slope is that of neighbouring pixels, and says nothing further out."""
+MOST_GLOBAL_PX = 2
+"""For the whole scan, whose middle shows the way for its rim."""
+FIRST_SINGLE_PASS = 2
+"""Before it the object is too rough to place one frame by, but not to place them all."""
 DAMPING = 0.01
 """Of the mean curvature. It holds frames still where the object shows too little to go by."""
 PASSES_PER_JUMP = 8
@@ -28,10 +32,22 @@ JUMPS_PX = np.array(list(product(np.arange(-8.0, 9, 2), repeat=2)))
 
 
 def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    """A Gauss-Newton step for each frame. The first pass sees too rough an object to go by."""
-    if state.schedule.passes >= 1:
-        moves_px = np.empty(len(fit.frame_sums))
-        _move(state.estimate.positions_px, fit.frame_sums, 2 * math.sqrt(min(step, 1)), moves_px)
+    """A Gauss-Newton step: at first for the scan as a whole, and then for each frame."""
+    positions_px, step = state.estimate.positions_px, 2 * math.sqrt(min(step, 1))
+    if state.schedule.passes >= FIRST_SINGLE_PASS:
+        _move(positions_px, fit.frame_sums, step, np.empty(len(fit.frame_sums)))
+    else:
+        positions_px += _affine_moves(positions_px, step, fit.frame_sums)
+
+
+def _affine_moves(positions_px: np.ndarray, step: float, sums: np.ndarray) -> np.ndarray:
+    """(N, 2): by the whole scan's rotation, stretches and shear."""
+    curvatures = sums[:, POSITION_CURVATURE : POSITION_CURVATURE + 2].mean(axis=1) + 1e-150
+    offsets_px = positions_px - np.average(positions_px, axis=0, weights=curvatures)
+    normal = np.einsum("n,ni,nj->ij", curvatures, offsets_px, offsets_px)
+    slopes = np.einsum("ni,nj->ij", offsets_px, sums[:, POSITION_SLOPE:POSITION_CURVATURE])
+    moves_px = np.einsum("ni,ij->nj", offsets_px, -step * np.linalg.pinv(normal) @ slopes)
+    return moves_px / max(np.abs(moves_px).max() / MOST_GLOBAL_PX, 1)
 
 
 def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:

@@ -1,0 +1,171 @@
+"""`--auto`: try each addition to the model on the middle of the scan, and keep those that predict
+hidden readings.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..model.estimate import Estimate
+from ..model.residuals import Residuals
+from ..scan import Scan
+from ..start.probe_guess import orthogonal_modes
+from ..start.probe_search import FAINT
+from ..units import format_length
+from .findings import Findings
+from .options import Options
+from .remedies import Patch, as_flag
+from .stages import Run
+
+log = logging.getLogger(__name__)
+
+FRAMES, PIXELS = (100, 200), 2**21
+"""The search takes as many frames within these bounds as have so many pixels."""
+PASSES = 16
+"""Of each trial. Positions and modes need about as many to show what they can do."""
+EXPLAINED = 0.008
+"""With no more of the signal unexplained, nothing is missing that would show in the image."""
+LEAST_STRUCTURE = 0.1
+"""Nor if neighbouring errors correlate less: they are noise, which any addition would fit."""
+UNMASKED = 0.3
+"""An addition that failed is tried again once others have left this share: their flaws hid its own."""
+SCRAMBLED = 0.1
+"""Wrong axes leave more than this."""
+LEAST_GAIN, LEAST_SHARE = 0.008, 0.1
+"""An addition must gain this much of the signal, and this share of what is unexplained."""
+SIMPLER = 0.7
+"""An earlier one wins with this share of the most that any gains."""
+DISTORTED = 0.007
+"""A stretch, shear or turn that a trial finds. On a true scan it drifts by half of this."""
+MODES = (3, 5, 8)
+"""To try in turn."""
+
+
+def choose_model(scan: Scan, given: Options) -> Findings:
+    """Every rank of a run makes the same search. What the options give is not searched for."""
+    count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
+    apart_m = np.linalg.norm(scan.positions_m - np.median(scan.positions_m, axis=0), axis=1)
+    middle = scan.select(np.sort(np.argsort(apart_m)[:count]))
+    options = replace(given, auto=False, output=None, resume=False, communicator=None, passes=None)
+    options = replace(options, threads=options.threads or given.comm.cores())
+
+    best, chosen = _Trial.first(middle, options), dict[str, Any]()
+    if given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
+        log.info("trying --find-geometry")
+        turned = _Trial.first(middle, replace(options, find_geometry=True))
+        if turned.is_turned and best.patch.gain(best.residuals, turned.residuals) > 0:
+            best, chosen = turned, {"find_geometry": True}
+    failed_at = dict[str, float]()
+    while best.lacks_something and (better := _best_addition(best, given, failed_at)):
+        (name, value), best = better
+        chosen[name] = value
+    may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
+    if may_move and (moved := _if_distorted(best, "find_geometry" in chosen)):
+        best, chosen["refine_positions"] = moved, True
+    sentences = list(_described(best, chosen, scan)) or ["The search found nothing to add to the model."]
+    return Findings(chosen, sentences=sentences, flags=[as_flag(*each) for each in chosen.items()])
+
+
+class _Trial:
+    """A short run from a flat object. A model that lacks something wrecks its estimate, so none is reused."""
+
+    def __init__(self, patch: Patch, options: Options, axes: np.ndarray) -> None:
+        self.patch, self.options, self.axes = patch, options, axes
+        # A background that came unasked would take up some of every other flaw.
+        pinned = replace(options, background=bool(options.background or patch.start.background.size))
+        self.estimate = patch.refined(patch.start, pinned, PASSES, is_flat=True)
+        self.residuals: Residuals = patch.residuals(self.estimate)
+
+    @classmethod
+    def first(cls, scan: Scan, options: Options) -> "_Trial":
+        run = Run(scan, options, is_aside=True)
+        try:
+            return cls(Patch(run.operator, run.state.estimate, len(scan)), options, run.state.axes)
+        finally:
+            run.close()
+
+    @property
+    def lacks_something(self) -> bool:
+        return self.residuals.unexplained > EXPLAINED and self.residuals.structure > LEAST_STRUCTURE
+
+    @property
+    def is_turned(self) -> bool:
+        return not np.array_equal(self.axes, np.eye(2))
+
+
+def _best_addition(best: _Trial, given: Options, failed_at: dict[str, float]) -> tuple[tuple[str, Any], _Trial] | None:
+    """`failed_at` keeps what was unexplained when an addition last gained too little."""
+    unexplained, tried = best.residuals.unexplained, []
+    least = max(LEAST_GAIN, LEAST_SHARE * unexplained)
+    for name, value in _additions(best, given):
+        if unexplained > UNMASKED * failed_at.get(name, np.inf):
+            continue
+        log.info("%.1f%% of the signal is unexplained: trying %s", 100 * unexplained, as_flag(name, value))
+        trial = _Trial(best.patch, replace(best.options, **{name: value}), best.axes)
+        if (gain := best.patch.gain(best.residuals, trial.residuals)) < least:
+            failed_at[name] = unexplained
+            continue
+        tried.append((gain, (name, value), trial))
+        if trial.residuals.unexplained < max(EXPLAINED, LEAST_SHARE * unexplained):  # no other can beat it
+            break
+    most = max((gain for gain, *_ in tried), default=0)
+    return next(((addition, trial) for gain, addition, trial in tried if gain >= SIMPLER * most), None)
+
+
+def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
+    """A stretch or a small turn distorts the image, but the probe adapts, and little residual shows it."""
+    log.info("trying --refine-positions")
+    trial = _Trial(best.patch, replace(best.options, refine_positions=True), best.axes)
+    is_large = np.abs(_distortion(best.patch.start, trial.estimate)[0]).max() > DISTORTED
+    return trial if is_turned or (is_large and best.patch.gain(best.residuals, trial.residuals) > 0) else None
+
+
+def _distortion(before: Estimate, after: Estimate) -> tuple[np.ndarray, float]:
+    """The 2 x 2 matrix that gives most of the positions' shifts, and the rms of the rest in pixels."""
+    old_px, new_px = (each.positions_px - each.positions_px.mean(axis=0) for each in (before, after))
+    matrix = np.linalg.lstsq(old_px, new_px - old_px, rcond=None)[0]
+    return matrix, float((new_px - old_px - old_px @ matrix).std())
+
+
+def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
+    """The later can mimic the earlier."""
+    for name in ("frame_scale", "refine_positions", "vary_probe"):
+        if getattr(best.options, name) is None:
+            yield name, True
+    more = [count for count in MODES if count > len(best.estimate.probe)]
+    if given.modes is None and not given.fix_probe and more:
+        yield "modes", more[0]
+    if given.background is None and not best.estimate.background.size:
+        yield "background", True
+
+
+def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str]:
+    estimate, pixel_m = best.estimate, float(scan.pixel_size_m.mean())
+    if "find_geometry" in chosen:
+        angle_deg = np.degrees(np.arctan2(-best.axes[1, 0], best.axes[0, 0]))
+        mirrored = "mirrored, and " if np.linalg.det(best.axes) < 0 else ""
+        yield f"The scan's axes are {mirrored}turned by {angle_deg:.1f} degrees."
+    if "frame_scale" in chosen:
+        yield f"The source's intensity varies by {estimate.frame_scale.std():.1%} rms."
+    if "refine_positions" in chosen:
+        yield _about_positions(best.patch.start, estimate, pixel_m)
+    if "vary_probe" in chosen:
+        yield f"The beam changes along the scan: it turns by {estimate.probe_tilts_px.std():.2g} pixels rms."
+    if "background" in chosen:
+        yield f"The detector has a background of {estimate.background.mean():.3g} a pixel."
+    if "modes" in chosen:
+        powers = (np.abs(orthogonal_modes(estimate.probe)) ** 2).sum(axis=(1, 2))
+        first = powers[0] / powers.sum()
+        yield f"The beam is partly coherent, or the frames are blurred: the first mode has {first:.0%} of it."
+
+
+def _about_positions(before: Estimate, after: Estimate, pixel_m: float) -> str:
+    ((a, b), (c, d)), rest_px = _distortion(before, after)
+    rest_m = float(f"{rest_px * pixel_m:.2g}")
+    return (
+        f"The positions are off by {format_length(rest_m)} rms, beyond a turn of "
+        f"{np.degrees((c - b) / 2):.2f} degrees, stretches of {a:.1%} and {d:.1%} and a shear of {(b + c) / 2:.1%}."
+    )

@@ -1,0 +1,72 @@
+"""The search for what a scan's model lacks."""
+
+from itertools import islice
+
+import flaws
+import kinds
+import numpy as np
+import pytest
+from PIL import Image
+
+from ptychonb import InputError, Reconstruction, Result, reconstruct
+from ptychonb.cli import main
+from ptychonb.formats.cxi import write_cxi
+from ptychonb.run import search
+
+
+def draw(kind, **settings):
+    return kind(np.random.default_rng(0), **settings)
+
+
+def test_a_clean_scan_gets_nothing():
+    case = draw(kinds.plain)
+    result = reconstruct(case.scan, auto=True, threads=1)
+    assert result.verdict["flags"] == []
+    assert np.array_equal(result.object, reconstruct(case.scan, threads=1).object)
+
+
+def test_the_printed_flags_repeat_the_image(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_cxi("scan.cxi", (case := draw(flaws.tired_beamline)).scan)
+    assert main(["reconstruct", "scan.cxi", "-o", "auto.h5", "--threads=1", "--auto"]) == 0
+    said = capsys.readouterr().out
+    flags = said.split("without the search:")[1].splitlines()[0].split()
+    assert {"--frame-scale", "--refine-positions"} <= set(flags) and "intensity varies by 14" in said
+    assert main(["reconstruct", "scan.cxi", "-o", "again.h5", *flags]) == 0
+    found, again = (case.error(Result.load(name)) for name in ("auto.h5", "again.h5"))
+    assert found < 0.005 and again < 2 * found
+    assert Image.open("auto.png").height > 900  # with the panels of what was fitted
+
+
+def test_a_wandering_beam_is_followed():
+    case = draw(flaws.wandering_beam)
+    result = reconstruct(case.scan, auto=True, threads=1)
+    assert "--vary-probe" in result.verdict["flags"]
+    assert case.error(result) < 0.01 and result.verdict["image"] == "good"
+    turns_px = 0.8 * kinds.smooth_noise(np.random.default_rng(0), (200, 2), (7, 0))
+    assert (result.probe_tilts_px - turns_px).std(axis=0).max() < 0.1
+
+
+def test_mirrored_axes_and_a_stretch():
+    case = draw(flaws.flawed, stage=lambda px: px * (1.03, -0.98))
+    result = reconstruct(case.scan, auto=True, probe=case.truth.probe, threads=1)
+    assert result.verdict["flags"] == ["--find-geometry", "--refine-positions"]
+    assert case.error(result) < 0.02
+
+
+def test_a_flag_pins_its_part_and_a_resumed_run_does_not_search_again(tmp_path, monkeypatch):
+    case = draw(flaws.flawed, count=100, flicker=0.2, stage=lambda px: px + np.sin(px))
+    options = {"auto": True, "refine_positions": False, "vary_probe": False, "modes": 1, "threads": 1}
+    run = Reconstruction(case.scan, **options)
+    list(islice(run, 5))[-1].save(tmp_path / "r.h5")
+    list(run)
+    monkeypatch.delattr(search, "choose_model")
+    resumed = reconstruct(case.scan, output=tmp_path / "r.h5", resume=True, **options)
+    assert resumed.verdict["flags"] == ["--frame-scale"]
+    assert np.array_equal(resumed.positions_px, resumed.initial_positions_px)
+    assert np.array_equal(resumed.object, run.result().object)
+
+
+def test_the_published_method_is_not_searched():
+    with pytest.raises(InputError, match="auto does not combine"):
+        reconstruct(draw(kinds.plain).scan, auto=True, init="published")
