@@ -34,6 +34,8 @@ UNMASKED = 0.3
 """An addition that failed is tried again once others have left this share: their flaws hid its own."""
 SCRAMBLED = 0.1
 """Wrong axes leave more than this."""
+TURNED = 0.05
+"""Three degrees. A smaller turn is left to the positions, for noise alone can give it."""
 LEAST_GAIN, LEAST_SHARE = 0.008, 0.1
 """An addition must gain this much of the signal, and this share of what is unexplained."""
 SIMPLER = 0.7
@@ -93,7 +95,7 @@ class _Trial:
 
     @property
     def is_turned(self) -> bool:
-        return not np.array_equal(self.axes, np.eye(2))
+        return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
 
 
 def _best_addition(best: _Trial, given: Options, failed_at: dict[str, float]) -> tuple[tuple[str, Any], _Trial] | None:
