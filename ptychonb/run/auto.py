@@ -98,7 +98,9 @@ class _Trial:
         return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
 
 
-def _best_addition(best: _Trial, given: Options, failed_at: dict[str, float]) -> tuple[tuple[str, Any], _Trial] | None:
+def _best_addition(
+    best: _Trial, given: Options, failed_at: dict[str, float]
+) -> tuple[tuple[str, Any], _Trial] | None:
     """`failed_at` keeps what was unexplained when an addition last gained too little."""
     unexplained, tried = best.residuals.unexplained, []
     least = max(LEAST_GAIN, LEAST_SHARE * unexplained)

@@ -56,7 +56,7 @@ def check_slices(saved: Result, options: Options) -> None:
     ):
         made = f"{slices} slices in {format_length(thickness_m)}" if slices > 1 else "a thin object"
         raise InputError(
-            f"cannot resume: {options.output} has {made}. To change that, start from it with --object"
+            f"cannot resume: {options.output} has {made}. Give the same, or start anew from it with --object"
         )
 
 

@@ -188,8 +188,10 @@ class Options:
             raise InputError(BEAM_OR_PROBE)
         if self.aperture is not None and self.aberrations is not None:
             raise InputError("aberrations belong to a focused beam, and aperture to a pinhole: give only one")
-        if self.object is not None and (self.frc or self.init != "spectral" or not self.deconvolves):
-            raise InputError("object is a start of its own: it combines with no other, and not with frc")
+        if self.object is not None and (self.frc or self.auto or not self.deconvolves):
+            raise InputError(
+                "object is a start of its own: it combines with no other, and not with auto or frc"
+            )
         self._check_slices()
         if self.aperture is not None and self.semi_angle is not None:
             raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")

@@ -13,6 +13,7 @@ from ..model.operator import Operator
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
+from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import contrast
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
@@ -59,6 +60,8 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
+    if not options.is_as_published:
+        problem = replace(problem, measured_lines=measured_lines(operator.scan))
     solver = solver_for(options, operator.modes)
     if options.is_thick and problem.aperture:
         problem, solver = yield from _open_crystal(problem, solver, state, options)

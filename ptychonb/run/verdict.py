@@ -161,8 +161,8 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
         for slab in trial_slabs(operator):
             thick = Patch(operator.through(slab), state.estimate, frames)
             start = in_slices(thick.start, operator.through(slab))
-            tried = thick.residuals(thick.refined(start, replace(options, engine="rpie"), PATCH_PASSES))
-            if operator.comm.broadcast(thick.gain(plain, tried) > max(least, best / SIMPLER)):
+            left = thick.residuals(thick.refined(start, replace(options, engine="rpie"), PATCH_PASSES))
+            if operator.comm.broadcast(thick.gain(plain, left) > max(least, best / SIMPLER)):
                 return TOO_THICK.format(format_length(slab.depth_resolution_m))
     for remedy, gain in gains.items():
         if gain >= least:

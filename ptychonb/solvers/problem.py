@@ -22,6 +22,8 @@ class Problem:
     pure_phase: bool = False
     aperture: Aperture | None = None
     """Of the lens whose aberrations the probe is held to at low dose."""
+    measured_lines: list[np.ndarray] | None = None
+    """The frames' rows and columns inside a masked rim, to which the object's band is held."""
 
     def measure(self, estimate: Estimate) -> Fit:
         return self.operator.sweep(estimate, Sweep(self.loss))

@@ -14,7 +14,7 @@ SEEN = 0.25
 
 
 def keep_in_measured_band(problem: Problem, estimate: Estimate) -> None:
-    if (measured := _measured_lines(problem.operator.scan)) is None:
+    if (measured := problem.measured_lines) is None:
         return
     if not problem.fix_probe:
         estimate.probe[...] = ifft2(
@@ -31,7 +31,7 @@ def keep_in_measured_band(problem: Problem, estimate: Estimate) -> None:
         transmission[...] = ifft2(fft2(transmission, norm="ortho") * is_seen, norm="ortho")
 
 
-def _measured_lines(scan: Scan) -> list[np.ndarray] | None:
+def measured_lines(scan: Scan) -> list[np.ndarray] | None:
     """Which rows and which columns lie inside the rim. None if there is no rim."""
     if scan.mask is None or scan.geometry.propagation != "far":
         return None
