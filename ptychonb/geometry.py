@@ -1,6 +1,6 @@
 """How the wave travels from the object to the detector, and the sampling that follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
@@ -8,6 +8,9 @@ import numpy as np
 from .errors import InputError
 
 Propagation = Literal["far", "near", "fourier"]
+
+PUPIL_RIM = 0.06
+"""Of its radius. A measured pupil fades out over about this much, and one shifted between pixels needs room too."""
 
 
 @dataclass(frozen=True, init=False)
@@ -28,6 +31,8 @@ class Geometry:
     """From the focus to the object, for a cone beam in the near field; positive downstream of the focus."""
     numerical_aperture: float | None
     """Of the objective, in Fourier ptychography."""
+    led_height_m: float | None = field(compare=False)
+    """If known, how far away the LEDs seem from the sample. It says how the directions change across the field."""
 
     def __init__(
         self,
@@ -37,6 +42,7 @@ class Geometry:
         propagation: Propagation = "far",
         focus_distance_m: float | None = None,
         numerical_aperture: float | None = None,
+        led_height_m: float | None = None,
     ) -> None:
         if propagation not in get_args(Propagation):
             raise InputError(f"propagation must be far, near or fourier, not {propagation!r}")
@@ -60,6 +66,7 @@ class Geometry:
             propagation=propagation,
             focus_distance_m=focus_distance_m,
             numerical_aperture=numerical_aperture,
+            led_height_m=None if led_height_m is None else _positive(led_height_m, "LED height"),
         )
 
     @property
@@ -73,6 +80,15 @@ class Geometry:
         if self.propagation == "near":
             return pitch_m / self.magnification
         return self.wavelength_m * self.distance_m / (np.array(frame_shape) * pitch_m)
+
+    def pupil_coordinates(self, frame_shape: tuple[int, ...]) -> np.ndarray:
+        """(2, H, W) row and column of each pixel of the pupil, in units of its radius."""
+        centred_px = np.indices(frame_shape) - np.array(frame_shape)[:, None, None] // 2
+        return centred_px * self.pixel_size_m(frame_shape)[:, None, None] / (self.numerical_aperture or 1)
+
+    def pupil_disc(self, frame_shape: tuple[int, ...], rim: float = 0) -> np.ndarray:
+        """(H, W), True within the numerical aperture and a rim of this share of it."""
+        return np.hypot(*self.pupil_coordinates(frame_shape)) <= 1 + rim
 
     def transfer(self, frame_shape: tuple[int, ...]) -> np.ndarray:
         """The near-field transfer function from the object to the detector."""
@@ -90,9 +106,26 @@ def angular_spectrum(
     return np.exp(-2j * np.pi * distance_m / wavelength_m * sag) * (sine2 < 1)
 
 
-def led_sines(leds_m: np.ndarray, height_m: float) -> np.ndarray:
-    """The illumination directions of (N, 2) LEDs in a plane, measured from the optical axis."""
-    return leds_m / np.hypot(np.linalg.norm(leds_m, axis=1, keepdims=True), height_m)
+def led_sines(leds_m: np.ndarray, height_m: float, slide_m: float = 0, index: float = 1) -> np.ndarray:
+    """The illumination directions of (N, 2) LEDs in a plane, measured from the optical axis.
+
+    The light crosses `height_m` of air, and then a slide of this thickness and refractive index.
+    """
+    radii_m, seeming_m = np.linalg.norm(leds_m, axis=1, keepdims=True), height_m
+    for _ in range(20 if slide_m else 0):  # by Snell's law, the slide counts as less air at a steeper angle
+        sine2 = radii_m**2 / (radii_m**2 + seeming_m**2)
+        seeming_m = height_m + slide_m * np.sqrt((1 - sine2) / (index**2 - sine2))
+    return leds_m / np.hypot(radii_m, seeming_m)
+
+
+def led_tangents(sines: np.ndarray) -> np.ndarray:
+    """The (N, 2) places of LEDs with these directions, in a plane at unit height."""
+    return sines / np.sqrt(1 - (sines**2).sum(axis=1, keepdims=True))
+
+
+def sines_at(sines: np.ndarray, point_m: np.ndarray, height_m: float | None) -> np.ndarray:
+    """The same LEDs' directions from another point of the sample. With no height, they are far away."""
+    return sines if height_m is None else led_sines(led_tangents(sines) - point_m / height_m, 1)
 
 
 def _positive(value: float, name: str) -> float:

@@ -1,6 +1,8 @@
-"""Calibrating a Fourier ptychography microscope from its own frames."""
+"""Fourier ptychography beyond the plain run: calibrating the microscope, judging the image, and tiles.
 
-from ...errors import InputError
+The verdict is part of a run, and the calibration makes runs, so this imports none of them until it is asked.
+"""
+
 from ...scan import Scan
 from ..findings import Findings
 from ..options import Options
@@ -11,4 +13,9 @@ def needs_calibration(options: Options) -> bool:
 
 
 def calibrate(scan: Scan, options: Options) -> Findings:
-    raise InputError("auto, refine_positions and find_geometry are not available in Fourier ptychography")
+    """Every rank must call it, and gets the same. One does the work, which is on a small patch."""
+    from .calibration import find_microscope
+
+    with options.comm.collective():
+        findings = find_microscope(scan, options) if options.comm.rank == 0 else None
+    return options.comm.broadcast(findings)

@@ -1,0 +1,113 @@
+"""Calibrating a microscope from its own frames: the bright-field ones propose, and trials on all decide."""
+
+from contextlib import closing
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ...geometry import sines_at
+from ...scan import Scan
+from ...scan.measurements import Measurements
+from ...scan.screening import screen
+from ...scan.stray_light import stray_light, without_stray_light
+from ...start.fourier.aberrations import best_aperture, find_aberrations
+from ...start.fourier.bright_field import FEWEST_FRAMES, BrightField
+from ...start.fourier.edges import Edges, Placement
+from ...start.fourier.zernike import TERMS, defocused, pupil_of, terms_of
+from ..findings import Findings
+from ..options import Options
+from . import report
+from .leds import refine_leds
+from .trial import Microscope, Patch
+
+SINGLE_GAIN = 0.95
+"""LEDs keep places of their own if that leaves this share of the misfit. Fitting noise gains 1 or 2 %."""
+CLEAR_DEFOCUS_RAD = 0.5
+"""The sign of a smaller one is no evidence of which way round the array is."""
+BLIND_DEFOCUS_RAD = np.arange(-6, 6.1, 1.0)
+"""Tried where the bright-field frames are too few to show it. Refinement covers half a step."""
+
+
+def find_microscope(scan: Scan, options: Options) -> Findings:
+    scan.layout()  # refuses absurd directions before any frame is read
+    stray = stray_light(scan) if options.auto and options.background is not False else np.zeros(len(scan))
+    scan = without_stray_light(scan, stray)
+    frames = bright_field(scan, options)
+    patch = Patch.of(scan, frames.window, options)
+    middle_px = [
+        (span.start + span.stop - side) / 2
+        for span, side in zip(frames.window, scan.frame_shape, strict=True)
+    ]
+    patch_m, height_m = np.multiply(middle_px, scan.geometry.detector_pixel_m), scan.geometry.led_height_m
+
+    best = min(_proposals(frames, scan, options), key=patch.misfit)
+    brightness = None
+    if options.auto or options.refine_positions:
+        refined = refine_leds(patch, best)
+        is_uneven = patch.misfit(refined.single) < SINGLE_GAIN * patch.misfit(refined.rigid)
+        best = refined.single if is_uneven else refined.rigid
+        brightness = refined.brightness[frames.indices] if options.auto or options.frame_scale else None
+
+    true_height_m = height_m and height_m / best.placement.scale
+    shift = np.r_[0, 0, patch_m / (true_height_m or np.inf)]  # from the patch to the middle of the field
+    best = Microscope(
+        sines_at(best.sines, -patch_m, true_height_m),
+        best.placement.with_numbers(best.placement.numbers + shift),
+        replace(best.geometry, led_height_m=true_height_m),
+        best.terms,
+    )
+    return Findings(
+        options={"refine_positions": False, "frame_scale": bool(options.frame_scale or options.auto)},
+        positions_m=best.sines,
+        geometry=best.geometry,
+        probe=pupil_of(best.terms, best.geometry, scan.frame_shape)[None] if options.probe is None else None,
+        stray_light=stray if stray.any() else None,
+        sentences=list(report.sentences(scan, best, brightness, stray)),
+        flags=report.flags(options, stray),
+    )
+
+
+def bright_field(scan: Scan, options: Options) -> BrightField:
+    with closing(Measurements(scan, options.memory_bytes)) as data:
+        if options.screens:
+            screen(data)
+        return BrightField.of(data)
+
+
+def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Microscope]:
+    """The microscope as stated, and as the frames suggest."""
+    stated, geometry = scan.positions_m, scan.geometry
+    any_axes = bool(options.auto if options.find_geometry is None else options.find_geometry)
+    given = None if options.beam.defocus_m is None else defocused(options.beam.defocus_m, geometry)
+    if (probe := options.starting_probe(scan.frame_shape)) is not None:
+        given = terms_of(probe[0], geometry)[0]
+
+    if len(frames.indices) < FEWEST_FRAMES:
+        axes = (
+            [Placement(*each) for each in product((False, True), (0, np.pi / 2))]
+            if any_axes
+            else [Placement()]
+        )
+        series = np.outer(BLIND_DEFOCUS_RAD, np.eye(len(TERMS))[0]) if given is None else [given]
+        return [
+            Microscope(each.applied_to(stated), each, geometry, terms)
+            for each, terms in product(axes, series)
+        ]
+
+    placement, aperture = Edges(frames, stated).find(geometry.numerical_aperture or 0, any_axes)
+    edge = replace(geometry, numerical_aperture=aperture)
+    terms = find_aberrations(frames, placement.applied_to(stated), edge)
+    found = replace(
+        geometry, numerical_aperture=best_aperture(frames, placement.applied_to(stated), aperture, terms)
+    )
+    if given is not None:
+        if any_axes and terms[0] * given[0] < 0 and min(abs(terms[0]), abs(given[0])) > CLEAR_DEFOCUS_RAD:
+            placement = placement.twin
+        terms = given
+    return [
+        Microscope(
+            sines := each.applied_to(stated), each, optics, find_aberrations(frames, sines, optics, start)
+        )
+        for each, optics, start in ((Placement(), geometry, given), (placement, found, terms))
+    ]

@@ -1,0 +1,98 @@
+"""Refining the LEDs' directions during a reconstruction: first as one rigid array, and then one by one.
+
+A spectrum is rough from pixel to pixel, so its slope says nothing of where a window belongs. Each frame's misfit
+is measured instead, with its window a pixel to either side.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...model.estimate import Estimate
+from ...model.operator import Operator
+from ...start.fourier.edges import Placement
+from ...start.fourier.zernike import terms_of
+from .trial import Microscope, Patch, log_misfits
+
+FIRST_MOVE, FIRST_SINGLE_MOVE, LAST_MOVE, PASSES = 4, 16, 34, 36
+"""The passes after which the array moves, and then single LEDs. Before the first, the object is too rough."""
+PASSES_PER_MOVE = 2
+"""The object has to follow."""
+OVERSHOOT = 2.0
+"""The object has grown round each window where it was, which hides about half of the way."""
+MOST_MOVE_PX = 1.0
+"""The misfits say nothing further out."""
+DAMPING = 0.2
+"""Of the frames' median curvature. It holds an LED still whose frame shows little but noise."""
+
+
+@dataclass(frozen=True)
+class Refined:
+    rigid: Microscope
+    single: Microscope
+    """With each LED in a place of its own."""
+    brightness: np.ndarray
+    """(N,) of each LED."""
+
+
+def refine_leds(patch: Patch, start: Microscope) -> Refined:
+    """The offset of the LEDs near the axis stays: here another one would only tilt the object's phase."""
+    run = patch.run(start, PASSES)
+    stated, sine_per_px, sines = patch.scan.positions_m, patch.scan.pixel_size_m, start.sines
+    placement, radii = start.placement, np.hypot(*sines.T)
+    central = radii <= max(start.geometry.numerical_aperture or 0, radii.min())
+    try:
+        estimate = run.state.estimate
+        zero_px = estimate.positions_px - sines / sine_per_px
+        for count, _ in enumerate(run.passes, 1):
+            if not FIRST_MOVE <= count <= LAST_MOVE or count % PASSES_PER_MOVE:
+                continue
+            moves_px, weights = _moves_px(run.operator, estimate)
+            wanted = sines + moves_px * sine_per_px
+            wanted -= (wanted - start.sines)[central].mean(axis=0)
+            placement = _nearest(placement, stated, wanted, weights)
+            drift = (placement.applied_to(stated) - start.sines)[central].mean(axis=0)
+            placement = placement.with_numbers(placement.numbers - np.r_[0, 0, drift])
+            sines = wanted if count > FIRST_SINGLE_MOVE else placement.applied_to(stated)
+            estimate.positions_px[...] = _within(estimate, zero_px + sines / sine_per_px)
+        terms = terms_of(estimate.probe[0], start.geometry)[0]
+        rigid = Microscope(placement.applied_to(stated), placement, start.geometry, terms)
+        return Refined(rigid, replace(rigid, sines=sines), estimate.frame_scale)
+    finally:
+        run.close()
+
+
+def _moves_px(operator: Operator, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 2) Newton's step on each frame's log misfit, and (N,) its curvature."""
+    here = log_misfits(operator, estimate)
+    after, before = (
+        np.transpose(
+            [
+                log_misfits(
+                    operator, replace(estimate, positions_px=_within(estimate, estimate.positions_px + step))
+                )
+                for step in sign * np.eye(2)
+            ]
+        )
+        for sign in (1, -1)
+    )
+    curvatures = np.maximum((after + before).mean(axis=1) - 2 * here, 0)
+    damped = curvatures + DAMPING * np.median(curvatures) + 1e-9
+    moves_px = OVERSHOOT * (before - after) / (2 * damped[:, None])
+    return np.clip(moves_px, -MOST_MOVE_PX, MOST_MOVE_PX), curvatures
+
+
+def _within(estimate: Estimate, positions_px: np.ndarray) -> np.ndarray:
+    return np.clip(positions_px, 0, np.subtract(estimate.object.shape, estimate.probe.shape[1:]))
+
+
+def _nearest(placement: Placement, stated: np.ndarray, sines: np.ndarray, weights: np.ndarray) -> Placement:
+    """One Gauss-Newton step towards the placement that gives these directions. A few frames cannot rule it."""
+    step, now = 1e-5, placement.applied_to(stated)
+    slopes = [
+        (placement.with_numbers(placement.numbers + d).applied_to(stated) - now) / step
+        for d in step * np.eye(4)
+    ]
+    roots = np.sqrt(np.minimum(weights, np.percentile(weights, 75)))[:, None]
+    change = np.linalg.lstsq((slopes * roots).reshape(4, -1).T, ((sines - now) * roots).ravel())[0]
+    return placement.with_numbers(placement.numbers + change)

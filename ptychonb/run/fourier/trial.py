@@ -1,0 +1,72 @@
+"""Short reconstructions of a patch of the field, which judge a calibration by all of the frames."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...geometry import Geometry
+from ...kernels.detector import ERROR, SIGNAL
+from ...model.estimate import Estimate
+from ...model.operator import Operator
+from ...scan import Scan
+from ...scan.corrections import Window, crop
+from ...start.fourier.edges import Placement
+from ...start.fourier.zernike import pupil_of
+from ..options import Options
+from ..stages import Run
+
+PASSES = 8
+"""After these a wrong calibration has stalled, and a right one is ahead."""
+
+
+@dataclass(frozen=True)
+class Microscope:
+    """All that a calibration finds."""
+
+    sines: np.ndarray
+    """(N, 2) the LEDs' directions."""
+    placement: Placement
+    """Of the rigid array that is nearest to those."""
+    geometry: Geometry
+    terms: np.ndarray
+    """The pupil's Zernike terms."""
+
+
+@dataclass(frozen=True)
+class Patch:
+    scan: Scan
+    options: Options
+
+    @classmethod
+    def of(cls, scan: Scan, window: Window, options: Options) -> Self:
+        """Its frames are read once, if the cache's budget holds them."""
+        scan = crop(scan, window)
+        if len(scan) * scan.frames.frame_bytes <= options.memory_bytes:
+            scan = replace(scan, frames=scan.frames.read())
+        # One thread, so that a search gives the same each time.
+        kept = {name: getattr(options, name) for name in ("background", "screen", "memory", "seed")}
+        return cls(scan, Options(**kept, frame_scale=True, threads=1))
+
+    def run(self, microscope: Microscope, passes: int = PASSES) -> Run:
+        """Not yet begun. The caller closes it."""
+        scan = replace(self.scan, positions_m=microscope.sines, geometry=microscope.geometry)
+        pupil = pupil_of(microscope.terms, scan.geometry, scan.frame_shape)
+        return Run(scan, replace(self.options, probe=pupil, passes=passes), is_aside=True)
+
+    def misfit(self, microscope: Microscope) -> float:
+        """The frames' geometric mean, so that the dark ones count as much as the bright."""
+        run = self.run(microscope)
+        try:
+            for _ in run.passes:
+                pass
+            return float(np.exp(log_misfits(run.operator, run.state.estimate).mean()))
+        finally:
+            run.close()
+
+
+def log_misfits(operator: Operator, estimate: Estimate) -> np.ndarray:
+    """(N,) of each frame at the brightness that suits it best. Zero for a frame that is not in use."""
+    sums, totals = operator.sweep(estimate).frame_sums, operator.data.statistics.frame_totals
+    shared = (sums[:, SIGNAL] + totals - sums[:, ERROR]) / 2  # sum sqrt(model data)
+    return np.log(np.maximum(1 - shared**2 / (sums[:, SIGNAL] * totals + 1e-300), 1e-7))

@@ -1,0 +1,54 @@
+"""Light that reaches the camera of a Fourier ptychography microscope by another way, and differs between LEDs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .frames import FrameSource, as_float
+from .scan import Scan
+
+FLOOR_PERCENTILE = 5
+"""Scattered light is speckle at worst, and then this percentile is only as many percent of its mean."""
+EVIDENT = 0.2
+"""Of a frame's mean. A lower floor may be the sample's own."""
+DARK = 0.2
+"""Of the brightest frame's mean. Above it, a floor is unscattered light."""
+BEYOND_EDGE = 1.1
+"""Times the aperture. Nearer to the edge, part of the field may be bright."""
+SAMPLED_READINGS = 2**16
+"""Of a frame: enough for that percentile."""
+
+
+def stray_light(scan: Scan) -> np.ndarray:
+    """(N,) each dark-field frame's floor, above the one that they all share, which is the detector's."""
+    floors, means = np.zeros((2, len(scan)))
+    stride = max(int(np.sqrt(np.prod(scan.frame_shape) / SAMPLED_READINGS)), 1)
+    is_used = True if scan.mask is None else ~scan.mask[::stride, ::stride]
+    for start, block in scan.frames.blocks():
+        for k, frame in enumerate(as_float(block[:, ::stride, ::stride]), start):
+            if len(readings := frame[np.isfinite(frame) & is_used]):
+                floors[k], means[k] = np.percentile(readings, FLOOR_PERCENTILE), readings.mean()
+    is_dark = np.hypot(*scan.positions_m.T) > BEYOND_EDGE * (scan.geometry.numerical_aperture or 0)
+    is_dark &= (means > 0) & (means < DARK * means.max())
+    if not is_dark.any():
+        return np.zeros(len(scan))
+    shared = np.percentile(floors[is_dark], FLOOR_PERCENTILE)
+    return np.where(is_dark & (floors - shared > EVIDENT * (means - shared)), floors - shared, 0)
+
+
+def without_stray_light(scan: Scan, levels: np.ndarray) -> Scan:
+    """With (N,) levels taken off the frames as they stream. What falls below zero becomes zero."""
+    return replace(scan, frames=_Lowered(scan.frames, levels)) if levels.any() else scan
+
+
+class _Lowered(FrameSource):
+    costly = True
+    dtype = np.dtype("float32")
+
+    def __init__(self, source: FrameSource, levels: np.ndarray) -> None:
+        self.source, self.levels = source, levels
+        self.shape, self.chunk_frames, self.inputs = source.shape, source.chunk_frames, source.inputs
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        for k, frame in enumerate(self.source.read(start, start + len(out))):
+            out[k] = np.maximum(as_float(frame) - self.levels[start + k], 0)

@@ -1,0 +1,73 @@
+"""The first estimate in Fourier ptychography, which the bright-field frames give."""
+
+import logging
+
+import numpy as np
+
+from ...model.estimate import Estimate, Fit
+from ...model.operator import Operator
+from ...scan.measurements import Measurements
+from ..probe_guess import Beam, with_modes
+from .aberrations import find_aberrations
+from .bright_field import BrightField
+from .weak_object import deconvolve
+from .zernike import defocused, pupil_of
+
+log = logging.getLogger(__name__)
+
+WHOLE_PX = 1e-6
+"""Directions this near to whole pixels are taken as whole, which spares two FFTs a frame."""
+DARKEST_FRAMES = 9
+"""Enough that one dead LED is outvoted."""
+FLOOR = 0.3
+"""Of a frame's mean. A tenth of the readings of scattered light alone lie below 0.1 of it, and none of a bias."""
+
+
+def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
+    """The spectrum of a flat object is one pixel, and a pupil of 1 then gives an image of 1."""
+    positions_px, shape = operator.scan.layout()
+    if np.abs(positions_px - positions_px.round()).max() < WHOLE_PX:
+        positions_px = positions_px.round()
+    spectrum = np.zeros(shape, operator.dtype)
+    spectrum[shape[0] // 2, shape[1] // 2] = np.sqrt(pupil[0].size)
+    return Estimate(spectrum, _as_probe(operator, pupil), positions_px)
+
+
+def bright_field_start(
+    operator: Operator, estimate: Estimate, beta: float, beam: Beam | None, may_have_bias: bool
+) -> Fit:
+    """Give the flat estimate its object, its aberrations and perhaps a bias. Returns its fit.
+
+    The search for the aberrations starts from the `beam`'s defocus, if it has one. None leaves the pupil alone.
+    """
+    scan, geometry = operator.scan, operator.scan.geometry
+    if beam is not None:
+        given = None if beam.defocus_m is None else defocused(beam.defocus_m, geometry)
+        terms = find_aberrations(BrightField.of(operator.data), scan.positions_m, geometry, given)
+        pupil = pupil_of(operator.comm.broadcast(terms), geometry, scan.frame_shape)
+        estimate.probe[...] = _as_probe(operator, pupil[None])
+    if may_have_bias and (bias := dark_field_bias(operator.data)):
+        log.info("the dark-field frames have a floor of about %.3g: fitting it as a background", bias)
+        estimate.background = np.full(scan.frame_shape, bias)
+    return deconvolve(operator, estimate, beta)
+
+
+def dark_field_bias(data: Measurements) -> float:
+    """What the darkest frames read where the sample scatters nothing, if that is more than speckle leaves."""
+    means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
+    dark = np.flatnonzero((sines > (data.scan.geometry.numerical_aperture or 0)) & (means > 0))
+    if not len(dark):
+        return 0.0
+    darkest = dark[np.argsort(means[dark])[:DARKEST_FRAMES]]
+    levels = [
+        np.percentile(frame[valid], [10, 30])
+        for frame, valid in zip(*data.subset(darkest).readings(), strict=True)
+    ]
+    lowest, usual = np.median(levels, axis=0)
+    return float(usual) if lowest > FLOOR * np.median(means[darkest]) else 0.0
+
+
+def _as_probe(operator: Operator, pupil: np.ndarray) -> np.ndarray:
+    pupil = with_modes(pupil, operator.modes)
+    pupil = pupil * np.sqrt(operator.data.statistics.frame_means.max()) / np.abs(pupil).max()
+    return np.ascontiguousarray(pupil, operator.dtype)

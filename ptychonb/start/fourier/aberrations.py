@@ -1,0 +1,89 @@
+"""The pupil's aberrations, from how the bright-field frames differ.
+
+A weak object 1 + o, whose unscattered light crosses the pupil exp(i W) at u, gives a frame the spectrum
+
+    y(q) = a o(q) + b conj(o(-q)),   a = exp(i W(u + q) - i W(u)),   b = exp(i W(u) - i W(u - q)),
+
+where each factor is zero outside the aperture. At each q that is linear in two unknowns, which are eliminated.
+What the frames then have left over depends on W alone.
+"""
+
+import numpy as np
+
+from ...geometry import Geometry
+from .bright_field import FEWEST_FRAMES, BrightField
+from .zernike import TERMS, polynomials
+
+FREQUENCIES = 2000
+"""A sample of this many fixes each term to about 0.01 rad."""
+LOWEST = 0.08
+"""Of the aperture. Below it a sample's phase is seldom weak."""
+RIDGE = 0.1
+"""Of one frame's weight. It holds the unknowns still where the frames do not tell them apart."""
+DEFOCUS_STEP_RAD = 0.4
+"""The minimum is about 1.5 rad wide."""
+MOST_DEFOCUS_RAD_PER_PX = 0.23
+"""Of the pupil's radius. More would move an oblique frame by over a quarter of the patch."""
+RADII = np.linspace(0.94, 1.06, 25)
+"""Times an aperture that is nearly known."""
+SIGNIFICANT = 0.85
+"""Aberrations must leave less than this share of what a perfect lens leaves."""
+
+
+class Leftover:
+    """As a function of the Zernike terms: the share of the frames' power that no weak object explains."""
+
+    def __init__(self, frames: BrightField, sines: np.ndarray, aperture: float) -> None:
+        from scipy.ndimage import uniform_filter
+
+        q = frames.sines / aperture
+        radii = np.hypot(*q)
+        half = np.flatnonzero((q[0] > 0) & (radii > LOWEST) & (radii < 2))  # the other half mirrors it
+        chosen = np.random.default_rng(0).permutation(half)[:FREQUENCIES]
+        # Half whitened: low frequencies would rule otherwise, and noise if it were whole.
+        power = uniform_filter((np.abs(frames.spectra) ** 2).mean(axis=0, dtype=float), 5, mode="wrap")
+        y = frames.spectra.reshape(len(frames.spectra), -1)[:, chosen] / (power.flat[chosen] + 1e-30) ** 0.25
+        self._y = (y / (np.sqrt((np.abs(y) ** 2).sum()) or 1)).astype(np.complex64)
+        u, q = -sines[frames.indices].T[:, :, None] / aperture, q.reshape(2, 1, -1)[..., chosen]
+        u, q = u.astype(np.float32), q.astype(np.float32)
+        self._radii = np.array([np.hypot(*(u + q)), np.hypot(*(u - q))])
+        direct = polynomials(*u)
+        self._phases = np.stack([polynomials(*(u + q)) - direct, direct - polynomials(*(u - q))], axis=1)
+
+    def __call__(self, terms: np.ndarray, radius: float = 1) -> tuple[float, np.ndarray]:
+        """The share and its gradient. Terms that are left out at the end are zero. `radius` scales the edge."""
+        y, phases, passes = self._y, self._phases[: len(terms)], self._radii < radius
+        phase = np.einsum("t,t...", terms.astype(np.float32), phases)
+        a, b = both = passes * (np.cos(phase) + 1j * np.sin(phase))
+        (aa, bb), ab = passes.sum(axis=1, dtype=np.float32) + RIDGE, (a.conj() * b).sum(axis=0)
+        ay, by = (both.conj() * y).sum(axis=1)
+        unknowns = np.array([bb * ay - ab * by, aa * by - ab.conj() * ay]) / (aa * bb - np.abs(ab) ** 2)
+        parts = both * unknowns[:, None]
+        rest = (y - parts.sum(axis=0)).conj()
+        gradient = 2 * np.einsum("tsjq,sjq->t", phases, (rest * parts).imag)
+        return float((rest * y).real.sum(dtype=float)), gradient.astype(float)
+
+
+def best_aperture(frames: BrightField, sines: np.ndarray, aperture: float, terms: np.ndarray) -> float:
+    """The one nearby that leaves least. The edge of a log spectrum lies further out, where the light ends."""
+    leftover = Leftover(frames, sines, aperture)
+    shares = np.array([leftover(terms, radius)[0] for radius in RADII])
+    return float(aperture * RADII[1:-1][np.convolve(shares, [1, 2, 1], "valid").argmin()])
+
+
+def find_aberrations(
+    frames: BrightField, sines: np.ndarray, geometry: Geometry, start: np.ndarray | None = None
+) -> np.ndarray:
+    """The Zernike terms, or `start` if the frames show no others. Without one, the defocus is searched for."""
+    from scipy.optimize import minimize
+
+    given, aperture = np.zeros(len(TERMS)) if start is None else start, geometry.numerical_aperture or 0
+    if len(frames.indices) < FEWEST_FRAMES:
+        return given
+    leftover, first = Leftover(frames, sines, aperture), given.copy()
+    if start is None:
+        steps = int(MOST_DEFOCUS_RAD_PER_PX * aperture / frames.sine_per_px.max() / DEFOCUS_STEP_RAD)
+        series = DEFOCUS_STEP_RAD * np.arange(-steps, steps + 1)
+        first[0] = min(series, key=lambda term: leftover(np.array([term]))[0])
+    found = minimize(leftover, first, jac=True, method="L-BFGS-B", options={"ftol": 1e-4, "maxfun": 40})
+    return found.x if found.fun < SIGNIFICANT * leftover(given)[0] else given

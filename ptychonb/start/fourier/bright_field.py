@@ -1,0 +1,91 @@
+"""The spectra of the bright-field frames, on a patch of the field."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from ...scan import Scan
+from ...scan.corrections import Window
+from ...scan.measurements import Measurements
+
+BRIGHT = 0.3
+"""Of the brightest frames' mean. Dark-field frames have a few percent, and LEDs differ by less than half."""
+MOST_FRAMES = 24
+"""More would add time, and little precision."""
+FEWEST_FRAMES = 3
+"""Any two are explained by an amplitude and a phase, whatever the optics."""
+RADIUS_PX = 44
+"""Of the pupil in the patch's spectrum. It resolves the edge to 1 %. On more field, the directions would vary."""
+PATCH_SIDES_PX = (64, 96, 128, 192, 256)
+"""Sizes that transform fast."""
+EMPTY = 0.3
+"""Of the best patch's contrast. The middle of the field is used unless it has less."""
+TAPER = 0.15
+"""Of each side. It keeps the patch's borders from drawing a cross on the spectrum."""
+SHADING = 0.1
+"""Of the side. Slower changes are the pupil's edge shading the field, and are divided out."""
+
+
+@dataclass(frozen=True)
+class BrightField:
+    indices: np.ndarray
+    """(n,) of the frames in the scan."""
+    window: Window
+    spectra: np.ndarray
+    """(n, h, w) of each frame's contrast, in FFT order."""
+    sine_per_px: np.ndarray
+    """Along their rows and columns."""
+
+    @classmethod
+    def of(cls, data: Measurements) -> Self:
+        """Every rank must call it, and gets the same."""
+        from scipy import fft, ndimage
+
+        indices = bright_frames(data)
+        few = data.subset(indices := np.random.default_rng(0).permutation(indices)[:MOST_FRAMES])
+        frames, valid = few.readings()
+        frames /= 1 if few.scan.gain is None else few.scan.gain
+        np.copyto(frames, few.statistics.frame_means[:, None, None], "unsafe", where=~valid)
+        window = _patch(frames, data.scan)
+        frames = frames[:, *window]
+        shape = frames.shape[1:]
+        shading = ndimage.uniform_filter(frames, (1, *(round(2 * SHADING * n) | 1 for n in shape)))
+        taper = np.outer(*(_taper(n) for n in shape))
+        contrast = (frames / (shading + 1e-3 * frames.mean()) - 1) * taper.astype(np.float32)
+        return cls(indices[: len(frames)], window, fft.fft2(contrast), data.scan.geometry.pixel_size_m(shape))
+
+    @property
+    def sines(self) -> np.ndarray:
+        """(2, h, w) the frequency of each pixel of the spectra, times the wavelength."""
+        axes = (
+            np.fft.fftfreq(n, 1 / (n * d))
+            for n, d in zip(self.spectra.shape[1:], self.sine_per_px, strict=True)
+        )
+        return np.array(np.meshgrid(*axes, indexing="ij"))
+
+
+def bright_frames(data: Measurements) -> np.ndarray:
+    """The indices of the frames that hold unscattered light. Dark-field ones may be exposed to look as bright."""
+    means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
+    could_be = sines < max(1.5 * (data.scan.geometry.numerical_aperture or 0), 1.01 * sines[means > 0].min())
+    could_be |= means == means.max()
+    return np.flatnonzero(could_be & (means > BRIGHT * means[could_be].max()))
+
+
+def _patch(frames: np.ndarray, scan: Scan) -> Window:
+    wanted_px = RADIUS_PX * scan.pixel_size_m * scan.frame_shape / scan.geometry.numerical_aperture
+    spans = []
+    for whole, wanted in zip(scan.frame_shape, wanted_px, strict=True):
+        side = min(whole, min(PATCH_SIDES_PX, key=lambda side: abs(side - wanted)))
+        starts = dict.fromkeys((whole - side) * quarters // 4 for quarters in (2, 1, 3, 0, 4))
+        spans.append([slice(start, start + side) for start in starts])
+    windows, mean = list(product(*spans)), frames[:FEWEST_FRAMES]
+    contrasts = np.array([np.diff(mean[:, *window][:, ::2, ::2]).var() for window in windows])
+    return windows[0 if contrasts[0] >= EMPTY * contrasts.max() else contrasts.argmax()]
+
+
+def _taper(side: int) -> np.ndarray:
+    from_border = np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5
+    return np.sin(np.pi / 2 * np.minimum(from_border / (TAPER * side), 1)) ** 2

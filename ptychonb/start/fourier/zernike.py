@@ -1,0 +1,80 @@
+"""The pupil's phase as Zernike terms, each in radians rms."""
+
+import math
+
+import numpy as np
+
+from ...geometry import Geometry
+
+TERMS = {
+    "defocus": (2, 0),
+    "astigmatism": (2, 2),
+    "oblique astigmatism": (2, -2),
+    "coma x": (3, 1),
+    "coma y": (3, -1),
+    "trefoil x": (3, 3),
+    "trefoil y": (3, -3),
+    "spherical": (4, 0),
+}
+"""Radial and azimuthal orders. Piston and tilt are no aberrations: they leave the image as it is, or move it."""
+MEASURED_RADIUS = 0.95
+"""Beyond it a recovered pupil is too dim to have a phase."""
+
+
+def polynomials(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """(terms, ...) at points given in units of the pupil's radius. Angles run from x, the columns, to y."""
+    point, square = cols + 1j * rows, rows**2 + cols**2
+    values = []
+    for n, signed in TERMS.values():
+        m = abs(signed)
+        half = (n - m) // 2
+        radial = sum(
+            (-1) ** k * math.comb(n - k, k) * math.comb(n - 2 * k, half - k) * square ** (half - k)
+            for k in range(half + 1)
+        )
+        angular = point**m
+        values.append(
+            math.sqrt((n + 1) * (2 if m else 1)) * radial * (angular.imag if signed < 0 else angular.real)
+        )
+    return np.array(values)
+
+
+def pupil_of(terms: np.ndarray, geometry: Geometry, shape: tuple[int, int]) -> np.ndarray:
+    """(H, W). A pixel on the edge passes about the share of it that lies inside."""
+    coordinates = geometry.pupil_coordinates(shape)
+    radius_px = (geometry.numerical_aperture or 0) / geometry.pixel_size_m(shape).mean()
+    modulus = np.clip((1 - np.hypot(*coordinates)) * radius_px + 0.5, 0, 1)
+    return modulus * np.exp(1j * np.einsum("t,t...", terms, polynomials(*coordinates)))
+
+
+def terms_of(pupil: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """The terms of an (H, W) pupil, and its tilt in radians per radius along rows and columns.
+
+    They are fitted to the steps of phase between neighbours, which need no unwrapping.
+    """
+    coordinates = geometry.pupil_coordinates(pupil.shape)
+    basis = np.concatenate([polynomials(*coordinates), coordinates])
+    inside = pupil * (np.hypot(*coordinates) < MEASURED_RADIUS)
+    pairs = np.concatenate(
+        [(inside[1:] * inside[:-1].conj()).ravel(), (inside[:, 1:] * inside[:, :-1].conj()).ravel()]
+    )
+    steps = np.hstack([np.diff(basis, axis=axis).reshape(len(basis), -1) for axis in (1, 2)])
+    used = pairs != 0
+    fitted = np.linalg.lstsq(steps[:, used].T, np.angle(pairs[used]))[0]
+    # What those leave is small, and is fitted directly: steps alone give the rim too much say.
+    rest, used = inside * np.exp(-1j * np.einsum("t,t...", fitted, basis)), inside != 0
+    design = np.vstack([basis[:, used], np.ones(used.sum())]).T
+    fitted += np.linalg.lstsq(design, np.angle(rest[used] * rest.sum().conj()))[0][:-1]
+    return fitted[:-2], fitted[-2:]
+
+
+def defocus_m(terms: np.ndarray, geometry: Geometry) -> float:
+    """The distance z whose exp(i z kz) has this much of the first term."""
+    sag = 1 - math.sqrt(1 - min(geometry.numerical_aperture or 0, 1) ** 2)
+    return float(-terms[0] * math.sqrt(3) * geometry.wavelength_m / (math.pi * sag))
+
+
+def defocused(distance_m: float, geometry: Geometry) -> np.ndarray:
+    """The terms of a pupil with nothing but this defocus."""
+    unit = np.eye(len(TERMS))[0]
+    return unit * distance_m / defocus_m(unit, geometry)
