@@ -14,13 +14,14 @@ from ..errors import InputError, printable
 
 COMMANDS = {
     "reconstruct": "reconstruct a scan, and draw a summary beside the result",
+    "tiles": "reconstruct a whole camera frame of Fourier ptychography in tiles, and join them",
     "watch": "follow a scan as it is written, and keep its result and summary current",
     "demo": "simulate a small scan, reconstruct it and compare with the truth",
     "info": "describe a scan and warn of anything suspicious",
     "convert": "write a scan as CXI, or for ptypy or PtyLab",
     "export": "write a result as TIFF, or for HyperSpy, Ptychodus or PtyLab",
     "view": "draw a result's summary, or a scan",
-    "simulate": "write a simulated scan, with its truth, as CXI",
+    "simulate": "write a simulated scan, with its truth, as CXI; --fourier makes it Fourier ptychography",
 }
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
 
@@ -90,7 +91,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command._negative_number_matcher = re.compile(r"-(\.?\d|[xy],)")  # "-13um" and "-y,x" are no flags
         if argv and argv[0] == name:  # only the chosen command pays for its imports
-            module = importlib.import_module(f"{__name__}.{name}")
+            variant = (
+                "_fourier" if name == "simulate" and "--fourier" in argv else ""
+            )  # it has flags of its own
+            module = importlib.import_module(f"{__name__}.{name}{variant}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser.parse_args(argv)

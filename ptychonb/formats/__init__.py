@@ -17,7 +17,8 @@ def load(path: PathLike, *, settings: PathLike | None = None, **options: Any) ->
     - optics: `wavelength`, `energy`, `voltage`, `distance`, `detector_pixel`, `angular_pixel`,
       `near_field`, `focus_distance`
     - scan: `positions`, `position_unit`, `scan_shape`, `step`, `flyback`, `scan_axes`, `scan_rotation`
-    - Fourier ptychography: `directions`, `led_height`, `numerical_aperture`, `magnification`
+    - Fourier ptychography: `directions`, `led_height`, `led_layout`, `led_pitch`, `led_offset`,
+      `slide_thickness`, `slide_index`, `numerical_aperture`, `magnification`, `calibration`, `stray_light`
     - frames: `dataset`, `frame_axis`, `frames`, `saturation`, `amplitudes`, `dark`, `dark_threshold`,
       `gain`, `mask`, `invert_mask`, `crop`, `center`, `bin`, `orientation`, `pad`
     - plain binary: `raw_shape`, `raw_type`, `raw_header`, `raw_frame_header`, `raw_frame_footer`

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..geometry import Geometry, led_sines
+from ..geometry import Geometry
 from ..scan import Scan, corrections
 from ..units import electron_wavelength_m, photon_wavelength_m
-from . import missing, positions
+from . import leds, missing, positions
 from .contents import HARDEST_PHOTON_J, Contents
 from .detect import read_contents
 from .masks import mask_and_gain
@@ -29,6 +29,10 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
         path, Request(options.dataset, options.frame_axis, options.raw_layout, taken=taken)
     )
     with reading(path):
+        if options.led_layout and first(options.led_height, contents.led_height_m) is None:
+            raise InputError(
+                "--led-layout needs the LEDs' distance from the sample: give --led-height LENGTH"
+            )
         positions.add_given_positions(contents, options, path)
         needs = [*missing.optics_needs(contents, options), *missing.position_needs(contents, options)]
         missing.ask_for(needs, contents)
@@ -38,10 +42,9 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
         positions.skip_flyback(contents, options)
         positions_m = positions.positions_m(contents, options)
         if geometry.propagation == "fourier" and contents.directions is None:
-            # A raster of LEDs is centred on the axis.
-            leds_m = positions_m if options.step is None else positions_m - positions_m.mean(axis=0)
-            positions_m = led_sines(leds_m, first(options.led_height, contents.led_height_m))
+            positions_m = leds.sines(positions_m, first(options.led_height, contents.led_height_m), options)
         scan = corrected(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
+        scan = leds.calibrated(scan, contents, options)
         contents.positions_m = None  # the scan has its own copy, which in a long one is large
         scan.frames.inputs = tuple(contents.files)
         scan.layout()  # refuses an absurd object before anything is allocated
@@ -68,17 +71,19 @@ def geometry_of(contents: Contents, options: Options) -> Geometry:
     distance_m = first(options.distance, contents.distance_m)
     pixel_m = first(options.detector_pixel, contents.detector_pixel_m)
     if contents.directions is not None:
-        options.refuse_unused("where the directions are known", "led_height")
+        options.refuse_unused("where the directions are known", "led_height", *leds.PLACING)
         if options.positions is not None or options.step is not None:
             log.warning("--positions and --step are ignored where the directions are known")
     if first(contents.directions, options.led_height, contents.led_height_m) is not None:
         options.refuse_unused(
-            "in Fourier ptychography", "near_field", "focus_distance", "distance", "angular_pixel", "pad"
+            "in Fourier ptychography", "near_field", "focus_distance", "distance", "angular_pixel"
         )
         aperture = first(options.numerical_aperture, contents.numerical_aperture)
         pixel_m = pixel_m / first(options.magnification, contents.magnification)
-        return Geometry(wavelength_m, 1.0, pixel_m, "fourier", numerical_aperture=aperture)
-    options.refuse_unused("without --directions or --led-height", "numerical_aperture", "magnification")
+        height_m = leds.seeming_height_m(first(options.led_height, contents.led_height_m), options)
+        return Geometry(wavelength_m, 1.0, pixel_m, "fourier", None, aperture, height_m)
+    fourier_only = ("numerical_aperture", "magnification", "calibration", "stray_light", *leds.PLACING)
+    options.refuse_unused("without --directions or --led-height", *fourier_only)
     angle_rad = options.angular_pixel
     if near_field:
         options.refuse_unused("in the near field", "angular_pixel")

@@ -55,6 +55,7 @@ def read(file: h5py.File) -> Contents | None:
     if propagation == "fourier":
         contents.directions = contents.positions_m
         contents.numerical_aperture = number(file, f"{EXTENSION}/numerical_aperture", kind=None)
+        contents.led_height_m = number(file, f"{EXTENSION}/led_height")
     return contents
 
 
@@ -123,6 +124,7 @@ def write_cxi(path: PathLike, scan: Scan, extras: Mapping[str, ArrayLike] | None
         f"{EXTENSION}/propagation": geometry.propagation,
         f"{EXTENSION}/focus_distance": geometry.focus_distance_m,
         f"{EXTENSION}/numerical_aperture": geometry.numerical_aperture,
+        f"{EXTENSION}/led_height": geometry.led_height_m,
         **(extras or {}),
     }
     # Through a Python stream, a full disk is an ordinary OSError.

@@ -32,10 +32,10 @@ Source = Path | np.ndarray
 _ALTERNATIVES = (
     ("wavelength", "energy", "voltage"),
     ("detector_pixel", "angular_pixel"),
-    ("positions", "step", "directions"),
+    ("positions", "step", "directions", "led_layout"),
     ("led_height", "directions"),
 )
-_BELONGS_TO = {"scan_shape": "step", "position_unit": "positions"}
+_BELONGS_TO = {"scan_shape": "step", "position_unit": "positions", "led_pitch": "led_layout"}
 
 
 def first(*values: Any) -> Any:
@@ -155,6 +155,12 @@ def _source(value: Any, name: str) -> Source:
         raise _refuse(value, name, "a file or an array") from None
 
 
+def _path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise _refuse(value, name, "a file")
+    return Path(value)
+
+
 def _level_or_source(value: Any, name: str) -> Source:
     is_level = isinstance(value, str) and re.fullmatch(NUMBER, value)
     return _source(_real(value, name) if is_level else value, name)
@@ -222,6 +228,30 @@ class Options:
     scan_rotation: float | None = _option(_rotation, "ANGLE", "turns the positions, as in 30deg")
     directions: Source | None = _option(_source, "FILE", "illumination sines, for Fourier ptychography")
     led_height: float | None = _option(_positive, "LENGTH", "makes the positions those of LEDs this far away")
+    led_layout: str | None = _option(
+        _matching(
+            r"grid|snake|spiral|rings: ?[1-9]\d{0,3}(, ?[1-9]\d{0,3})*",
+            "grid, snake, spiral or as in rings:1,8,12",
+        ),
+        "NAME",
+        "the order of the LEDs: grid, snake, spiral, or rings:1,8,12 with each ring's count",
+    )
+    led_pitch: np.ndarray | None = _option(
+        _pair(_positive), "LENGTH", "between the LEDs, or rings, of a layout"
+    )
+    led_offset: np.ndarray | None = _option(
+        _pair(lambda value, name: quantity(value, "length", name)),
+        "ROW,COL",
+        "moves the LEDs, as in 0.35mm,0mm",
+    )
+    slide_thickness: float | None = _option(
+        _positive, "LENGTH", "of glass between the LEDs' air and the sample"
+    )
+    slide_index: float | None = _option(partial(_real, least=1), "N", "its refractive index (default: 1.52)")
+    calibration: Path | None = _option(
+        _path, "RESULT", "take the LEDs' directions and the numerical aperture from this result"
+    )
+    stray_light: bool | None = _option(_switch, None, "take each dark-field frame's own floor off it")
     numerical_aperture: float | None = _option(_real, "NA", "of the objective, for Fourier ptychography")
     magnification: float | None = _option(
         partial(_real, least=1e-3), "M", "of the objective; 1 if the detector pixel is given at the sample"

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..scan.frames import SelectedFrames
 from ..units import unit_size
-from . import matlab, ptychodus
+from . import leds, matlab, ptychodus
 from .contents import Contents
 from .detect import signature
 from .named_arrays import read_table, split
@@ -30,6 +30,10 @@ def add_given_positions(contents: Contents, options: Options, path: Path) -> Non
     """Put what the options name, and what lies beside the file at `path`, in place of the file's own."""
     if options.directions is not None:
         contents.directions = _directions(options.directions, contents, options)
+    if options.led_layout is not None:
+        contents.positions_m, contents.directions = leds.layout_m(len(contents.frames), options), None
+        return options.refuse_unused("with --led-layout", "position_unit", "flyback")
+    options.refuse_unused("without --led-layout", "led_pitch")
     source, is_listed = options.positions, options.positions is not None
     if isinstance(source, Path) and _is_product(source):
         return _add_product(contents, options, source, path, with_positions=True)
@@ -158,7 +162,7 @@ def positions_m(contents: Contents, options: Options) -> np.ndarray:
         _check_count(contents, options, shape[0] * shape[1], f"{shape[0]} x {shape[1]} = ")
         indices = np.stack(np.divmod(np.arange(len(contents.frames)), shape[1]), axis=1)
         return along_axes(indices * first(options.step, contents.step_m), options)
-    if not options.flyback and options.step is None:
+    if not options.flyback and options.step is None and options.led_layout is None:
         options.refuse_unused("without --step", "scan_shape")
     listed_m = first(contents.directions, contents.positions_m)
     if listed_m.ndim != 2 or listed_m.shape[1] != 2:

@@ -17,5 +17,5 @@ def calibrate(scan: Scan, options: Options) -> Findings:
     from .calibration import find_microscope
 
     with options.comm.collective():
-        findings = find_microscope(scan, options) if options.comm.rank == 0 else None
+        findings = find_microscope(scan, options) if options.comm.rank == 0 else Findings()
     return options.comm.broadcast(findings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...geometry import sines_at
 from ...scan import Scan
+from ...scan.corrections import Window
 from ...scan.measurements import Measurements
 from ...scan.screening import screen
 from ...scan.stray_light import stray_light, without_stray_light
@@ -21,8 +22,12 @@ from . import report
 from .leds import refine_leds
 from .trial import Microscope, Patch
 
+STATED_GAIN = 0.9
+"""The stated array stays if it leaves this share of the misfit. Short trials hardly see a small offset."""
 SINGLE_GAIN = 0.95
 """LEDs keep places of their own if that leaves this share of the misfit. Fitting noise gains 1 or 2 %."""
+UNSHADED = 0.95
+"""Of the aperture. Further out, the pupil's edge dims a frame more than its LED does."""
 CLEAR_DEFOCUS_RAD = 0.5
 """The sign of a smaller one is no evidence of which way round the array is."""
 BLIND_DEFOCUS_RAD = np.arange(-6, 6.1, 1.0)
@@ -35,19 +40,17 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
     scan = without_stray_light(scan, stray)
     frames = bright_field(scan, options)
     patch = Patch.of(scan, frames.window, options)
-    middle_px = [
-        (span.start + span.stop - side) / 2
-        for span, side in zip(frames.window, scan.frame_shape, strict=True)
-    ]
-    patch_m, height_m = np.multiply(middle_px, scan.geometry.detector_pixel_m), scan.geometry.led_height_m
+    patch_m, height_m = middle_m(frames.window, scan), scan.geometry.led_height_m
 
-    best = min(_proposals(frames, scan, options), key=patch.misfit)
-    brightness = None
+    best = min(
+        _proposals(frames, scan, options),
+        key=lambda each: patch.misfit(each) / (STATED_GAIN if each.placement == Placement() else 1),
+    )
     if options.auto or options.refine_positions:
-        refined = refine_leds(patch, best)
-        is_uneven = patch.misfit(refined.single) < SINGLE_GAIN * patch.misfit(refined.rigid)
-        best = refined.single if is_uneven else refined.rigid
-        brightness = refined.brightness[frames.indices] if options.auto or options.frame_scale else None
+        rigid, single = refine_leds(patch, best)
+        best = single if patch.misfit(single) < SINGLE_GAIN * patch.misfit(rigid) else rigid
+    radii = np.hypot(*best.sines[frames.indices].T) / best.geometry.numerical_aperture
+    brightness = frames.means[radii < UNSHADED]
 
     true_height_m = height_m and height_m / best.placement.scale
     shift = np.r_[0, 0, patch_m / (true_height_m or np.inf)]  # from the patch to the middle of the field
@@ -66,6 +69,14 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
         sentences=list(report.sentences(scan, best, brightness, stray)),
         flags=report.flags(options, stray),
     )
+
+
+def middle_m(window: Window, scan: Scan) -> np.ndarray:
+    """Of a window on the frames, from their own middle."""
+    middle_px = [
+        (span.start + span.stop - side) / 2 for span, side in zip(window, scan.frame_shape, strict=True)
+    ]
+    return np.multiply(middle_px, scan.geometry.detector_pixel_m)
 
 
 def bright_field(scan: Scan, options: Options) -> BrightField:

@@ -4,7 +4,7 @@ A spectrum is rough from pixel to pixel, so its slope says nothing of where a wi
 is measured instead, with its window a pixel to either side.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,17 +26,11 @@ DAMPING = 0.2
 """Of the frames' median curvature. It holds an LED still whose frame shows little but noise."""
 
 
-@dataclass(frozen=True)
-class Refined:
-    rigid: Microscope
-    single: Microscope
-    """With each LED in a place of its own."""
-    brightness: np.ndarray
-    """(N,) of each LED."""
+def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope]:
+    """With a rigid array, and with each LED in a place of its own.
 
-
-def refine_leds(patch: Patch, start: Microscope) -> Refined:
-    """The offset of the LEDs near the axis stays: here another one would only tilt the object's phase."""
+    The offset of the LEDs near the axis stays: here another one would only tilt the object's phase.
+    """
     run = patch.run(start, PASSES)
     stated, sine_per_px, sines = patch.scan.positions_m, patch.scan.pixel_size_m, start.sines
     placement, radii = start.placement, np.hypot(*sines.T)
@@ -57,7 +51,7 @@ def refine_leds(patch: Patch, start: Microscope) -> Refined:
             estimate.positions_px[...] = _within(estimate, zero_px + sines / sine_per_px)
         terms = terms_of(estimate.probe[0], start.geometry)[0]
         rigid = Microscope(placement.applied_to(stated), placement, start.geometry, terms)
-        return Refined(rigid, replace(rigid, sines=sines), estimate.frame_scale)
+        return rigid, replace(rigid, sines=sines)
     finally:
         run.close()
 

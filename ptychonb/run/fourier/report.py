@@ -14,9 +14,7 @@ LEAST_TERM_RAD = 0.05
 """Smaller aberrations are within the fit's error, and do not show in an image."""
 
 
-def sentences(
-    stated: Scan, found: Microscope, brightness: np.ndarray | None, stray: np.ndarray
-) -> Iterator[str]:
+def sentences(stated: Scan, found: Microscope, brightness: np.ndarray, stray: np.ndarray) -> Iterator[str]:
     placement, height_m = found.placement, found.geometry.led_height_m
 
     def length(tangent: float) -> str:
@@ -47,7 +45,7 @@ def sentences(
     ]
     if terms:
         yield f"The pupil's Zernike terms, in radians rms: {', '.join(terms)}."
-    if brightness is not None:
+    if len(brightness) > 1:
         yield f"The bright-field LEDs differ in brightness by {brightness.std() / brightness.mean():.0%} rms."
     if stray.any():
         yield f"Stray light of up to {stray.max():.3g} a pixel is taken off {np.count_nonzero(stray)} dark frames."

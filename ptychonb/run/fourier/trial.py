@@ -1,7 +1,9 @@
 """Short reconstructions of a patch of the field, which judge a calibration by all of the frames."""
 
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -11,10 +13,15 @@ from ...model.estimate import Estimate
 from ...model.operator import Operator
 from ...scan import Scan
 from ...scan.corrections import Window, crop
+from ...scan.frames import ArrayFrames, MappedFrames, as_float
+from ...scan.measurements import Measurements
+from ...start.fourier import dark_field_bias
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import pupil_of
 from ..options import Options
 from ..stages import Run
+
+Measure = TypeVar("Measure")
 
 PASSES = 8
 """After these a wrong calibration has stalled, and a right one is ahead."""
@@ -37,30 +44,44 @@ class Microscope:
 class Patch:
     scan: Scan
     options: Options
+    power: float = 1.0
+    """To which the readings are raised."""
 
     @classmethod
     def of(cls, scan: Scan, window: Window, options: Options) -> Self:
         """Its frames are read once, if the cache's budget holds them."""
         scan = crop(scan, window)
         if len(scan) * scan.frames.frame_bytes <= options.memory_bytes:
-            scan = replace(scan, frames=scan.frames.read())
+            scan = replace(scan, frames=ArrayFrames(scan.frames.read()))
+        with closing(Measurements(scan, options.memory_bytes)) as data:
+            has_floor = options.may_have_background and dark_field_bias(data) > 0
         # One thread, so that a search gives the same each time.
-        kept = {name: getattr(options, name) for name in ("background", "screen", "memory", "seed")}
-        return cls(scan, Options(**kept, frame_scale=True, threads=1))
+        kept = {name: getattr(options, name) for name in ("screen", "memory", "seed")}
+        return cls(scan, Options(**kept, frame_scale=True, background=has_floor, threads=1))
 
-    def run(self, microscope: Microscope, passes: int = PASSES) -> Run:
+    def run(self, microscope: Microscope, passes: int) -> Run:
         """Not yet begun. The caller closes it."""
         scan = replace(self.scan, positions_m=microscope.sines, geometry=microscope.geometry)
+        if self.power != 1:
+            scan = replace(
+                scan, frames=MappedFrames(scan.frames, lambda frames: as_float(frames) ** self.power)
+            )
         pupil = pupil_of(microscope.terms, scan.geometry, scan.frame_shape)
         return Run(scan, replace(self.options, probe=pupil, passes=passes), is_aside=True)
 
     def misfit(self, microscope: Microscope) -> float:
         """The frames' geometric mean, so that the dark ones count as much as the bright."""
-        run = self.run(microscope)
+        return float(np.exp(self.trial(microscope, log_misfits).mean()))
+
+    def trial(
+        self, microscope: Microscope, measure: Callable[[Operator, Estimate], Measure], passes: int = PASSES
+    ) -> Measure:
+        """What `measure` makes of a finished run."""
+        run = self.run(microscope, passes)
         try:
             for _ in run.passes:
                 pass
-            return float(np.exp(log_misfits(run.operator, run.state.estimate).mean()))
+            return measure(run.operator, run.state.estimate)
         finally:
             run.close()
 

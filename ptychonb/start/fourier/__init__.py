@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from ...kernels.detector import SIGNAL
 from ...model.estimate import Estimate, Fit
 from ...model.operator import Operator
 from ...scan.measurements import Measurements
@@ -17,6 +18,12 @@ log = logging.getLogger(__name__)
 
 WHOLE_PX = 1e-6
 """Directions this near to whole pixels are taken as whole, which spares two FFTs a frame."""
+EDGE = (0.85, 1.1)
+"""In apertures. Between these, the edge of a real pupil may shade a frame."""
+SHADE_PX = 1.5
+"""Wide enough to be shifted between pixels."""
+PARTLY_BRIGHT = 0.1
+"""Of the brightest frame. The start knows nothing of darker ones, so it cannot tell their LEDs' brightness."""
 DARKEST_FRAMES = 9
 """Enough that one dead LED is outvoted."""
 FLOOR = 0.3
@@ -45,11 +52,39 @@ def bright_field_start(
         given = None if beam.defocus_m is None else defocused(beam.defocus_m, geometry)
         terms = find_aberrations(BrightField.of(operator.data), scan.positions_m, geometry, given)
         pupil = pupil_of(operator.comm.broadcast(terms), geometry, scan.frame_shape)
+        if not estimate.frame_scale.size:
+            _shade_edge(pupil, operator.data)
         estimate.probe[...] = _as_probe(operator, pupil[None])
     if may_have_bias and (bias := dark_field_bias(operator.data)):
-        log.info("the dark-field frames have a floor of about %.3g: fitting it as a background", bias)
+        if not estimate.background.size:
+            log.info("the dark-field frames have a floor of about %.3g: fitting it as a background", bias)
         estimate.background = np.full(scan.frame_shape, bias)
-    return deconvolve(operator, estimate, beta)
+    fit = deconvolve(operator, estimate, beta)
+    if not estimate.frame_scale.size:
+        return fit
+    signal = operator.sweep(estimate).frame_sums[:, SIGNAL]
+    is_bright = signal > PARTLY_BRIGHT * signal.max()
+    estimate.frame_scale[is_bright] *= operator.data.statistics.frame_totals[is_bright] / signal[is_bright]
+    return operator.sweep(estimate).summary
+
+
+def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:
+    """Dim the pupil where an LED lies on its edge, as far as that frame is dim.
+
+    Such a frame is half dark, and would otherwise undo the start in the first pass.
+    """
+    scan, means = data.scan, data.statistics.frame_means
+    aperture = scan.geometry.numerical_aperture or 1
+    radii = np.where(means > 0, np.hypot(*scan.positions_m.T) / aperture, np.inf)
+    if not (radii < EDGE[0]).any():
+        return
+    level, pixels = np.median(means[radii < EDGE[0]]), np.indices(pupil.shape)
+    for k in np.flatnonzero((radii >= EDGE[0]) & (radii < EDGE[1])):
+        direct_px = np.array(pupil.shape) // 2 - scan.positions_m[k] / scan.pixel_size_m
+        squares = ((pixels.T - direct_px).T ** 2).sum(axis=0)
+        passed = abs(pupil.flat[squares.argmin()])
+        if (wanted := np.sqrt(means[k] / level)) < passed:
+            pupil *= 1 - (1 - wanted / passed) * np.exp(-squares / (2 * SHADE_PX**2))
 
 
 def dark_field_bias(data: Measurements) -> float:

@@ -1,5 +1,6 @@
 """The spectra of the bright-field frames, on a patch of the field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Self
@@ -32,6 +33,8 @@ SHADING = 0.1
 class BrightField:
     indices: np.ndarray
     """(n,) of the frames in the scan."""
+    means: np.ndarray
+    """(n,) of their readings."""
     window: Window
     spectra: np.ndarray
     """(n, h, w) of each frame's contrast, in FFT order."""
@@ -54,7 +57,13 @@ class BrightField:
         shading = ndimage.uniform_filter(frames, (1, *(round(2 * SHADING * n) | 1 for n in shape)))
         taper = np.outer(*(_taper(n) for n in shape))
         contrast = (frames / (shading + 1e-3 * frames.mean()) - 1) * taper.astype(np.float32)
-        return cls(indices[: len(frames)], window, fft.fft2(contrast), data.scan.geometry.pixel_size_m(shape))
+        return cls(
+            indices[: len(frames)],
+            frames.mean(axis=(1, 2)),
+            window,
+            fft.fft2(contrast),
+            data.scan.geometry.pixel_size_m(shape),
+        )
 
     @property
     def sines(self) -> np.ndarray:
@@ -75,15 +84,20 @@ def bright_frames(data: Measurements) -> np.ndarray:
 
 
 def _patch(frames: np.ndarray, scan: Scan) -> Window:
-    wanted_px = RADIUS_PX * scan.pixel_size_m * scan.frame_shape / scan.geometry.numerical_aperture
+    wanted_px = RADIUS_PX * scan.pixel_size_m * scan.frame_shape / (scan.geometry.numerical_aperture or 1)
     spans = []
     for whole, wanted in zip(scan.frame_shape, wanted_px, strict=True):
         side = min(whole, min(PATCH_SIDES_PX, key=lambda side: abs(side - wanted)))
         starts = dict.fromkeys((whole - side) * quarters // 4 for quarters in (2, 1, 3, 0, 4))
         spans.append([slice(start, start + side) for start in starts])
-    windows, mean = list(product(*spans)), frames[:FEWEST_FRAMES]
-    contrasts = np.array([np.diff(mean[:, *window][:, ::2, ::2]).var() for window in windows])
-    return windows[0 if contrasts[0] >= EMPTY * contrasts.max() else contrasts.argmax()]
+    windows = list(product(spans[0], spans[1]))
+    return windows[first_with_a_sample(frames[0], windows)]
+
+
+def first_with_a_sample(frame: np.ndarray, windows: Sequence[Window]) -> int:
+    """The index of the first of these windows on a frame that is not nearly empty."""
+    contrasts = np.array([np.diff(frame[window][::2, ::2]).var() for window in windows])
+    return int(np.argmax(contrasts >= EMPTY * contrasts.max()))
 
 
 def _taper(side: int) -> np.ndarray:

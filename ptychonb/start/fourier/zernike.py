@@ -44,28 +44,34 @@ def pupil_of(terms: np.ndarray, geometry: Geometry, shape: tuple[int, int]) -> n
     coordinates = geometry.pupil_coordinates(shape)
     radius_px = (geometry.numerical_aperture or 0) / geometry.pixel_size_m(shape).mean()
     modulus = np.clip((1 - np.hypot(*coordinates)) * radius_px + 0.5, 0, 1)
-    return modulus * np.exp(1j * np.einsum("t,t...", terms, polynomials(*coordinates)))
+    pupil, inside = modulus.astype(complex), modulus > 0
+    pupil[inside] *= np.exp(1j * np.einsum("t,t...", terms, polynomials(*coordinates[:, inside])))
+    return pupil
 
 
 def terms_of(pupil: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The terms of an (H, W) pupil, and its tilt in radians per radius along rows and columns.
-
-    They are fitted to the steps of phase between neighbours, which need no unwrapping.
-    """
+    """The terms of an (H, W) pupil, and its tilt in radians per radius along rows and columns."""
     coordinates = geometry.pupil_coordinates(pupil.shape)
-    basis = np.concatenate([polynomials(*coordinates), coordinates])
     inside = pupil * (np.hypot(*coordinates) < MEASURED_RADIUS)
-    pairs = np.concatenate(
-        [(inside[1:] * inside[:-1].conj()).ravel(), (inside[:, 1:] * inside[:, :-1].conj()).ravel()]
-    )
-    steps = np.hstack([np.diff(basis, axis=axis).reshape(len(basis), -1) for axis in (1, 2)])
-    used = pairs != 0
-    fitted = np.linalg.lstsq(steps[:, used].T, np.angle(pairs[used]))[0]
-    # What those leave is small, and is fitted directly: steps alone give the rim too much say.
-    rest, used = inside * np.exp(-1j * np.einsum("t,t...", fitted, basis)), inside != 0
-    design = np.vstack([basis[:, used], np.ones(used.sum())]).T
-    fitted += np.linalg.lstsq(design, np.angle(rest[used] * rest.sum().conj()))[0][:-1]
+    box = np.ix_(inside.any(axis=1), inside.any(axis=0))
+    coordinates = coordinates[:, *box]
+    fitted = fit_phase(inside[box], np.concatenate([polynomials(*coordinates), coordinates]))
     return fitted[:-2], fitted[-2:]
+
+
+def fit_phase(field: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The factors on (n, H, W) images whose sum is nearest to the phase of a field, wherever that is not zero.
+
+    The steps between neighbours come first, because they need no unwrapping. What they leave is fitted directly.
+    """
+    if not field.any():
+        return np.zeros(len(basis))
+    pairs = np.r_[(field[1:] * field[:-1].conj()).ravel(), (field[:, 1:] * field[:, :-1].conj()).ravel()]
+    steps = np.hstack([np.diff(basis, axis=axis).reshape(len(basis), -1) for axis in (1, 2)])
+    fitted = np.linalg.lstsq(steps[:, pairs != 0].T, np.angle(pairs[pairs != 0]))[0]
+    rest, used = field * np.exp(-1j * np.einsum("t,t...", fitted, basis)), field != 0
+    design = np.vstack([basis[:, used], np.ones(used.sum())]).T
+    return fitted + np.linalg.lstsq(design, np.angle(rest[used] * rest.sum().conj()))[0][:-1]
 
 
 def defocus_m(terms: np.ndarray, geometry: Geometry) -> float:

@@ -1,0 +1,53 @@
+"""How much of each kind of frame a reconstruction leaves unexplained.
+
+Bright-field frames hold nearly all of the light, and a blurred image fits them well. The detail comes from the
+dark-field frames, so each frame is judged against its own contrast, however dim it is.
+"""
+
+import numpy as np
+
+from ...model.estimate import Estimate
+from ...model.operator import Operator
+from ...model.residuals import Residuals, restricted
+
+ZONES = {"bright field": (0, 0.95), "near dark field": (1.1, 2.2), "far dark field": (2.2, np.inf)}
+"""In apertures from the axis. Between the first two, the pupil's edge shades a frame in a way that is not modelled."""
+FRAMES_PER_ZONE = 9
+"""For a median."""
+BORDER = 8
+"""This part of each side is left out: light from beyond the field falls there."""
+SIGNAL, SCATTERS = 0.05, 8
+"""A frame counts if its neighbouring pixels correlate by the first, and by as many standard errors as the second."""
+
+
+def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
+    """The median share in each zone whose frames show more than noise. Every rank must call it."""
+    radii = np.hypot(*operator.scan.positions_m.T) / (operator.scan.geometry.numerical_aperture or 1)
+    is_lit = operator.data.statistics.frame_totals > 0
+    medians: dict[str, float] = {}
+    for zone, (inner, outer) in ZONES.items():
+        frames = np.flatnonzero(is_lit & (radii >= inner) & (radii < outer))
+        if len(frames):
+            few = np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE]
+            shares = [
+                share for k in few for share in _share(Residuals.of(*restricted(operator, estimate, k[None])))
+            ]
+            medians |= {zone: float(np.median(shares))} if shares else {}
+    return medians
+
+
+def _share(frame: Residuals) -> list[float]:
+    """Of what the amplitude varies by, as far as neighbours have it in common. Nothing, for a frame of noise."""
+    inside = tuple(slice(side // BORDER, side - side // BORDER) for side in frame.valid.shape[1:])
+    valid = frame.valid[0][inside]
+    measured, model = (
+        np.sqrt(np.maximum(each[0][inside], 0), dtype=float) for each in (frame.readings, frame.model)
+    )
+    if not valid.any():
+        return []
+    contrast, error = ((each - each[valid].mean()) * valid for each in (measured, measured - model))
+    signal, missed = (
+        (each[1:] * each[:-1]).sum() + (each[:, 1:] * each[:, :-1]).sum() for each in (contrast, error)
+    )
+    least = max(SIGNAL, SCATTERS / np.sqrt(2 * valid.sum())) * 2 * (contrast**2).sum()
+    return [missed / signal] if signal > least else []

@@ -1,0 +1,150 @@
+"""A whole camera frame in overlapping tiles, each small enough to have one set of directions and one pupil."""
+
+import json
+import logging
+import threading
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from ....errors import InputError
+from ....files import check_output
+from ....geometry import sines_at
+from ....result import Result
+from ....scan import Scan
+from ....scan.corrections import Window
+from ....scan.stray_light import stray_light
+from ....start.fourier.aberrations import SIGNIFICANT, Leftover, find_aberrations
+from ....start.fourier.bright_field import FEWEST_FRAMES
+from ....start.fourier.edges import Edges
+from ....start.fourier.zernike import pupil_of
+from ...findings import Findings
+from ...options import Options
+from ...stages import Run
+from ...verdict import judge
+from .. import calibrate, needs_calibration
+from ..calibration import bright_field, middle_m
+from .cutting import TileStore, Tiling
+from .joining import joined
+
+log = logging.getLogger(__name__)
+
+_NO_PART_OF_A_TILE = ("threads", "memory", "output", "resume")
+
+
+def reconstruct_tiles(
+    scan: Scan, options: Options, side_px: int, overlap_px: int, progress: Callable[[int, int], None]
+) -> Result:
+    """Write each tile's result into `folder_of` the output, and then their joined image to the output itself.
+
+    `progress` is told how many tiles are done, and of how many.
+    """
+    scan = options.applied_to(scan)
+    if scan.geometry.propagation != "fourier":
+        raise InputError("tiles are for Fourier ptychography: give --directions or --led-height")
+    if options.output is None or options.communicator is not None:
+        raise InputError("tiles need an output to keep their results beside, and do not combine with MPI")
+    tiling, folder = Tiling(scan.frame_shape, side_px, overlap_px), folder_of(Path(options.output))
+    options.starting_probe(tiling.shape)
+    check_output(options.output, scan.frames.inputs)
+    folder.mkdir(exist_ok=True)
+    if scan.geometry.led_height_m is None and not needs_calibration(options):
+        log.warning(
+            "the LEDs' height is not known, so all tiles have the same directions: --auto finds their own"
+        )
+    paths = [folder / f"{rows.start}_{cols.start}.h5" for rows, cols in tiling.windows]
+    cancelled, found = threading.Event(), Findings()
+
+    with closing(TileStore(scan, tiling, folder)) as store:
+        if needs_calibration(options):
+            middle = store.most_detailed()
+            found = calibrate(_seen_from(store[middle], scan, tiling.windows[middle]), options)
+            assert found.positions_m is not None and found.geometry is not None
+            point_m = middle_m(tiling.windows[middle], scan)
+            sines = sines_at(found.positions_m, -point_m, found.geometry.led_height_m)
+            scan = replace(scan, positions_m=sines, geometry=found.geometry)
+            for sentence in (f"On the tile of {paths[middle].name}:", *found.sentences):
+                log.info("%s", sentence)
+
+        def make(k: int) -> None:
+            tile = _seen_from(store[k], scan, tiling.windows[k])
+            _reconstruct(tile, replace(options, threads=1), found, paths[k], cancelled)
+
+        with ThreadPoolExecutor(options.threads or options.comm.cores()) as pool:
+            try:
+                jobs = [pool.submit(make, k) for k in range(len(paths))]
+                for count, job in enumerate(as_completed(jobs), 1):
+                    job.result()
+                    progress(count, len(jobs))
+            finally:
+                cancelled.set()
+                pool.shutdown(cancel_futures=True)
+    result = replace(joined(scan, tiling, paths), settings=options.as_settings())
+    result.save(options.output)
+    return result
+
+
+def folder_of(output: Path) -> Path:
+    return output.with_name(f"{output.stem}_tiles")
+
+
+def _seen_from(tile: Scan, whole: Scan, window: Window) -> Scan:
+    """The tile, with the directions in which the whole scan's LEDs lie from its middle."""
+    sines = sines_at(whole.positions_m, middle_m(window, whole), whole.geometry.led_height_m)
+    return replace(tile, positions_m=sines, geometry=whole.geometry)
+
+
+def _reconstruct(
+    tile: Scan, options: Options, found: Findings, path: Path, cancelled: threading.Event
+) -> None:
+    """Unless it is done already, and the options are to resume."""
+    settings = {
+        name: value for name, value in options.as_settings().items() if name not in _NO_PART_OF_A_TILE
+    }
+    checksum = zlib.crc32(
+        json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()]).encode()
+    )
+    for _, block in tile.frames.blocks():
+        checksum = zlib.crc32(block.data, checksum)
+    if options.resume and path.exists():
+        if Result.load(path).progress.get("tile_checksum") != checksum:
+            raise InputError(f"cannot resume: {path} was made from another scan, or with other options")
+        return
+    options = replace(options, output=None, resume=False)
+    own = _own_findings(tile, options, found) if needs_calibration(options) else None
+    run = Run(tile, options, cancelled, is_aside=True, findings=own)
+    try:
+        for _ in run.passes:
+            pass
+        result, verdict = run.result(), asdict(judge(run.operator, run.state, run.options))
+    finally:
+        run.close()
+    replace(result, verdict=verdict, progress=result.progress | {"tile_checksum": checksum}).save(path)
+
+
+def _own_findings(tile: Scan, options: Options, found: Findings) -> Findings:
+    """The array is known. But the objective adds its own tilt across the field, so its offset is found anew."""
+    frames, geometry, aperture = (
+        bright_field(tile, options),
+        tile.geometry,
+        tile.geometry.numerical_aperture or 0,
+    )
+    sines, terms = tile.positions_m, find_aberrations(frames, tile.positions_m, geometry)
+    if len(frames.indices) >= FEWEST_FRAMES:
+        moved = Edges(frames, sines).find_offset(aperture).applied_to(sines)
+        its_terms = find_aberrations(frames, moved, geometry)
+        if (
+            Leftover(frames, moved, aperture)(its_terms)[0]
+            < SIGNIFICANT * Leftover(frames, sines, aperture)(terms)[0]
+        ):
+            sines, terms = moved, its_terms
+    is_own = found.probe is not None and len(frames.indices) >= FEWEST_FRAMES
+    return Findings(
+        options=found.options,
+        positions_m=sines,
+        probe=pupil_of(terms, geometry, tile.frame_shape)[None] if is_own else found.probe,
+        stray_light=None if found.stray_light is None else stray_light(tile),
+    )

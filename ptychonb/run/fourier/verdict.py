@@ -1,0 +1,109 @@
+"""The doubts about an image from Fourier ptychography, and their causes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.estimate import Estimate
+from ...model.operator import Operator
+from ...scan import Scan
+from ...scan.corrections import Window
+from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, BrightField
+from ...start.fourier.edges import Placement
+from ...start.fourier.zernike import TERMS, defocus_m, terms_of
+from ..options import Options
+from .evidence import BORDER, ZONES, unexplained
+
+UNEXPLAINED = (0.13, 0.5)
+"""Where an image becomes doubtful, and where poor. In simulation the first goes with 1.5 times the error of a
+calibrated microscope. Measured images that are visibly soft leave 0.3 and more."""
+INCURABLE = 0.25
+"""In place of the first, once calibration has been tried: sharp measured images leave up to 0.18."""
+TRIAL_PASSES = 20
+"""The LEDs' brightness takes that many to settle."""
+CLEARLY = 0.6
+"""Another power of the readings is named if it leaves less than this share of what they leave themselves."""
+BRIGHTNESS = "Most likely the LEDs differ in brightness: try --frame-scale, or --auto."
+TOO_FEW = "Fewer than three LEDs lie within the aperture, so the data hardly fix the phase of large features."
+POWERS = {
+    2.0: "The frames seem to hold amplitudes, which were taken for intensities: give --amplitudes.",
+    0.5: "The frames seem to hold intensities, which were squared as if amplitudes: leave out --amplitudes.",
+}
+
+
+def fourier_doubts(
+    operator: Operator, estimate: Estimate, options: Options
+) -> tuple[list[tuple[int, str]], dict[str, float]]:
+    """Each doubt with its grade, and the evidence, with the pupil's Zernike terms. Every rank must call it."""
+    comm, geometry = operator.comm, operator.scan.geometry
+    shares, terms = comm.broadcast(unexplained(operator, estimate)), terms_of(estimate.probe[0], geometry)[0]
+    is_few = (np.hypot(*operator.scan.positions_m.T) < geometry.numerical_aperture).sum() < FEWEST_FRAMES
+    evidence = {f"{name.replace(' ', '_')}_rad": float(term) for name, term in zip(TERMS, terms, strict=True)}
+    evidence["defocus_m"] = defocus_m(terms, geometry)
+    doubts = [(1, TOO_FEW)] * int(is_few)
+    if not shares:
+        return [*doubts, (1, "The frames show next to nothing but noise.")], evidence
+    zone = max(shares, key=lambda zone: shares[zone])
+    evidence["unexplained"] = shares[zone]
+    if not (grade := sum(not shares[zone] < limit for limit in UNEXPLAINED)):
+        return doubts, evidence
+    share = f"{shares[zone]:.0%} of" if shares[zone] < 0.9 else "all"
+    missed = f"The model misses {share} what the frames of the {zone} show, so detail is blurred or false."
+    window = BrightField.of(operator.data).window
+    with comm.collective():
+        cause = _tried_cause(operator, window, terms, options) if comm.rank == 0 else None
+    if (cause := comm.broadcast(cause)) is None and options.auto and shares[zone] < INCURABLE:
+        return [*doubts, (0, f"The model explains all but {share} the frames' detail.")], evidence
+    doubts += [(grade, missed), (grade, cause or _advice(options))]
+    return doubts + [(grade, advice) for advice in _padding(operator.scan, evidence["defocus_m"])], evidence
+
+
+def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
+    """Out of focus, an oblique frame is shifted, and shows what the model takes to lie at the opposite side."""
+    shifts_px = abs(defocus_m) * np.abs(scan.positions_m).max(axis=0) / scan.geometry.detector_pixel_m
+    is_padded = scan.mask is not None and scan.mask[0].all()
+    if not is_padded and (shifts_px > np.divide(scan.frame_shape, BORDER)).any():
+        rows, cols = np.ceil((scan.frame_shape + 2 * shifts_px) / 16).astype(int) * 16
+        yield f"The defocus brings in light from beyond the field: try --pad {rows},{cols}."
+
+
+def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options: Options) -> str | None:
+    """By trials, in which each LED has a brightness of its own, on a small patch of the frames near the axis."""
+    from .trial import Microscope, Patch  # which makes runs, of which this is a part
+
+    geometry, radii = operator.scan.geometry, np.hypot(*operator.scan.positions_m.T)
+    is_near = radii < ZONES["near dark field"][1] * (geometry.numerical_aperture or 0)
+    if (is_near := is_near & (operator.data.statistics.frame_totals > 0)).any():
+        patch = Patch.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
+        microscope = Microscope(patch.scan.positions_m, Placement(), geometry, terms)
+
+        def left(power: float) -> float:
+            shares = replace(patch, power=power).trial(microscope, unexplained, TRIAL_PASSES)
+            return max(shares.values(), default=np.inf)
+
+        as_given = left(1)
+        is_cured = as_given < UNEXPLAINED[0] and not (options.frame_scale or options.passes)
+        if is_cured and as_given < CLEARLY * UNEXPLAINED[0]:  # too good for a wrong power
+            return BRIGHTNESS
+        others = {power: left(power) for power in POWERS}
+        if min(others.values()) < CLEARLY * as_given:
+            return POWERS[min(others, key=lambda power: others[power])]
+        if is_cured:
+            return BRIGHTNESS
+    return None
+
+
+def _advice(options: Options) -> str:
+    if options.passes or options.is_as_published:
+        return "It may not have converged, or the microscope is not as stated: try --auto, without --passes."
+    if options.auto:
+        return "Calibrating did not help: check the wavelength, the pixel and the order of the LEDs."
+    return "The LEDs, the aperture or the focus may not be as stated: try --auto."
+
+
+def _middle(span: slice) -> slice:
+    """Its middle half, but no less than the smallest patch."""
+    side = span.stop - span.start
+    kept = min(side, max(side // 2, PATCH_SIDES_PX[0]))
+    return slice(span.start + (side - kept) // 2, span.start + (side + kept) // 2)

@@ -1,0 +1,173 @@
+"""Calibration, the start and the verdict, against a simulation that shares no model with the solvers."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fourier_truth import ASKEW, image_error, simulated
+
+import ptychonb
+from ptychonb import Reconstruction, Result, reconstruct
+from ptychonb.cli import main
+from ptychonb.run.fourier import calibrate
+from ptychonb.run.options import Options
+from ptychonb.simulation.fourier import MICROSCOPE
+from ptychonb.start.fourier.zernike import TERMS, polynomials, terms_of
+
+
+@pytest.fixture(scope="module")
+def askew():
+    return simulated(**ASKEW)
+
+
+@pytest.fixture(scope="module")
+def aligned():
+    return simulated(led_pitch_m=3.6e-3)
+
+
+def numbers(sentences, start):
+    return [float(n) for n in re.findall(r"-?\d+\.?\d*", next(s for s in sentences if s.startswith(start)))]
+
+
+def error_px(truth, sines):
+    return np.sqrt(np.mean((sines - truth.sines) ** 2)) / truth.scan.pixel_size_m[0]
+
+
+def test_the_simulation_shifts_a_defocused_frame_as_rays_would():
+    options = {"leds": 3, "phase_rad": 0, "poisson": False, "frame_shape": 96}
+    sharp, blurred = (simulated(**options, defocus_m=z).scan.frames.read()[5] for z in (0, 102e-6))
+    match = np.fft.ifft2(
+        np.fft.fft2(blurred - blurred.mean()) * np.fft.fft2(sharp - sharp.mean()).conj()
+    ).real
+    # The LED is at +x, so downstream its light has moved by 102 um x 4 / 90 = 3 pixels towards -x.
+    assert np.unravel_index(match.argmax(), match.shape) == (0, 96 - 3)
+
+
+def test_zernike_terms_are_orthonormal_and_found_again_through_wraps():
+    rows, cols = MICROSCOPE.pupil_coordinates((256, 256))
+    inside = np.hypot(rows, cols) < 1
+    basis = polynomials(rows, cols)[:, inside]
+    assert basis @ basis.T / inside.sum() == pytest.approx(np.eye(len(TERMS)), abs=0.02)
+    square = rows**2 + cols**2
+    phase = 4 * np.sqrt(3) * (2 * square - 1) + 0.5 * np.sqrt(8) * (3 * square - 2) * cols + 2 * rows
+    terms, tilt = terms_of(inside * np.exp(1j * phase), MICROSCOPE)
+    assert dict(zip(TERMS, terms, strict=True)) == pytest.approx(
+        dict.fromkeys(TERMS, 0) | {"defocus": 4, "coma x": 0.5}, abs=1e-6
+    )
+    assert tilt == pytest.approx([2, 0], abs=1e-6)
+
+
+def test_a_microscope_that_is_askew_is_found_and_its_flags_repeat_the_result(askew, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    askew.save("scan.cxi")
+    result = reconstruct(ptychonb.load("scan.cxi"), auto=True, threads=1, output="auto.h5")
+    known = reconstruct(replace(askew.scan, positions_m=askew.sines), defocus=ASKEW["defocus_m"], threads=1)
+    assert image_error(askew, result) < 1.5 * image_error(askew, known)
+    said = result.progress["found_sentences"]
+    assert numbers(said, "The LED array") == pytest.approx([3, 0.6, 0.8, 90], abs=0.15, rel=0.015)
+    assert numbers(said, "The numerical") == pytest.approx([0.1, 156], rel=0.025)
+    assert numbers(said, "The bright-field")[0] < 5
+
+    flags = " ".join(result.progress["found_flags"]).split()
+    assert main(["reconstruct", "scan.cxi", "-o", "again.h5", "--threads", "1", *flags]) == 0
+    again = Result.load("again.h5")
+    assert again.positions_px == pytest.approx(result.positions_px)
+    assert image_error(askew, again) < 1.2 * image_error(askew, result)
+
+    monkeypatch.setattr("ptychonb.run.fourier.calibrate", None)  # a resumed run does not search again
+    resumed = reconstruct(ptychonb.load("scan.cxi"), auto=True, threads=1, output="auto.h5", resume=True)
+    assert resumed.misfit[-1] == pytest.approx(result.misfit[-1], rel=1e-3)
+
+
+@pytest.mark.parametrize("axes", [[[0, 1], [1, 0]], [[-1, 0], [0, 1]], [[0, -1], [1, 0]], [[-1, 0], [0, -1]]])
+def test_other_axes_are_found_and_the_defocus_tells_the_twins_apart(askew, axes):
+    scan = replace(askew.scan, positions_m=askew.scan.positions_m @ axes)
+    assert error_px(askew, calibrate(scan, Options(find_geometry=True, defocus="150um")).positions_m) < 0.4
+
+
+def test_single_leds_brightness_stray_light_and_the_aperture_are_found():
+    errors = {
+        "led_jitter_m": 0.25e-3,
+        "aperture_error": -0.012,
+        "brightness_spread": 0.2,
+        "stray_light": 0.003,
+    }
+    truth = simulated(**errors, frame_shape=96, leds=7)
+    found = calibrate(truth.scan, Options(auto=True))
+    assert error_px(truth, found.positions_m) < 0.65 * error_px(truth, truth.scan.positions_m)
+    assert found.geometry.numerical_aperture == pytest.approx(0.088, rel=0.025)
+    inner = truth.brightness[np.hypot(*truth.sines.T) < 0.083]
+    assert numbers(found.sentences, "The bright-field")[0] == pytest.approx(
+        100 * inner.std() / inner.mean(), abs=4
+    )
+    clean = simulated(**errors | {"stray_light": 0}, frame_shape=96, leds=7).scan
+    added, is_far = (
+        (truth.scan.frames.read() - clean.frames.read()).mean(axis=(1, 2)),
+        np.hypot(*truth.sines.T) > 0.13,
+    )
+    assert (added - found.stray_light)[is_far].std() < 0.4 * added[is_far].std()
+
+
+def test_directions_between_pixels_beat_rounded_ones():
+    truth = simulated(frame_shape=96, leds=7)
+    step = truth.scan.pixel_size_m
+    rounded = replace(truth.scan, positions_m=np.round(truth.sines / step) * step)
+    exact, coarse = (reconstruct(scan, threads=1) for scan in (truth.scan, rounded))
+    assert np.abs(exact.positions_px % 1 - 0.5).min() < 0.3
+    assert image_error(truth, exact) < 0.8 * image_error(truth, coarse)
+
+
+def test_the_start_finds_the_defocus_and_a_likeness():
+    truth = simulated(defocus_m=-80e-6, led_pitch_m=3.6e-3, frame_shape=96, leds=5)
+    with Reconstruction(truth.scan, threads=1) as run:
+        start = next(run)
+    rows, cols = truth.scan.geometry.pupil_coordinates((96, 96))
+    wanted = np.exp(1j * np.pi * 80e-6 / 520e-9 * 0.1**2 * (rows**2 + cols**2))
+    assert abs(np.vdot(wanted, start.probe[0])) > 0.99 * np.abs(start.probe).sum()
+    assert image_error(truth, start) < 0.4  # a flat object has 1
+
+
+def test_padding_takes_up_the_light_from_beyond_the_field(tmp_path):
+    truth = simulated(defocus_m=156e-6, led_pitch_m=3.6e-3)
+    truth.save(tmp_path / "scan.cxi")
+    plain = reconstruct(truth.scan, threads=1)
+    assert "--pad 112,112" in plain.verdict["reasons"][-1]
+    padded = reconstruct(ptychonb.load(tmp_path / "scan.cxi", pad=112), threads=1)
+    margin = 24 * len(padded.object) // 112
+    inner = replace(padded, object=padded.object[margin:-margin, margin:-margin])
+    assert image_error(truth, inner) < 0.7 * image_error(truth, plain)
+
+
+def test_the_verdict_tells_sharp_from_blurred(aligned, askew):
+    assert reconstruct(aligned.scan, threads=1).verdict["image"] == "good"
+    blurred = reconstruct(askew.scan, threads=1).verdict
+    assert blurred["image"] != "good" and "--auto" in " ".join(blurred["reasons"])
+    sparse = reconstruct(simulated(led_pitch_m=10e-3, leds=5).scan, threads=1).verdict
+    assert sparse["image"] != "good" and "Fewer than three" in sparse["reasons"][0]
+
+
+@pytest.mark.parametrize(("power", "advice"), [(0.5, "give --amplitudes"), (2, "leave out --amplitudes")])
+def test_the_verdict_notices_amplitudes_for_intensities_and_the_reverse(aligned, power, advice):
+    verdict = reconstruct(
+        replace(aligned.scan, frames=aligned.scan.frames.read() ** power), threads=1
+    ).verdict
+    assert verdict["image"] != "good" and advice in " ".join(verdict["reasons"])
+
+
+def test_the_measured_pupil_at_the_edge_of_the_field(data):
+    scan = ptychonb.load(
+        data / "fourier/blood_aberration.mat",
+        directions=data / "fourier/blood_aberration_directions.csv",
+        amplitudes=True,
+        wavelength="630nm",
+        detector_pixel="1.845um",
+        numerical_aperture=0.1,
+    )
+    result = reconstruct(scan, auto=True, threads=1)
+    assert result.misfit[-1] < 0.0047 and result.verdict["image"] == "good"
+    rows, cols = scan.geometry.pupil_coordinates(scan.frame_shape)
+    inside = np.hypot(rows, cols) < 0.9
+    ratio = (result.probe[0] * np.load(data / "fourier/blood_aberration_pupil.npy").conj())[inside]
+    plane = np.c_[rows[inside], cols[inside], np.ones(len(ratio))]
+    assert np.linalg.lstsq(plane, np.angle(ratio * ratio.sum().conj()))[1][0] / len(ratio) < 0.15**2

@@ -1,0 +1,61 @@
+"""A field in which the directions change, in tiles."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fourier_truth import departures, image_error, simulated
+
+from ptychonb import Result
+from ptychonb.cli import main
+from ptychonb.simulation.fourier import MICROSCOPE
+
+
+@pytest.fixture(scope="module")
+def field(tmp_path_factory):
+    near = replace(MICROSCOPE, led_height_m=0.02)
+    truth = simulated(geometry=near, led_pitch_m=0.8e-3, leds=7, frame_shape=160, curved=True, photons=1e9)
+    truth.save(path := tmp_path_factory.mktemp("tiles") / "scan.cxi")
+    return truth, ["tiles", str(path), "--tile", "64", "--overlap", "16", "--threads", "2"]
+
+
+def test_tiles_join_without_seams_and_resume(field, tmp_path, capsys):
+    truth, command = field[0], [*field[1], "-o", str(tmp_path / "r.h5")]
+    assert main(command) == 0
+    result = Result.load(tmp_path / "r.h5")
+    assert result.verdict["image"] == "good" and image_error(truth, result) < 0.3
+    # A seam would be a line along which the error jumps.
+    error = departures(truth, result.object)
+    for jumps in (np.abs(np.diff(each, axis=0).mean(axis=1)) for each in (error, error.T)):
+        assert jumps.max() < 0.04
+
+    corner = Result.load(tmp_path / "r_tiles/0_96.h5")
+    sines = (corner.positions_px[24] + 32 - len(corner.object) // 2) * corner.geometry.pixel_size_m((64, 64))
+    assert sines == pytest.approx(np.array([48, -48]) * 1.5e-6 / 0.02, rel=1e-3)
+
+    (tmp_path / "r_tiles/48_48.h5").unlink()
+    written = (tmp_path / "r_tiles/0_0.h5").stat().st_mtime_ns
+    assert main([*command, "--resume"]) == 0
+    assert (tmp_path / "r_tiles/0_0.h5").stat().st_mtime_ns == written
+    assert Result.load(tmp_path / "r.h5").object == pytest.approx(result.object, abs=0.02)
+    assert main([*command, "--resume", "--frame-scale"]) == 2
+    assert "other options" in capsys.readouterr().err
+
+
+def test_each_tile_finds_its_own_directions_where_the_height_is_not_known(field, tmp_path):
+    truth, command = field
+    replace(truth, scan=replace(truth.scan, geometry=replace(MICROSCOPE, led_height_m=None))).save(
+        tmp_path / "a.cxi"
+    )
+    assert main(["tiles", str(tmp_path / "a.cxi"), *command[2:], "--auto", "-o", str(tmp_path / "r.h5")]) == 0
+    sines = Result.load(tmp_path / "r_tiles/0_96.h5").progress["found_positions_m"][24]
+    assert sines == pytest.approx([0.0036, -0.0036], abs=0.0015)
+    assert image_error(truth, Result.load(tmp_path / "r.h5")) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"), [(["--tile", "8"], "at least 32"), (["--overlap", "40"], "half")]
+)
+def test_refusals(field, tmp_path, capsys, flags, message):
+    assert main([*field[1], "-o", str(tmp_path / "r.h5"), *flags]) == 2
+    assert message in capsys.readouterr().err
