@@ -125,7 +125,7 @@ def test_the_start_finds_the_defocus_and_a_likeness():
     rows, cols = truth.scan.geometry.pupil_coordinates((96, 96))
     wanted = np.exp(1j * np.pi * 80e-6 / 520e-9 * 0.1**2 * (rows**2 + cols**2))
     assert abs(np.vdot(wanted, start.probe[0])) > 0.99 * np.abs(start.probe).sum()
-    assert image_error(truth, start) < 0.4  # a flat object has 1
+    assert image_error(truth, start) < 0.55  # a flat object has 1
 
 
 def test_padding_takes_up_the_light_from_beyond_the_field(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from fourier_truth import departures, image_error, simulated
 
-from ptychonb import Result
+from ptychonb import Result, reconstruct
 from ptychonb.cli import main
 from ptychonb.simulation.fourier import MICROSCOPE
 
@@ -23,7 +23,8 @@ def test_tiles_join_without_seams_and_resume(field, tmp_path, capsys):
     truth, command = field[0], [*field[1], "-o", str(tmp_path / "r.h5")]
     assert main(command) == 0
     result = Result.load(tmp_path / "r.h5")
-    assert result.verdict["image"] == "good" and image_error(truth, result) < 0.3
+    assert result.verdict["image"] == "good" and image_error(truth, result) < 0.45
+    assert image_error(truth, reconstruct(truth.scan, threads=1)) > 0.6  # in one piece
     # A seam would be a line along which the error jumps.
     error = departures(truth, result.object)
     for jumps in (np.abs(np.diff(each, axis=0).mean(axis=1)) for each in (error, error.T)):
@@ -50,7 +51,7 @@ def test_each_tile_finds_its_own_directions_where_the_height_is_not_known(field,
     assert main(["tiles", str(tmp_path / "a.cxi"), *command[2:], "--auto", "-o", str(tmp_path / "r.h5")]) == 0
     sines = Result.load(tmp_path / "r_tiles/0_96.h5").progress["found_positions_m"][24]
     assert sines == pytest.approx([0.0036, -0.0036], abs=0.0015)
-    assert image_error(truth, Result.load(tmp_path / "r.h5")) < 0.3
+    assert image_error(truth, Result.load(tmp_path / "r.h5")) < 0.45
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,12 @@ def needs_calibration(options: Options) -> bool:
     return bool(options.auto or options.refine_positions or options.find_geometry)
 
 
+def asks_for(options: Options, name: str) -> bool:
+    """`auto` turns on each part of the model that no flag pins."""
+    given = getattr(options, name)
+    return bool(options.auto if given is None else given)
+
+
 def calibrate(scan: Scan, options: Options) -> Findings:
     """Every rank must call it, and gets the same. One does the work, which is on a small patch."""
     from .calibration import find_microscope

@@ -18,14 +18,15 @@ from ...start.fourier.edges import Edges, Placement
 from ...start.fourier.zernike import TERMS, defocused, pupil_of, terms_of
 from ..findings import Findings
 from ..options import Options
-from . import report
+from . import asks_for, report
 from .leds import refine_leds
 from .trial import Microscope, Patch
 
 STATED_GAIN = 0.9
 """The stated array stays if it leaves this share of the misfit. Short trials hardly see a small offset."""
-SINGLE_GAIN = 0.95
-"""LEDs keep places of their own if that leaves this share of the misfit. Fitting noise gains 1 or 2 %."""
+UNEVEN_PX, TRIAL_SCATTER = 0.3, 1.05
+"""LEDs keep places of their own if they scatter by the first, which is twice what an exact array shows, and
+fit no worse than trials differ by chance."""
 UNSHADED = 0.95
 """Of the aperture. Further out, the pupil's edge dims a frame more than its LED does."""
 CLEAR_DEFOCUS_RAD = 0.5
@@ -46,9 +47,10 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
         _proposals(frames, scan, options),
         key=lambda each: patch.misfit(each) / (STATED_GAIN if each.placement == Placement() else 1),
     )
-    if options.auto or options.refine_positions:
+    if asks_for(options, "refine_positions"):
         rigid, single = refine_leds(patch, best)
-        best = single if patch.misfit(single) < SINGLE_GAIN * patch.misfit(rigid) else rigid
+        is_uneven = ((single.sines - rigid.sines) / patch.scan.pixel_size_m).std() > UNEVEN_PX
+        best = single if is_uneven and patch.misfit(single) < TRIAL_SCATTER * patch.misfit(rigid) else rigid
     radii = np.hypot(*best.sines[frames.indices].T) / best.geometry.numerical_aperture
     brightness = frames.means[radii < UNSHADED]
 
@@ -61,7 +63,7 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
         best.terms,
     )
     return Findings(
-        options={"refine_positions": False, "frame_scale": bool(options.frame_scale or options.auto)},
+        options={"refine_positions": False, "frame_scale": asks_for(options, "frame_scale")},
         positions_m=best.sines,
         geometry=best.geometry,
         probe=pupil_of(best.terms, best.geometry, scan.frame_shape)[None] if options.probe is None else None,
@@ -89,7 +91,7 @@ def bright_field(scan: Scan, options: Options) -> BrightField:
 def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Microscope]:
     """The microscope as stated, and as the frames suggest."""
     stated, geometry = scan.positions_m, scan.geometry
-    any_axes = bool(options.auto if options.find_geometry is None else options.find_geometry)
+    any_axes = asks_for(options, "find_geometry")
     given = None if options.beam.defocus_m is None else defocused(options.beam.defocus_m, geometry)
     if (probe := options.starting_probe(scan.frame_shape)) is not None:
         given = terms_of(probe[0], geometry)[0]
@@ -107,6 +109,8 @@ def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Micros
         ]
 
     placement, aperture = Edges(frames, stated).find(geometry.numerical_aperture or 0, any_axes)
+    if options.refine_positions is False:  # then only the axes may change
+        placement = placement.axes
     edge = replace(geometry, numerical_aperture=aperture)
     terms = find_aberrations(frames, placement.applied_to(stated), edge)
     found = replace(

@@ -29,22 +29,22 @@ def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
         frames = np.flatnonzero(is_lit & (radii >= inner) & (radii < outer))
         if len(frames):
             few = np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE]
+            each = Residuals.of(*restricted(operator, estimate, few))
             shares = [
-                share for k in few for share in _share(Residuals.of(*restricted(operator, estimate, k[None])))
+                share
+                for frame in zip(each.readings, each.model, each.valid, strict=True)
+                for share in _share(*frame)
             ]
             medians |= {zone: float(np.median(shares))} if shares else {}
     return medians
 
 
-def _share(frame: Residuals) -> list[float]:
-    """Of what the amplitude varies by, as far as neighbours have it in common. Nothing, for a frame of noise."""
-    inside = tuple(slice(side // BORDER, side - side // BORDER) for side in frame.valid.shape[1:])
-    valid = frame.valid[0][inside]
-    measured, model = (
-        np.sqrt(np.maximum(each[0][inside], 0), dtype=float) for each in (frame.readings, frame.model)
-    )
-    if not valid.any():
+def _share(readings: np.ndarray, model: np.ndarray, valid: np.ndarray) -> list[float]:
+    """Of what a frame's amplitude varies by, as far as neighbours have it in common. None for mere noise."""
+    inside = tuple(slice(side // BORDER, side - side // BORDER) for side in valid.shape)
+    if not (valid := valid[inside]).any():
         return []
+    measured, model = (np.sqrt(np.maximum(each[inside], 0), dtype=float) for each in (readings, model))
     contrast, error = ((each - each[valid].mean()) * valid for each in (measured, measured - model))
     signal, missed = (
         (each[1:] * each[:-1]).sum() + (each[:, 1:] * each[:, :-1]).sum() for each in (contrast, error)

@@ -11,17 +11,18 @@ import numpy as np
 from ...model.estimate import Estimate
 from ...model.operator import Operator
 from ...start.fourier.edges import Placement
-from ...start.fourier.zernike import terms_of
 from .trial import Microscope, Patch, log_misfits
 
 FIRST_MOVE, FIRST_SINGLE_MOVE, LAST_MOVE, PASSES = 4, 16, 34, 36
 """The passes after which the array moves, and then single LEDs. Before the first, the object is too rough."""
 PASSES_PER_MOVE = 2
 """The object has to follow."""
-OVERSHOOT = 2.0
-"""The object has grown round each window where it was, which hides about half of the way."""
+OVERSHOOT = 1.3
+"""The object has grown round each window where it was, which hides a part of the way."""
 MOST_MOVE_PX = 1.0
 """The misfits say nothing further out."""
+EDGE = 0.12
+"""Of the aperture. So near to the pupil's edge, a frame's misfit does not tell where its LED is."""
 DAMPING = 0.2
 """Of the frames' median curvature. It holds an LED still whose frame shows little but noise."""
 
@@ -29,12 +30,15 @@ DAMPING = 0.2
 def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope]:
     """With a rigid array, and with each LED in a place of its own.
 
+    The pupil stays, or it would grow round the wrong directions too.
     The offset of the LEDs near the axis stays: here another one would only tilt the object's phase.
     """
-    run = patch.run(start, PASSES)
+    run = replace(patch, options=replace(patch.options, fix_probe=True)).run(start, PASSES)
     stated, sine_per_px, sines = patch.scan.positions_m, patch.scan.pixel_size_m, start.sines
     placement, radii = start.placement, np.hypot(*sines.T)
     central = radii <= max(start.geometry.numerical_aperture or 0, radii.min())
+    # These would move to wherever the edge makes them as bright as they are.
+    is_on_edge = np.abs(radii / start.geometry.numerical_aperture - 1) < EDGE
     try:
         estimate = run.state.estimate
         zero_px = estimate.positions_px - sines / sine_per_px
@@ -42,6 +46,7 @@ def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope
             if not FIRST_MOVE <= count <= LAST_MOVE or count % PASSES_PER_MOVE:
                 continue
             moves_px, weights = _moves_px(run.operator, estimate)
+            moves_px[is_on_edge], weights[is_on_edge] = 0, 0
             wanted = sines + moves_px * sine_per_px
             wanted -= (wanted - start.sines)[central].mean(axis=0)
             placement = _nearest(placement, stated, wanted, weights)
@@ -49,8 +54,7 @@ def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope
             placement = placement.with_numbers(placement.numbers - np.r_[0, 0, drift])
             sines = wanted if count > FIRST_SINGLE_MOVE else placement.applied_to(stated)
             estimate.positions_px[...] = _within(estimate, zero_px + sines / sine_per_px)
-        terms = terms_of(estimate.probe[0], start.geometry)[0]
-        rigid = Microscope(placement.applied_to(stated), placement, start.geometry, terms)
+        rigid = replace(start, sines=placement.applied_to(stated), placement=placement)
         return rigid, replace(rigid, sines=sines)
     finally:
         run.close()

@@ -8,6 +8,7 @@ import numpy as np
 from ...scan import Scan
 from ...start.fourier.zernike import TERMS, defocus_m
 from ..options import Options
+from . import asks_for
 from .trial import Microscope
 
 LEAST_TERM_RAD = 0.05
@@ -57,6 +58,6 @@ def flags(options: Options, stray: np.ndarray) -> list[str]:
     return [
         f"--calibration {result}",
         f"--probe {result}",
-        *["--frame-scale"] * bool(options.auto or options.frame_scale),
+        *["--frame-scale"] * asks_for(options, "frame_scale"),
         *["--stray-light"] * bool(stray.any()),
     ]

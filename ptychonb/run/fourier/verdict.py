@@ -20,7 +20,7 @@ UNEXPLAINED = (0.13, 0.5)
 calibrated microscope. Measured images that are visibly soft leave 0.3 and more."""
 INCURABLE = 0.25
 """In place of the first, once calibration has been tried: sharp measured images leave up to 0.18."""
-TRIAL_PASSES = 20
+TRIAL_PASSES = 16
 """The LEDs' brightness takes that many to settle."""
 CLEARLY = 0.6
 """Another power of the readings is named if it leaves less than this share of what they leave themselves."""

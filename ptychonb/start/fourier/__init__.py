@@ -26,8 +26,8 @@ PARTLY_BRIGHT = 0.1
 """Of the brightest frame. The start knows nothing of darker ones, so it cannot tell their LEDs' brightness."""
 DARKEST_FRAMES = 9
 """Enough that one dead LED is outvoted."""
-FLOOR = 0.3
-"""Of a frame's mean. A tenth of the readings of scattered light alone lie below 0.1 of it, and none of a bias."""
+FLOOR = 0.6
+"""Of a frame's mean. A tenth of the readings lie below 0.1 of it in speckle, and 0.5 in noisy speckle."""
 
 
 def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:

@@ -54,6 +54,11 @@ class Placement:
         return self.is_mirrored or abs(self.rotation_rad) > SLIGHT_TURN_RAD
 
     @property
+    def axes(self) -> "Placement":
+        """The mirror, and the nearest quarter turn."""
+        return Placement(self.is_mirrored, round(self.rotation_rad / (np.pi / 2)) * np.pi / 2)
+
+    @property
     def twin(self) -> "Placement":
         """Turned by half a turn. It gives the same frames of the conjugate object, with the opposite defocus."""
         rotation_rad = self.rotation_rad - np.copysign(np.pi, self.rotation_rad)
@@ -126,7 +131,7 @@ class Edges:
             centres = placement.with_numbers(np.array(placed)).applied_to(self._sines)
             return -_interpolated(
                 steps, np.interp(radius, radii, range(len(radii))), centres / self._frames.sine_per_px
-            )
+            ).mean()
 
         count = len(start[free])
         options = {"initial_simplex": np.eye(count + 1, count, -1) / 2, "xatol": 0.01, "fatol": 1e-3}
@@ -146,8 +151,8 @@ class Edges:
         return fft.irfft2(self._log_power * fft.rfft2(ring), ring.shape)
 
 
-def _interpolated(steps: np.ndarray, radius_index: float, centres_px: np.ndarray) -> float:
-    """The mean over (n, radii, h, w), each frame at its own centre. Cubic, or the peak would keep to pixels."""
+def _interpolated(steps: np.ndarray, radius_index: float, centres_px: np.ndarray) -> np.ndarray:
+    """(n,) of (n, radii, h, w), each frame at its own centre. Cubic, or the peak would keep to pixels."""
     points = np.c_[np.full(len(steps), radius_index), centres_px]
     first = np.floor(points).astype(int)
     t = (points - first).T[..., None]
@@ -161,4 +166,4 @@ def _interpolated(steps: np.ndarray, radius_index: float, centres_px: np.ndarray
         row[:, None, :, None] % steps.shape[2],
         col[:, None, None] % steps.shape[3],
     ]
-    return float(np.einsum("nijk,ni,nj,nk", near, *weights / 2)) / len(steps)
+    return np.einsum("nijk,ni,nj,nk->n", near, *weights / 2)
