@@ -31,7 +31,7 @@ PEER = Path(__file__).parents[1] / "scripts" / "peers" / "ptylab_fourier.py"
 
 
 def write_field(path: Path, tile: ptychonb.Scan, side_px: int) -> None:
-    """The tile over and over, in 16 bits. Its LEDs count as far away, since every copy has the same directions."""
+    """The tile over and over, in 16 bits. Its LEDs count as far away, since all copies are alike."""
 
     def repeated(frames: np.ndarray) -> np.ndarray:
         wider = [(0, 0), *[(0, side_px - TILE_PX)] * 2]

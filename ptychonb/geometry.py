@@ -10,7 +10,7 @@ from .errors import InputError
 Propagation = Literal["far", "near", "fourier"]
 
 PUPIL_RIM = 0.06
-"""Of its radius. A measured pupil fades out over about this much, and one shifted between pixels needs room too."""
+"""Of its radius. A measured pupil fades out over this much, and a shift between pixels needs room too."""
 
 
 @dataclass(frozen=True, init=False)
@@ -32,7 +32,7 @@ class Geometry:
     numerical_aperture: float | None
     """Of the objective, in Fourier ptychography."""
     led_height_m: float | None = field(compare=False)
-    """If known, how far away the LEDs seem from the sample. It says how the directions change across the field."""
+    """How far away the LEDs seem, if known. It says how the directions change across the field."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The illumination of Fourier ptychography: LED layouts by name, their directions, and an earlier calibration."""
+"""The LEDs of Fourier ptychography: layouts by name, their directions, and an earlier calibration."""
 
 import math
 from dataclasses import replace

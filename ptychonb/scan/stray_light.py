@@ -1,10 +1,10 @@
-"""Light that reaches the camera of a Fourier ptychography microscope by another way, and differs between LEDs."""
+"""Light that reaches the camera in Fourier ptychography by another way, and differs between LEDs."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .frames import FrameSource, as_float
+from .frames import FrameSource, as_float, cast_into
 from .scan import Scan
 
 FLOOR_PERCENTILE = 5
@@ -50,5 +50,6 @@ class _Lowered(FrameSource):
         self.shape, self.chunk_frames, self.inputs = source.shape, source.chunk_frames, source.inputs
 
     def read_into(self, start: int, out: np.ndarray) -> None:
-        for k, frame in enumerate(self.source.read(start, start + len(out))):
-            out[k] = np.maximum(as_float(frame) - self.levels[start + k], 0)
+        cast_into(out, self.source.read(start, start + len(out)))
+        for frame, level in zip(out, self.levels[start:], strict=False):
+            frame -= np.clip(frame, 0, level)  # a negative reading may be a flag, and stays

@@ -1,7 +1,7 @@
 """Fourier ptychography with a known answer, from a microscope that is not quite as stated.
 
-Each LED's wave crosses a sample that is larger than the camera's field. So the frames are not periodic, and no
-direction is held to a grid: they share neither approximation with the solvers.
+Each LED's wave crosses a sample that is larger than the camera's field. So the frames are not periodic, and
+no direction is held to a grid: they share neither approximation with the solvers.
 """
 
 from dataclasses import dataclass

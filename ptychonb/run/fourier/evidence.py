@@ -1,6 +1,6 @@
 """How much of each kind of frame a reconstruction leaves unexplained.
 
-Bright-field frames hold nearly all of the light, and a blurred image fits them well. The detail comes from the
+Bright-field frames hold most of the light, and a blurred image fits them well. The detail comes from the
 dark-field frames, so each frame is judged against its own contrast, however dim it is.
 """
 
@@ -11,13 +11,13 @@ from ...model.operator import Operator
 from ...model.residuals import Residuals, restricted
 
 ZONES = {"bright field": (0, 0.95), "near dark field": (1.1, 2.2), "far dark field": (2.2, np.inf)}
-"""In apertures from the axis. Between the first two, the pupil's edge shades a frame in a way that is not modelled."""
+"""In apertures from the axis. Between the first two, the pupil's edge casts a shade that is not modelled."""
 FRAMES_PER_ZONE = 9
 """For a median."""
 BORDER = 8
 """This part of each side is left out: light from beyond the field falls there."""
 SIGNAL, SCATTERS = 0.05, 8
-"""A frame counts if its neighbouring pixels correlate by the first, and by as many standard errors as the second."""
+"""A frame counts if neighbouring pixels correlate by the first, and by the second in standard errors."""
 
 
 def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:

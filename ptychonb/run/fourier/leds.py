@@ -1,7 +1,7 @@
 """Refining the LEDs' directions during a reconstruction: first as one rigid array, and then one by one.
 
-A spectrum is rough from pixel to pixel, so its slope says nothing of where a window belongs. Each frame's misfit
-is measured instead, with its window a pixel to either side.
+A spectrum is rough from pixel to pixel, so its slope says nothing of where a window belongs. Each frame's
+misfit is measured instead, with its window a pixel to either side.
 """
 
 from dataclasses import replace
@@ -85,7 +85,7 @@ def _within(estimate: Estimate, positions_px: np.ndarray) -> np.ndarray:
 
 
 def _nearest(placement: Placement, stated: np.ndarray, sines: np.ndarray, weights: np.ndarray) -> Placement:
-    """One Gauss-Newton step towards the placement that gives these directions. A few frames cannot rule it."""
+    """One Gauss-Newton step towards the placement that gives these directions. No few frames rule it."""
     step, now = 1e-5, placement.applied_to(stated)
     slopes = [
         (placement.with_numbers(placement.numbers + d).applied_to(stated) - now) / step

@@ -28,11 +28,12 @@ def sentences(stated: Scan, found: Microscope, brightness: np.ndarray, stray: np
     )
     yield (
         f"The LED array is {'mirrored in x, ' * placement.is_mirrored}turned by "
-        f"{np.degrees(placement.rotation_rad):.2f} degrees, moved by {length(placement.offset[0])} along rows "
-        f"and {length(placement.offset[1])} along columns, and {height}."
+        f"{np.degrees(placement.rotation_rad):.2f} degrees, "
+        f"moved by {length(placement.offset[0])} along rows and {length(placement.offset[1])} along columns, "
+        f"and {height}."
     )
     if placement.has_other_axes:
-        yield "Half a turn more fits as well, with the opposite phase and defocus: only --defocus tells which."
+        yield "Half a turn more fits as well, with the opposite phase and defocus: --defocus tells which."
     if (scatter := (found.sines - placement.applied_to(stated.positions_m)).std()) > 1e-6:
         yield f"Single LEDs are off by {length(scatter)} rms along each axis."
     yield (
@@ -49,7 +50,7 @@ def sentences(stated: Scan, found: Microscope, brightness: np.ndarray, stray: np
     if len(brightness) > 1:
         yield f"The bright-field LEDs differ in brightness by {brightness.std() / brightness.mean():.0%} rms."
     if stray.any():
-        yield f"Stray light of up to {stray.max():.3g} a pixel is taken off {np.count_nonzero(stray)} dark frames."
+        yield f"Stray light of up to {stray.max():.3g} a pixel is taken off {(stray > 0).sum()} frames."
 
 
 def flags(options: Options, stray: np.ndarray) -> list[str]:

@@ -35,7 +35,7 @@ POWERS = {
 def fourier_doubts(
     operator: Operator, estimate: Estimate, options: Options
 ) -> tuple[list[tuple[int, str]], dict[str, float]]:
-    """Each doubt with its grade, and the evidence, with the pupil's Zernike terms. Every rank must call it."""
+    """Each doubt with its grade, and the evidence, with the Zernike terms. Every rank must call it."""
     comm, geometry = operator.comm, operator.scan.geometry
     shares, terms = comm.broadcast(unexplained(operator, estimate)), terms_of(estimate.probe[0], geometry)[0]
     is_few = (np.hypot(*operator.scan.positions_m.T) < geometry.numerical_aperture).sum() < FEWEST_FRAMES
@@ -50,9 +50,11 @@ def fourier_doubts(
         return doubts, evidence
     share = f"{shares[zone]:.0%} of" if shares[zone] < 0.9 else "all"
     missed = f"The model misses {share} what the frames of the {zone} show, so detail is blurred or false."
-    window = BrightField.of(operator.data).window
-    with comm.collective():
-        cause = _tried_cause(operator, window, terms, options) if comm.rank == 0 else None
+    cause = None
+    if options.auto or not options.passes:
+        window = BrightField.of(operator.data).window
+        with comm.collective():
+            cause = _tried_cause(operator, window, terms, options) if comm.rank == 0 else None
     if (cause := comm.broadcast(cause)) is None and options.auto and shares[zone] < INCURABLE:
         return [*doubts, (0, f"The model explains all but {share} the frames' detail.")], evidence
     doubts += [(grade, missed), (grade, cause or _advice(options))]
@@ -60,7 +62,7 @@ def fourier_doubts(
 
 
 def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
-    """Out of focus, an oblique frame is shifted, and shows what the model takes to lie at the opposite side."""
+    """Out of focus, an oblique frame is shifted, and shows what the model puts at the opposite side."""
     shifts_px = abs(defocus_m) * np.abs(scan.positions_m).max(axis=0) / scan.geometry.detector_pixel_m
     is_padded = scan.mask is not None and scan.mask[0].all()
     if not is_padded and (shifts_px > np.divide(scan.frame_shape, BORDER)).any():
@@ -69,7 +71,7 @@ def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
 
 
 def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options: Options) -> str | None:
-    """By trials, in which each LED has a brightness of its own, on a small patch of the frames near the axis."""
+    """By trials, with each LED's brightness fitted, on a small patch of the frames near the axis."""
     from .trial import Microscope, Patch  # which makes runs, of which this is a part
 
     geometry, radii = operator.scan.geometry, np.hypot(*operator.scan.positions_m.T)

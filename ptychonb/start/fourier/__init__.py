@@ -23,7 +23,7 @@ EDGE = (0.85, 1.1)
 SHADE_PX = 1.5
 """Wide enough to be shifted between pixels."""
 PARTLY_BRIGHT = 0.1
-"""Of the brightest frame. The start knows nothing of darker ones, so it cannot tell their LEDs' brightness."""
+"""Of the brightest frame. The start knows nothing of darker ones, nor of their LEDs' brightness."""
 DARKEST_FRAMES = 9
 """Enough that one dead LED is outvoted."""
 FLOOR = 0.6
@@ -45,7 +45,7 @@ def bright_field_start(
 ) -> Fit:
     """Give the flat estimate its object, its aberrations and perhaps a bias. Returns its fit.
 
-    The search for the aberrations starts from the `beam`'s defocus, if it has one. None leaves the pupil alone.
+    The aberrations start from the `beam`'s defocus, if it has one. None leaves the pupil alone.
     """
     scan, geometry = operator.scan, operator.scan.geometry
     if beam is not None:

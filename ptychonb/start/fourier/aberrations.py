@@ -4,8 +4,8 @@ A weak object 1 + o, whose unscattered light crosses the pupil exp(i W) at u, gi
 
     y(q) = a o(q) + b conj(o(-q)),   a = exp(i W(u + q) - i W(u)),   b = exp(i W(u) - i W(u - q)),
 
-where each factor is zero outside the aperture. At each q that is linear in two unknowns, which are eliminated.
-What the frames then have left over depends on W alone.
+where each factor is zero outside the aperture. At each q that is linear in two unknowns, which are
+eliminated. What the frames then have left over depends on W alone.
 """
 
 import numpy as np
@@ -51,7 +51,7 @@ class Leftover:
         self._phases = np.stack([polynomials(*(u + q)) - direct, direct - polynomials(*(u - q))], axis=1)
 
     def __call__(self, terms: np.ndarray, radius: float = 1) -> tuple[float, np.ndarray]:
-        """The share and its gradient. Terms that are left out at the end are zero. `radius` scales the edge."""
+        """The share and its gradient. Terms left off the end are zero. `radius` scales the edge."""
         y, phases, passes = self._y, self._phases[: len(terms)], self._radii < radius
         phase = np.einsum("t,t...", terms.astype(np.float32), phases)
         a, b = both = passes * (np.cos(phase) + 1j * np.sin(phase))
@@ -74,7 +74,7 @@ def best_aperture(frames: BrightField, sines: np.ndarray, aperture: float, terms
 def find_aberrations(
     frames: BrightField, sines: np.ndarray, geometry: Geometry, start: np.ndarray | None = None
 ) -> np.ndarray:
-    """The Zernike terms, or `start` if the frames show no others. Without one, the defocus is searched for."""
+    """The Zernike terms, or `start` if the frames show no others. Without one, any defocus is tried."""
     from scipy.optimize import minimize
 
     given, aperture = np.zeros(len(TERMS)) if start is None else start, geometry.numerical_aperture or 0

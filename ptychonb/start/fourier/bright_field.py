@@ -18,7 +18,7 @@ MOST_FRAMES = 24
 FEWEST_FRAMES = 3
 """Any two are explained by an amplitude and a phase, whatever the optics."""
 RADIUS_PX = 44
-"""Of the pupil in the patch's spectrum. It resolves the edge to 1 %. On more field, the directions would vary."""
+"""Of the pupil in the patch's spectrum. It resolves the edge to 1 %. On more field, directions vary."""
 PATCH_SIDES_PX = (64, 96, 128, 192, 256)
 """Sizes that transform fast."""
 EMPTY = 0.3
@@ -76,7 +76,7 @@ class BrightField:
 
 
 def bright_frames(data: Measurements) -> np.ndarray:
-    """The indices of the frames that hold unscattered light. Dark-field ones may be exposed to look as bright."""
+    """The indices of those that hold unscattered light. Dark-field ones may be exposed to look as bright."""
     means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
     could_be = sines < max(1.5 * (data.scan.geometry.numerical_aperture or 0), 1.01 * sines[means > 0].min())
     could_be |= means == means.max()

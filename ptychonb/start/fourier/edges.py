@@ -60,7 +60,7 @@ class Placement:
 
     @property
     def twin(self) -> "Placement":
-        """Turned by half a turn. It gives the same frames of the conjugate object, with the opposite defocus."""
+        """Half a turn on. It gives the same frames of the conjugate object, with the opposite defocus."""
         rotation_rad = self.rotation_rad - np.copysign(np.pi, self.rotation_rad)
         return self.with_numbers(np.r_[rotation_rad, self.scale, np.negative(self.offset)])
 

@@ -16,7 +16,7 @@ TERMS = {
     "trefoil y": (3, -3),
     "spherical": (4, 0),
 }
-"""Radial and azimuthal orders. Piston and tilt are no aberrations: they leave the image as it is, or move it."""
+"""Radial and azimuthal orders. Piston and tilt are no aberrations: at most they move the image."""
 MEASURED_RADIUS = 0.95
 """Beyond it a recovered pupil is too dim to have a phase."""
 
@@ -60,9 +60,9 @@ def terms_of(pupil: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndar
 
 
 def fit_phase(field: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """The factors on (n, H, W) images whose sum is nearest to the phase of a field, wherever that is not zero.
+    """The factors on (n, H, W) images whose sum is nearest to the phase of a field, where that is not zero.
 
-    The steps between neighbours come first, because they need no unwrapping. What they leave is fitted directly.
+    The steps between neighbours come first, as they need no unwrapping. The rest is fitted directly.
     """
     if not field.any():
         return np.zeros(len(basis))

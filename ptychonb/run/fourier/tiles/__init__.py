@@ -1,4 +1,4 @@
-"""A whole camera frame in overlapping tiles, each small enough to have one set of directions and one pupil."""
+"""A whole camera frame in overlapping tiles, each small enough for one set of directions and one pupil."""
 
 import json
 import logging
@@ -126,7 +126,7 @@ def _reconstruct(
 
 
 def _own_findings(tile: Scan, options: Options, found: Findings) -> Findings:
-    """The array is known. But the objective adds its own tilt across the field, so its offset is found anew."""
+    """The objective adds its own tilt across the field, so the array's offset is found anew."""
     frames, geometry, aperture = (
         bright_field(tile, options),
         tile.geometry,

@@ -1,4 +1,4 @@
-"""One image from the tiles' results. Each leaves its own gain, phase, tilt and shift open, which are matched."""
+"""One image from the tiles' results, with the gain, phase, tilt and shift that each leaves open matched."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -61,7 +61,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
 
 
 def _shares(tiling: Tiling, axis: int, upsampling: int) -> np.ndarray:
-    """(tiles, pixels) along an axis of the image. They add up to one, and fade smoothly across each overlap."""
+    """(tiles, pixels) along an axis of the image. They add up to one, and fade across each overlap."""
     starts, side, overlap = tiling.starts_px[axis][:, None], tiling.shape[axis], tiling.overlap_px
     x = (np.arange(tiling.frame_shape[axis] * upsampling) + 0.5) / upsampling
     depth = np.minimum(
@@ -72,7 +72,7 @@ def _shares(tiling: Tiling, axis: int, upsampling: int) -> np.ndarray:
 
 
 def _flattened(result: Result, tiling: Tiling, upsampling: int) -> np.ndarray:
-    """A tile's object in roots of the readings, on the image's grid, without what belongs to the illumination.
+    """A tile's object in roots of the readings, on the image's grid, less the illumination's part.
 
     That is a tilt of the phase, from an offset of the LEDs, and a bowl, from their spherical waves.
     """
