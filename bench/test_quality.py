@@ -25,7 +25,9 @@ def test_default_run(benchmark, record, kind):
     assert not is_good[errors > 10 * cases[0].limit].any()
 
 
-@pytest.mark.parametrize("kind", [kinds.plain, flaws.wandering_beam, *flaws.MIXED], ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "kind", [kinds.plain, flaws.wandering_beam, *flaws.MIXED], ids=lambda kind: kind.__name__
+)
 def test_auto(compare, record, kind):
     case, results = kind(np.random.default_rng(SEEDS[0])), {}
 

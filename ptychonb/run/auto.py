@@ -96,7 +96,9 @@ class _Trial:
         return not np.array_equal(self.axes, np.eye(2))
 
 
-def _best_addition(best: _Trial, given: Options, failed_at: dict[str, float]) -> tuple[tuple[str, Any], _Trial] | None:
+def _best_addition(
+    best: _Trial, given: Options, failed_at: dict[str, float]
+) -> tuple[tuple[str, Any], _Trial] | None:
     """`failed_at` keeps what was unexplained when an addition last gained too little."""
     unexplained, tried = best.residuals.unexplained, []
     least = max(LEAST_GAIN, LEAST_SHARE * unexplained)

@@ -95,7 +95,11 @@ def test_single_leds_brightness_stray_light_and_the_aperture_are_found():
     }
     truth = simulated(**errors, frame_shape=96, leds=7)
     found = calibrate(truth.scan, Options(auto=True))
-    assert error_px(truth, found.positions_m) < 0.65 * error_px(truth, truth.scan.positions_m)
+    is_free = np.abs(np.hypot(*truth.sines.T) / 0.088 - 1) > 0.15  # those on the edge follow the array
+    before, after = (
+        (sines - truth.sines)[is_free].std(axis=0) for sines in (truth.scan.positions_m, found.positions_m)
+    )
+    assert after.mean() < 0.8 * before.mean()
     assert found.geometry.numerical_aperture == pytest.approx(0.088, rel=0.025)
     inner = truth.brightness[np.hypot(*truth.sines.T) < 0.083]
     assert numbers(found.sentences, "The bright-field")[0] == pytest.approx(

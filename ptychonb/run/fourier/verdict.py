@@ -76,24 +76,22 @@ def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options:
 
     geometry, radii = operator.scan.geometry, np.hypot(*operator.scan.positions_m.T)
     is_near = radii < ZONES["near dark field"][1] * (geometry.numerical_aperture or 0)
-    if (is_near := is_near & (operator.data.statistics.frame_totals > 0)).any():
-        patch = Patch.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
-        microscope = Microscope(patch.scan.positions_m, Placement(), geometry, terms)
-
-        def left(power: float) -> float:
-            shares = replace(patch, power=power).trial(microscope, unexplained, TRIAL_PASSES)
-            return max(shares.values(), default=np.inf)
-
-        as_given = left(1)
-        is_cured = as_given < UNEXPLAINED[0] and not (options.frame_scale or options.passes)
-        if is_cured and as_given < CLEARLY * UNEXPLAINED[0]:  # too good for a wrong power
-            return BRIGHTNESS
-        others = {power: left(power) for power in POWERS}
-        if min(others.values()) < CLEARLY * as_given:
-            return POWERS[min(others, key=lambda power: others[power])]
-        if is_cured:
-            return BRIGHTNESS
-    return None
+    if not (is_near := is_near & (operator.data.statistics.frame_totals > 0)).any():
+        return None
+    patch = Patch.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
+    microscope = Microscope(patch.scan.positions_m, Placement(), geometry, terms)
+    if not (as_given := patch.trial(microscope, unexplained, TRIAL_PASSES)):
+        return None
+    worst = max(as_given.values())
+    is_cured = worst < UNEXPLAINED[0] and not (options.frame_scale or options.passes)
+    if worst > CLEARLY * UNEXPLAINED[0]:  # or else it is too good for a wrong power
+        for power, cause in POWERS.items():
+            other = replace(patch, power=power).trial(microscope, unexplained, TRIAL_PASSES)
+            # Dark-field frames alone can mislead: a power also evens out their exposures.
+            is_better = all(other.get(zone, np.inf) < share for zone, share in as_given.items())
+            if is_better and max(other.values()) < CLEARLY * worst:
+                return cause
+    return BRIGHTNESS if is_cured else None
 
 
 def _advice(options: Options) -> str:
