@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..geometry import PUPIL_RIM
 from ..kernels.arrays import add_image, add_intensity, blank, copy, tilt
 from ..kernels.fft import plans, strips
 from ..kernels.sweep import Optics, Scratch
@@ -22,9 +23,8 @@ class Propagator:
 
         carrier, transfer, directions = np.ones(shape), np.zeros((0, 0)), ("FORWARD", "BACKWARD")
         frequencies = [np.fft.fftfreq(n) for n in shape]
-        if (aperture := scan.geometry.numerical_aperture) is not None:  # from a spectrum to an image
-            rows, cols = ((np.arange(n) - n // 2) * d for n, d in zip(shape, scan.pixel_size_m, strict=True))
-            self.pupil, directions = np.hypot(rows[:, None], cols) <= aperture, directions[::-1]
+        if scan.geometry.propagation == "fourier":  # from a spectrum to an image
+            self.pupil, directions = scan.geometry.pupil_disc(shape, PUPIL_RIM), directions[::-1]
         elif scan.geometry.propagation == "near":
             transfer = scan.geometry.transfer(shape).T / carrier.size
         else:  # a tilt of the probe centres the pattern, in place of a shift of every frame

@@ -11,6 +11,7 @@ import numpy as np
 from ..geometry import Geometry
 from ..result import Result
 from ..scan import Scan
+from ..scan.stray_light import without_stray_light
 from .options import BEAM_OPTIONS, Options
 
 _PREFIX = "found_"
@@ -25,6 +26,8 @@ class Findings:
     geometry: Geometry | None = None
     probe: np.ndarray | None = None
     """(modes, H, W) to start from."""
+    stray_light: np.ndarray | None = None
+    """(N,) to take off each frame."""
     sentences: list[str] = field(default_factory=list)
     """What was found, in physical terms."""
     flags: list[str] = field(default_factory=list)
@@ -34,6 +37,7 @@ class Findings:
         positions_m = scan.positions_m if self.positions_m is None else self.positions_m
         start = {} if self.probe is None else {"probe": self.probe, **dict.fromkeys(BEAM_OPTIONS)}
         scan = replace(scan, positions_m=positions_m, geometry=self.geometry or scan.geometry)
+        scan = scan if self.stray_light is None else without_stray_light(scan, self.stray_light)
         return scan, replace(options, **self.options | start)
 
     def as_progress(self) -> dict[str, Any]:

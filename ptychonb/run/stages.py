@@ -22,6 +22,7 @@ from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.state import State
 from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import first_estimate, randomise
+from ..start.fourier import bright_field_start
 from ..start.spectral import spectral_start
 from .checkpoint import as_result, check_belongs, checkpoint_to_resume, margin_of, resumed_state
 from .findings import Findings
@@ -139,6 +140,14 @@ class Run:
             state.misfits.append(
                 deconvolved_start(operator, state.estimate, options.beta, state.rng).best_misfit
             )
+            state.is_started = True
+            yield
+        elif options.deconvolves and not options.is_textbook:
+            beam = options.beam if options.probe is None and not options.fix_probe else None
+            fit = bright_field_start(
+                operator, state.estimate, options.beta, beam, options.may_have_background
+            )
+            state.misfits.append(fit.best_misfit)
             state.is_started = True
             yield
         elif options.spectral:

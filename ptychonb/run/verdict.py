@@ -14,6 +14,7 @@ from ..solvers.state import State
 from ..start.orientation import fit_other_axes_better
 from ..start.probe_guess import Beam, FocalSeries, probe_guesses
 from ..start.trials import AS_GIVEN, Trials, beam_pattern
+from .fourier.verdict import fourier_doubts
 from .options import Options
 from .remedies import REMEDIES, Patch
 
@@ -74,7 +75,10 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
     evidence, unexplained, is_blank = operator.comm.broadcast((evidence, unexplained, is_blank))
 
     doubts: list[tuple[int, str]] = []
-    if grade := sum(not unexplained < limit for limit in UNEXPLAINED):
+    if operator.pupil is not None:
+        doubts, own_evidence = fourier_doubts(operator, state.estimate, options)
+        evidence |= own_evidence
+    elif grade := sum(not unexplained < limit for limit in UNEXPLAINED):
         share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all"
         doubts.append((grade, f"The model misses {share} what the frames show beyond their noise."))
         doubts += [(grade, cause) for cause in _causes(operator, state, options, unexplained)]
@@ -120,8 +124,6 @@ def _causes(operator: Operator, state: State, options: Options, unexplained: flo
     """Of a misfit, by trials."""
     if options.passes or options.is_as_published:
         yield "It may not have converged: a default run, without --passes, names the cause."
-    elif operator.pupil is not None:
-        yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
     elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
         yield WRONG_AXES
     else:

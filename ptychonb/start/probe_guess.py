@@ -39,7 +39,7 @@ def probe_guesses(operator: Operator, beam: Beam, pattern: np.ndarray) -> Sequen
     if operator.pupil is not None:
         pixel_m = np.array(geometry.detector_pixel_m)
         defocus = angular_spectrum(shape, pixel_m, geometry.wavelength_m, beam.defocus_m or 0)
-        return [operator.pupil * fftshift(defocus)]
+        return [geometry.pupil_disc(shape) * fftshift(defocus)]
     if beam.aperture_m is not None:
         _check_diameter("aperture", beam.aperture_m / scan.pixel_size_m, shape)
         probe = optics.airy(
