@@ -23,6 +23,7 @@ from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.state import State
 from ..start.deconvolution import deconvolved_start
 from ..start.first_estimate import first_estimate, randomise
+from ..start.fourier import bright_field_start
 from ..start.probe_guess import orthogonal_modes
 from ..start.spectral import spectral_start
 from ..start.thick import slab_of
@@ -158,6 +159,14 @@ class Run:
             state.misfits.append(
                 deconvolved_start(operator, state.estimate, options.beta, state.rng).best_misfit
             )
+            state.is_started = True
+            yield
+        elif options.deconvolves and not options.is_textbook:
+            beam = options.beam if options.probe is None and not options.fix_probe else None
+            fit = bright_field_start(
+                operator, state.estimate, options.beta, beam, options.may_have_background
+            )
+            state.misfits.append(fit.best_misfit)
             state.is_started = True
             yield
         elif options.spectral:

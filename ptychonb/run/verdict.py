@@ -17,6 +17,7 @@ from ..start.probe_guess import Beam, FocalSeries, probe_guesses
 from ..start.thick import in_slices, trial_slabs
 from ..start.trials import AS_GIVEN, Trials, beam_pattern
 from ..units import format_length
+from .fourier.verdict import fourier_doubts
 from .options import Options
 from .remedies import REMEDIES, Patch
 
@@ -76,7 +77,10 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
     evidence, unexplained, is_blank = operator.comm.broadcast((evidence, unexplained, is_blank))
 
     doubts: list[tuple[int, str]] = []
-    if grade := sum(not unexplained < limit for limit in UNEXPLAINED):
+    if operator.pupil is not None:
+        doubts, own_evidence = fourier_doubts(operator, state.estimate, options)
+        evidence |= own_evidence
+    elif grade := sum(not unexplained < limit for limit in UNEXPLAINED):
         share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all"
         doubts.append((grade, f"The model misses {share} what the frames show beyond their noise."))
         doubts += [(grade, cause) for cause in _causes(operator, state, options, unexplained)]
@@ -122,8 +126,6 @@ def _causes(operator: Operator, state: State, options: Options, unexplained: flo
     """Of a misfit, by trials."""
     if options.passes or options.is_as_published:
         yield "It may not have converged: a default run, without --passes, names the cause."
-    elif operator.pupil is not None:
-        yield "The cause is not known: check the LEDs' positions, the numerical aperture and the --defocus."
     elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
         yield WRONG_AXES
     elif options.is_thick:
