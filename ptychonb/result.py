@@ -56,6 +56,8 @@ class Result:
     """(K, H, W), or as wide as `wide_probe`, if the probe varies along the scan."""
     probe_weights: np.ndarray | None = None
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
+    probe_tilts_px: np.ndarray | None = None
+    """(N, 2) with those: how far each frame's beam is turned, in pixels of the far field."""
     mask: np.ndarray | None = None
     """(H, W), if the run found faulty pixels: True for those, and for the ones that the scan masks."""
     left_out_frames: np.ndarray | None = None

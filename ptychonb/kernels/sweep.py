@@ -16,7 +16,15 @@ from .packs.arithmetic import LANES, conj_times
 from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
-from .variation import Variation, return_to_components, return_to_first_mode, vary
+from .variation import (
+    Variation,
+    return_to_components,
+    return_to_first_mode,
+    return_to_tilt,
+    tilt_ramps,
+    tilt_strip,
+    vary,
+)
 from .windows import corner_of
 
 LOCK_ROWS = 32
@@ -91,6 +99,7 @@ class Scratch(NamedTuple):
     incident: np.ndarray
     """The waves that fall on each slice."""
     ramps: np.ndarray
+    tilts: np.ndarray
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
     varied: np.ndarray
@@ -165,6 +174,7 @@ def _visit(
     if varies:
         source = scratch.varied
         vary(model.probe, model.variation, frame, source)
+        tilt_ramps(model.variation, frame, scratch.tilts)
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions or (varies and detector.rule != EMIT)
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
@@ -187,6 +197,8 @@ def _visit(
             strip = _strip(top, height, width)
             if is_computed:
                 finish(back, transposed, top, incident[:, top:])
+            if varies and not depth:
+                tilt_strip(incident, 0, scratch.tilts, strip, np.False_)
             if leaves:
                 peak = max(peak, illuminate(obj, corner, incident, strip, waves, finds_peak and depth == 0))
                 begin(out, waves, upright, top)
@@ -229,7 +241,7 @@ def _visit(
             if updates.positions:
                 return_to_position(obj, corner, incident, strip, waves, sums)
             if varies and not depth:
-                return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
+                return_to_tilt(obj, corner, incident, strip, waves, model.variation.angles, sums)
             if to_object:
                 first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
                 for band in range(first, last + 1):
@@ -237,6 +249,9 @@ def _visit(
                 return_to_object(target, corner, incident, strip, waves, object_weight, updates.pure_phase)
                 for band in range(first, last + 1):
                     release(locks, band)
+            if varies and not depth:
+                tilt_strip(waves, -top, scratch.tilts, strip, np.True_)
+                return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
             if to_probe or depth:
                 return_to_probe(obj, corner, strip, waves, onward, scratch.probe_sum, not goes_on)
             if goes_on:

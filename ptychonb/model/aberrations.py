@@ -72,7 +72,10 @@ def as_text(values: Mapping[str, float]) -> str:
 
 
 def shape_of(term: Term, angles: np.ndarray, wavelength_m: float) -> np.ndarray:
-    """The wave's phase is Re(conj(value) shape). `angles` is complex: along rows, plus i times along columns."""
+    """The wave's phase is Re(conj(value) shape).
+
+    `angles` is complex: along rows, plus i times along columns.
+    """
     n, m = term
     return -2 * np.pi / wavelength_m / (n + 1) * np.abs(angles) ** (n + 1 - m) * angles**m
 

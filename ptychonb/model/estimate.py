@@ -35,6 +35,8 @@ class Estimate:
     """(K, H, W) the ways in which the first mode varies along the scan. Empty if it does not."""
     probe_weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
+    probe_tilts_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(N, 2) with those: how far each frame's beam is turned, in pixels of the far field."""
 
     @property
     def slices(self) -> np.ndarray:
@@ -53,7 +55,7 @@ class Estimate:
 
     @property
     def is_finite(self) -> bool:
-        arrays = (self.object, self.probe, self.probe_components, self.probe_weights)
+        arrays = (self.object, self.probe, self.probe_components, self.probe_weights, self.probe_tilts_px)
         return math.isfinite(sum(power(reals(array)) for array in arrays if array.size))
 
     @property

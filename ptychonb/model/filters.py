@@ -26,7 +26,10 @@ def filter_image(image_inout: np.ndarray, transfer: np.ndarray) -> None:
 
 
 def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
-    """Of the phase whose slopes best match the object's, so it does not wrap. Below a `faint` modulus they fade."""
+    """Of the phase whose slopes best match the object's, so it does not wrap.
+
+    Below a `faint` modulus they fade.
+    """
     divergence = np.zeros(obj.shape, obj.real.dtype)
     for axis in (-2, -1):
         turn = np.roll(obj, -1, axis) * obj.conj()

@@ -13,6 +13,7 @@ from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
 from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_SLOPE, Weight
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
+from ..kernels.variation import COMPONENT_SLOPE
 from ..kernels.windows import add_rows, are_within
 from ..parallel.communicator import regions
 from ..parallel.threads import Threads
@@ -85,7 +86,8 @@ class Operator:
         model = Model(estimate.slices, probe, estimate.positions_px, variation)
         scratches = [self._with_sums(own, model, task, readout.background.shape) for own in self._scratch]
         components = len(variation.components)
-        columns = FRAME_SUMS + 2 * components if task.position_slopes or components else POSITION_SLOPE
+        columns = FRAME_SUMS if task.position_slopes else POSITION_SLOPE
+        columns = COMPONENT_SLOPE + 2 * components if components else columns
         frame_sums = blank((len(self.scan), columns), float)
         arguments = (propagator.optics(fractional, slices), model, readout, _updates(estimate, task))
 

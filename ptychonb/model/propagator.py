@@ -34,6 +34,7 @@ class Propagator:
             frequencies = [np.fft.fftshift(f) for f in frequencies]
         self._carrier, self._transfer = copy(carrier, blank(shape, dtype)), self._as_transfer(transfer)
         self._frequencies = np.array([np.resize(f, max(shape)) for f in frequencies])
+        self._angles = np.array([2 * np.pi * (np.arange(max(shape)) - n // 2) / n for n in shape], self.real)
         self._out = plans.transform(shape, dtype, directions[0])
         self._back = plans.transform(shape[::-1], dtype, directions[1])
 
@@ -74,6 +75,7 @@ class Propagator:
             readings=strips.strip_buffer(1, shape, self.real, rows=2 * strips.STRIP_ROWS)[0],
             incident=incident.reshape(slices, modes, *incident.shape[1:]),
             ramps=blank((2, max(shape)), dtype),
+            tilts=blank((2, max(shape)), dtype),
             probe_sum=blank((0, 0, 0), dtype),
             pixel_sums=blank((0, 0, 0), self.real),
             varied=blank((0, 0, 0), dtype),
@@ -109,9 +111,10 @@ class Propagator:
         for k in range(len(components)):
             copy(self.encode(components[k : k + 1], fractional, scratch)[0], encoded[k])
             add_intensity(components[k : k + 1], intensities[k])
-        return Variation(
-            encoded, intensities, estimate.probe_weights if len(components) else np.zeros((0, 0))
+        by_frame = (
+            (estimate.probe_weights, estimate.probe_tilts_px) if len(components) else np.zeros((2, 0, 0))
         )
+        return Variation(encoded, intensities, by_frame[0], by_frame[1], self._angles)
 
     def as_detected(self, image: np.ndarray) -> np.ndarray:
         """An image of the detector, lying as the waves do there."""

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from .blur import covariance_per_count
 from .estimate import Estimate
 from .operator import Operator
 from .sweep import COUNT_OFFSET
@@ -18,16 +19,6 @@ DIM = 0.01
 """Of a typical bright reading. Dimmer pixels are weighed as if they had that, or read noise would rule."""
 SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
 """Readings enough for a percent, from frames enough to have a mean."""
-DARK_COUNTS, DARK = 1.0, 0.04
-"""Below so many counts, and this share of a bright reading, counts come alone, and the sample
-hardly shows.
-"""
-MOST_LONE = 8
-"""A higher reading there is a real spot."""
-FEWEST_COUNTS, LEAST_BLUR = 2000, 0.1
-"""Enough of them to measure a blur, and the covariance per count that faint speckle can give without one."""
-BLUR_MARGIN = 2
-"""A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
 BLURRED_NOISE = 3
 """The neighbours whose noise adds to a pixel's own, at the size of a speckle."""
 THRESHOLD_OFFSET = 3
@@ -109,16 +100,8 @@ class Residuals:
     @cached_property
     def _blur(self) -> float:
         """What a counting detector's blur can give neighbours in common. Lone counts in the dark show it."""
-        is_dark = self.valid & (self.usual < min(DARK_COUNTS, DARK * self.bright))
-        counts, pairs = self.readings[is_dark], _common(is_dark * np.sqrt(np.maximum(self.usual, 0)))
-        if pairs < FEWEST_COUNTS or (counts != np.rint(counts)).any():
-            return 0.0
-        per_count = _common(np.clip(self.readings - self.model, None, MOST_LONE) * is_dark) / pairs
-        return (
-            BLUR_MARGIN
-            * max(per_count - LEAST_BLUR, 0)
-            * float((self.weights**2 * self.usual).sum(dtype=float))
-        )
+        per_count = covariance_per_count(self.readings, self.usual, self.valid, self.bright)
+        return per_count * float((self.weights**2 * self.usual).sum(dtype=float))
 
     @property
     def blur_share(self) -> float:
@@ -171,7 +154,10 @@ class Residuals:
 
 def of_frames(estimate: Estimate, frames: np.ndarray) -> Estimate:
     """It shares the object and the probe."""
-    by_frame = {name: getattr(estimate, name) for name in ("positions_px", "frame_scale", "probe_weights")}
+    by_frame = {
+        name: getattr(estimate, name)
+        for name in ("positions_px", "frame_scale", "probe_weights", "probe_tilts_px")
+    }
     return replace(estimate, **{name: array[frames] for name, array in by_frame.items() if array.size})
 
 

@@ -25,8 +25,8 @@ def fitted_panels(result: Result) -> list[Panel]:
         panels.append(Panel("Position shifts (px): rows blue, columns red", shifts_px.T))
     if result.frame_scale is not None:
         panels.append(Panel("Frame intensities", result.frame_scale[None]))
-    if result.probe_weights is not None:
-        panels.append(Panel("The beam's direction (px): rows blue, columns red", result.probe_weights.T[:2]))
+    if result.probe_tilts_px is not None:
+        panels.append(Panel("The beam's direction (px): rows blue, columns red", result.probe_tilts_px.T))
     return panels
 
 

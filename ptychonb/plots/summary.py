@@ -69,7 +69,10 @@ def _draw_verdict(canvas: Canvas, image: str, reasons: list[str]) -> None:
 def _draw_slices(
     canvas: Canvas, result: Result, well_lit: np.ndarray, size_m: np.ndarray, top: int
 ) -> np.ndarray:
-    """Their phases side by side, and a section. Gives the sum, which wraps far later than the product's phase."""
+    """Their phases side by side, and a section.
+
+    Gives the sum, which wraps far later than the product's phase.
+    """
     assert result.slices is not None and result.slice_spacing_m
     phases = np.array(
         [np.angle(lit_thumbnail(replace(result, object=each), _PANEL_PX)[0]) for each in result.slices]

@@ -108,6 +108,7 @@ def as_result(
         background=copy(middle(estimate.background, margin_px)) if estimate.background.size else None,
         probe_components=copy(estimate.probe_components) if varies else None,
         probe_weights=copy(estimate.probe_weights) if varies else None,
+        probe_tilts_px=copy(estimate.probe_tilts_px) if varies else None,
         gain=scan.gain,
         settings=options.as_settings(),
         progress=progress,
@@ -125,9 +126,13 @@ def resumed_state(saved: Result, options: Options) -> State:
     )
     if saved.frame_scale is not None:
         estimate.frame_scale = saved.frame_scale
-    if saved.probe_components is not None and saved.probe_weights is not None:
+    if (
+        saved.probe_components is not None
+        and saved.probe_weights is not None
+        and saved.probe_tilts_px is not None
+    ):
         estimate.probe_components = saved.probe_components.astype(options.dtype)
-        estimate.probe_weights = saved.probe_weights
+        estimate.probe_weights, estimate.probe_tilts_px = saved.probe_weights, saved.probe_tilts_px
     if saved.background is not None and options.background is not False:
         estimate.background = padded(saved.background, margin_px)
     state = State(

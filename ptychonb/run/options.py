@@ -314,7 +314,10 @@ class Options:
         return np.complex64 if self.precision == "single" else np.complex128
 
     def starting_probe(self, scan: Scan) -> np.ndarray | None:
-        """A checked copy of the given one, as (modes, H, W). That of a result is brought to the scan's pixels."""
+        """A checked copy of the given one, as (modes, H, W).
+
+        That of a result is brought to the scan's pixels.
+        """
         probe = self.probe
         if isinstance(path := probe, str | os.PathLike):
             probe = load_probe(path)

@@ -37,7 +37,10 @@ Less is not seen, and not worth its passes.
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
 FAINT = 0.03
-"""Of the image's variance. If noise leaves more uncertain, it also hides all of a lens but its aberrations."""
+"""Of the image's variance.
+
+If noise leaves more uncertain, it also hides all of a lens but its aberrations.
+"""
 MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 BRIGHT = 0.2
@@ -51,9 +54,15 @@ FEWEST_PASSES = 8
 FEWEST_FRAMES = 16
 """Nor is a scan of fewer, whose halves would differ by more than noise."""
 OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
-"""The fewest and the most, and what two of them must gain. Until then, a crystal's scattering would go into the probe."""
+"""The fewest and the most, and what two of them must gain.
+
+Until then, a crystal's scattering would go into the probe.
+"""
 EXPLAINED = 0.05
-"""Of the frames' signal. With less unexplained, a crystal is found: a large step alone leaves half as much."""
+"""Of the frames' signal.
+
+With less unexplained, a crystal is found: a large step alone leaves half as much.
+"""
 
 
 def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:

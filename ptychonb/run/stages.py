@@ -21,7 +21,7 @@ from ..scan.screening import screen, warnings_about
 from ..scan.widening import needed_margin_px, padded, widened
 from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.state import State
-from ..start.deconvolution import deconvolved_start
+from ..start.deconvolution import deconvolved_start, give_ramp_to_probe
 from ..start.first_estimate import first_estimate, randomise
 from ..start.fourier import bright_field_start
 from ..start.probe_guess import orthogonal_modes
@@ -159,6 +159,8 @@ class Run:
             state.misfits.append(
                 deconvolved_start(operator, state.estimate, options.beta, state.rng).best_misfit
             )
+            if not options.fix_probe and operator.scan.geometry.propagation == "far":
+                give_ramp_to_probe(operator, state.estimate)
             state.is_started = True
             yield
         elif options.deconvolves and not options.is_textbook:

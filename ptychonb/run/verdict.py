@@ -166,10 +166,10 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
             left = thick.residuals(thick.refined(start, replace(options, engine="rpie"), PATCH_PASSES))
             if operator.comm.broadcast(thick.gain(plain, left) > max(least, best / SIMPLER)):
                 return TOO_THICK.format(format_length(slab.depth_resolution_m))
+    or_auto = "" if options.auto else ", or --auto, which finds all that the model lacks"
     for remedy, gain in gains.items():
         if gain >= least:
-            return f"Most likely {remedy.cause}: try {remedy.flag}."
+            return f"Most likely {remedy.cause}: try {remedy.flag}{or_auto}."
     flags = ", ".join(remedy.flag for remedy in REMEDIES)
-    return (
-        f"The cause is not known: {flags} do not help. Check the geometry, and the detector's mask and gain."
-    )
+    checks = "Check" if options.auto else "Try --auto, which also tries a varying probe, and check"
+    return f"The cause is not known: {flags} do not help. {checks} the geometry, and the detector's mask and gain."

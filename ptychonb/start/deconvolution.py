@@ -19,10 +19,10 @@ from .empty_frame import EmptyFrame
 from .judges import Judges
 from .refraction import smooth_correction
 
-DIM = 0.1
+DIM = 0.05
 """Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""
-LEAST_TRANSFER = (0.1, 0.05)
-"""What is added to H, over its peak, for the amplitude and for the phase."""
+LEAST_TRANSFER = (0.4, 0.02)
+"""What is added to H, over its peak, for the amplitude, which picks up phase too, and for the phase."""
 LOWEST_TRANSFER = 1e-4
 """In the near field, the phase's lowest frequencies must come from here too. They are judged apart."""
 NOISE_TRANSFER = 0.5
@@ -31,6 +31,8 @@ LEAST_LIGHT = 0.1
 """Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
 THICK = 0.2
 """A smooth phase that gains this share of the misfit goes first. A lesser one may be sharp edges, misread."""
+RAMP_ROWS = 128
+"""Enough to measure a ramp."""
 OPAQUE = 0.5
 """A modulus of x below which its logarithm's correction fades out."""
 BLIND = 1e-6
@@ -44,6 +46,26 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
     fit = _deconvolved_iteration(operator, estimate, beta, judges, rng)
     _match_moments(operator, estimate, judges, 0.0)
     return fit
+
+
+def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
+    """In the far field, a probe that is aimed a little off leaves a ramp in the object.
+
+    Either may have it.
+    """
+    obj, light = estimate.object, illumination(operator, estimate)
+    for axis, (image, weights) in enumerate(((obj, light), (obj.T, light.T))):
+        slope, lag = 0.0, 1
+        while lag <= max(len(image) // 3, 1):  # each longer distance corrects the last, so none wraps
+            rows = range(lag, len(image), max(len(image) // RAMP_ROWS, 1))
+            turn = sum(
+                (image[k] * image[k - lag].conj() * np.minimum(weights[k], weights[k - lag])).sum()
+                for k in rows
+            )
+            slope, lag = slope + np.angle(turn * np.exp(-1j * slope * lag)) / lag, 3 * lag
+        image *= np.exp(-1j * slope * np.arange(len(image)))[:, None].astype(obj.dtype)
+        lines = np.swapaxes(estimate.probe, 1, 1 + axis)
+        lines *= np.exp(1j * slope * np.arange(lines.shape[1]))[:, None].astype(obj.dtype)
 
 
 def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least_gain: float) -> None:

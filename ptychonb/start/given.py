@@ -18,11 +18,15 @@ SAME_PITCH = 1e-4
 MOST_ZOOM = 16
 """Between the pixels of two runs. With more, they are not of one experiment."""
 CLEARLY = 0.5
-"""An image is a frame if, taken for one, it differs from the scan's by this share of what it would as a wave."""
+"""An image is a frame if, taken for one, it differs from the scan's by this share of what it would
+as a wave.
+"""
 
 
 def is_vacuum_frame(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> bool:
-    """Whether a real (1, H, W) array is the beam's intensity at the detector, and not its wave at the sample."""
+    """Whether a real (1, H, W) array is the beam's intensity at the detector, and not its wave at
+    the sample.
+    """
     if len(probe) > 1 or probe.imag.any() or scan.geometry.propagation == "fourier":
         return False
     spectrum, is_near = fft2(image := probe[0].real), scan.geometry.propagation == "near"
@@ -76,7 +80,10 @@ def resampled_object(
     shape: tuple[int, ...],
     to_px: np.ndarray,
 ) -> np.ndarray:
-    """(S, rows, cols) on the scan's pixels, with the point `middle_px` at `to_px`. Its rim fills what it lacks."""
+    """(S, rows, cols) on the scan's pixels, with the point `middle_px` at `to_px`.
+
+    Its rim fills what it lacks.
+    """
     from scipy.ndimage import affine_transform  # slow to import
 
     _check_zoom("object", pixel_m, scan)

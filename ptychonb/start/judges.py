@@ -1,7 +1,7 @@
 """A few frames that judge how much of a correction to take: a strong object is not linear."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..model.residuals import of_frames
 JUDGES = 24
 """Frames from all over the scan. Enough to choose among the strengths."""
 STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
-"""The last two are for the phase of a strong object, which a linear estimate makes too weak."""
+"""The last two are for a strong object, which a linear estimate makes too weak."""
 LEAST_PHASE_GAIN = 0.15
 """Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
 LOG_AMPLITUDE = (-4, 2)
@@ -48,17 +48,17 @@ class Judges:
                 replace(of_frames(estimate, self._chosen), object=obj, positions_px=stacked_px)
             )
 
+        def misfit(amplitude: float, phase: float) -> float:
+            return fit(amplitude, phase).best_misfit
+
         # A frame's own intensity, where that is fitted, must not be taken for absorption.
-        amplitude = min(
-            STRENGTHS[: 1 if estimate.frame_scale.size else -2],
-            key=lambda strength: fit(strength, 0.5).best_misfit,
-        )
-        phase = min(
-            STRENGTHS[: None if is_linear else -2], key=lambda strength: fit(amplitude, strength).best_misfit
-        )
-        none, without, whole = (
-            fit(*each).best_misfit for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase))
-        )
+        phases = STRENGTHS[: None if is_linear else -2]
+        amplitudes = phases[:1] if estimate.frame_scale.size else phases
+        phase = 1.0
+        for _ in range(2):  # each makes up for what the other lacks
+            amplitude = min(amplitudes, key=partial(misfit, phase=phase))
+            phase = min(phases, key=partial(misfit, amplitude))
+        none, without, whole = (misfit(*each) for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase)))
         phase *= without - whole > max(LEAST_PHASE_GAIN * (none - without), least_gain * without)
         # Rounding must not break a tie two ways.
         amplitude, phase, factor = self._comm.broadcast((amplitude, phase, fit(amplitude, phase).best_factor))

@@ -23,6 +23,7 @@ from ..solvers.regularisation.depth import smooth_slices
 from ..solvers.state import Schedule, State
 from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
+from ..solvers.unknowns.frame_scale import scale_frames
 from .judges import Judges
 from .pupil_step import with_pupil_step
 from .refraction import is_deflected, smooth_correction
@@ -91,7 +92,7 @@ class Trial:
 
     def __init__(self, operator: Operator, engine: Engine, estimate: Estimate) -> None:
         self._problem = Problem(operator, np.random.default_rng(0))
-        self._solver = Solver(engine, Annealing(ENDLESS), after(ENDLESS), [fit_background])
+        self._solver = Solver(engine, Annealing(ENDLESS), after(ENDLESS), [scale_frames, fit_background])
         self.state = State(estimate, Schedule(TRIAL_STEP, passes=1))  # so its first step is not on trial
 
     def run(self, passes: int) -> float:
@@ -213,6 +214,7 @@ class Trials:
             Judges(operator, np.random.default_rng(0)).correct(
                 estimate, smooth_correction(operator.data.statistics, estimate)
             )
+        estimate.frame_scale = np.ones(len(operator.scan))  # or a flickering source would favour a tiny probe
         return Trial(operator, partial(with_pupil_step, self.engine), estimate)
 
     def _flat(self, probe: np.ndarray, axes: np.ndarray, slices: int = 1) -> Estimate:

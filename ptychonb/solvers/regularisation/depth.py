@@ -13,7 +13,9 @@ from ..state import State
 BLUR = 0.3
 """Of the depth resolution: the distance over which a whole step mixes slices."""
 LOW, DIP = 0.1, 1
-"""A quantile of the phase that lies between the atoms, and how far a dip is below it, over its depth below the median."""
+"""A quantile of the phase that lies between the atoms, and how far a dip is below it, over its
+depth below the median.
+"""
 RIM_DAMPING, RIM_POWER = 2.0, 12
 """At Nyquist's frequency, and how steeply it sets in. What scatters that far folds back into the band."""
 
@@ -52,7 +54,10 @@ def smooth_slices(strength: float, problem: Problem, state: State, step: float) 
 
 
 def fill_dips(problem: Problem, state: State, step: float) -> None:
-    """Matter only advances an electron's phase. A heavy column can settle a whole turn too low, and stay there."""
+    """Matter only advances an electron's phase.
+
+    A heavy column can settle a whole turn too low, and stay there.
+    """
     is_searching = step > 2 * state.schedule.last_step
     for transmission in state.estimate.slices if is_searching else ():
         phase = np.angle(transmission)
