@@ -31,7 +31,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "slices": {"metavar": "N", "type": int, "help": "in the thickness (default: from the depth resolution)"},
     "pure_phase": {
         "action": argparse.BooleanOptionalAction,
-        "help": "the object absorbs nothing (default: for electrons, if thick or at low dose, and none are lost)",
+        "help": "the object absorbs nothing (default: for electrons, if thick or at low dose)",
     },
     "fix_probe": {"action": "store_true", "default": None, "help": "do not refine the probe"},
     "modes": {"metavar": "K", "type": int, "help": "incoherent probe modes (default: as in --probe, or 1)"},

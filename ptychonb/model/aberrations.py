@@ -65,10 +65,11 @@ def named(aberrations: Aberrations) -> dict[str, float]:
 
 def as_text(values: Mapping[str, float]) -> str:
     """Named values, as `--aberrations` takes them."""
-    return ",".join(
-        f"{name}={format_length(value).replace(' ', '') if name[0] == 'C' else f'{math.degrees(value):.0f}deg'}"
+    texts = {
+        name: format_length(value).replace(" ", "") if name[0] == "C" else f"{math.degrees(value):.0f}deg"
         for name, value in values.items()
-    )
+    }
+    return ",".join(f"{name}={text}" for name, text in texts.items())
 
 
 def shape_of(term: Term, angles: np.ndarray, wavelength_m: float) -> np.ndarray:

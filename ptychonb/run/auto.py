@@ -171,5 +171,6 @@ def _about_positions(before: Estimate, after: Estimate, pixel_m: float) -> str:
     rest_m = float(f"{rest_px * pixel_m:.2g}")
     return (
         f"The positions are off by {format_length(rest_m)} rms, beyond a turn of "
-        f"{np.degrees((c - b) / 2):.2f} degrees, stretches of {a:.1%} and {d:.1%} and a shear of {(b + c) / 2:.1%}."
+        f"{np.degrees((c - b) / 2):.2f} degrees, stretches of {a:.1%} and {d:.1%} "
+        f"and a shear of {(b + c) / 2:.1%}."
     )

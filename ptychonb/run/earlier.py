@@ -45,16 +45,17 @@ class Earlier:
             or not obj.any()
         ):
             raise InputError(
-                "the object must be a result, or a finite transmission of shape (rows, cols) or (slices, rows, "
-                f"cols) that is not all zero, but this is {obj.dtype} {obj.shape}"
+                "the object must be a result, or a finite transmission of shape (rows, cols) or "
+                f"(slices, rows, cols) that is not all zero, but this is {obj.dtype} {obj.shape}"
             )
         if result and (len(result.positions_px), result.geometry.propagation) != (
             len(scan),
             scan.geometry.propagation,
         ):
             raise InputError(
-                f"the object is from a {result.geometry.propagation}-field scan of {len(result.positions_px)} frames, "
-                f"and this is a {scan.geometry.propagation}-field one of {len(scan)}: give it as an array instead"
+                f"the object is from a {result.geometry.propagation}-field scan of "
+                f"{len(result.positions_px)} frames, and this is a {scan.geometry.propagation}-field one of "
+                f"{len(scan)}: give it as an array instead"
             )
         if not result and (obj.shape[-2:] < np.ptp(scan.positions_m, axis=0) / scan.pixel_size_m).any():
             raise InputError(f"the object has shape {obj.shape} but the scan covers {scan.layout()[1]}")

@@ -313,8 +313,8 @@ class Options:
     def dtype(self) -> type:
         return np.complex64 if self.precision == "single" else np.complex128
 
-    def starting_probe(self, scan: Scan) -> np.ndarray | None:
-        """A checked copy of the given one, as (modes, H, W).
+    def starting_probe(self, scan: Scan, shape: tuple[int, int] | None = None) -> np.ndarray | None:
+        """A checked copy of the given one, as (modes, H, W), for the scan's frames or for tiles of a `shape`.
 
         That of a result is brought to the scan's pixels.
         """
@@ -323,7 +323,7 @@ class Options:
             probe = load_probe(path)
             if (pixel_m := stored_pixel_m(path)) is not None and scan.geometry.propagation != "fourier":
                 probe = resampled_probe(probe, pixel_m, scan)
-        return None if probe is None else checked_probe(np.asarray(probe), scan.frame_shape)
+        return None if probe is None else checked_probe(np.asarray(probe), shape or scan.frame_shape)
 
     def resamples_probe(self, scan: Scan) -> bool:
         if not isinstance(self.probe, str | os.PathLike) or (pixel_m := stored_pixel_m(self.probe)) is None:

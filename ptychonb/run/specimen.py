@@ -67,8 +67,9 @@ def check_room(scan: Scan, options: Options, threads: int) -> None:
     slice_bytes, room_bytes = pixels * np.dtype(options.dtype).itemsize, _memory_bytes()
     if (slices := options.slices or 1) > max(room_bytes / slice_bytes, 1):
         raise InputError(
-            f"{slices} slices would need {slices * slice_bytes / 1e9:.1f} GB, but there are {room_bytes / 1e9:.1f}: "
-            f"{int(room_bytes / slice_bytes)} would fit, or more with fewer frames or a smaller crop"
+            f"{slices} slices would need {slices * slice_bytes / 1e9:.1f} GB, but there are "
+            f"{room_bytes / 1e9:.1f}: {int(room_bytes / slice_bytes)} would fit, "
+            "or more with fewer frames or a smaller crop"
         )
 
 

@@ -22,7 +22,10 @@ from .options import Options
 from .remedies import REMEDIES, Patch
 
 WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
-TOO_THICK = "Most likely the sample is too thick for one slice, as the depth resolution is about {}: give its --thickness."
+TOO_THICK = (
+    "Most likely the sample is too thick for one slice, as the depth resolution is about {}: "
+    "give its --thickness."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -172,4 +175,4 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
             return f"Most likely {remedy.cause}: try {remedy.flag}{or_auto}."
     flags = ", ".join(remedy.flag for remedy in REMEDIES)
     checks = "Check" if options.auto else "Try --auto, which also tries a varying probe, and check"
-    return f"The cause is not known: {flags} do not help. {checks} the geometry, and the detector's mask and gain."
+    return f"The cause is not known: {flags} do not help. {checks} the geometry, mask and gain."

@@ -79,7 +79,7 @@ def simulate(
     - `object`: a name, a grey image of the thickness, or a complex transmission that covers the scan.
       The thickest part delays the phase by `phase_rad` and takes `absorption` off the amplitude.
     - `thickness_m`: makes the object thick. Its `slices` lie thickness / slices apart, and share the delay
-      and the absorption. Each is the object turned a quarter further, unless that is an (S, rows, cols) array.
+      and the absorption. Each is the object turned a quarter further, unless that is (S, rows, cols).
     - `probe`: a name, or an array (H, W) or (modes, H, W). It is scaled to `photons` a frame.
     - `pattern`: a name, with `frames` points (or rows and columns) `step_px` apart, or (N, 2) pixels.
     - `position_error_px` and `read_noise` are standard deviations; `bias` is in counts a pixel.

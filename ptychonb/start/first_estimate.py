@@ -15,7 +15,7 @@ from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import find_probe
-from .refraction import deflections_px, is_deflected
+from .refraction import is_deflected
 from .thick import at_entrance
 from .trials import AS_GIVEN, Trials, beam_pattern, flat_estimate, with_axes
 
@@ -147,7 +147,7 @@ def _floor(operator: Operator) -> float:
 def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
     """The mean frame. But a thick object smears that, and then it is the mean of the least deflected."""
     statistics = operator.data.statistics
-    deflections = np.hypot(*deflections_px(statistics).T) + np.where(statistics.frame_totals > 0, 0, np.inf)
+    deflections = np.hypot(*statistics.deflections_px().T) + np.where(statistics.frame_totals > 0, 0, np.inf)
     if operator.scan.geometry.propagation == "far" and is_deflected(statistics):
         operator = operator.subset(
             np.argsort(deflections)[: max(int(UNDEFLECTED * (statistics.frame_totals > 0).sum()), 1)]

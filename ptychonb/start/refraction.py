@@ -32,14 +32,8 @@ ITERATIONS = 25
 """Of conjugate gradients. Only the rim of the scan makes it take more than one."""
 
 
-def deflections_px(statistics: Statistics) -> np.ndarray:
-    """(N, 2) on the detector, from the mean. Zero for a frame without light."""
-    mean_px = np.average(statistics.centres_px, axis=0, weights=statistics.frame_totals)
-    return (statistics.centres_px - mean_px) * (statistics.frame_totals > 0)[:, None]
-
-
 def is_deflected(statistics: Statistics) -> bool:
-    return bool(np.percentile(np.hypot(*deflections_px(statistics).T), 75) > DEFLECTED_PX)
+    return bool(np.percentile(np.hypot(*statistics.deflections_px().T), 75) > DEFLECTED_PX)
 
 
 def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
@@ -59,7 +53,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     slopes = [_sample(irfft2(k * currents[a] + j[a] * intensity, grid), nodes) / total for a in (0, 1)]
     totals = statistics.frame_totals
     trust = np.minimum(totals / np.average(totals, weights=totals), 1)
-    measured = 2 * np.pi * deflections_px(statistics) / kernels.shape[1:]
+    measured = 2 * np.pi * statistics.deflections_px() / kernels.shape[1:]
     # Slopes are in radians over the probe's radius.
     errors = np.array([np.log(np.maximum(totals, 1e-30) / total), *(radius_px * (measured.T - slopes))])
     errors -= np.average(errors, axis=1, weights=trust)[:, None]  # the probe has the scale and the ramp

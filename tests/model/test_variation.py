@@ -12,7 +12,7 @@ from reference import GEOMETRIES, assert_close, dense_s, operator_of, problem, r
 
 from ptychonb import InputError
 from ptychonb.kernels.sample import Weight
-from ptychonb.kernels.variation import COMPONENT_CURVATURE, COMPONENT_SLOPE
+from ptychonb.kernels.variation import COMPONENT_CURVATURE, COMPONENT_SLOPE, TILT_SLOPE
 from ptychonb.model.estimate import Estimate
 from ptychonb.model.sweep import Accumulate, InPlace, Sweep
 
@@ -24,6 +24,7 @@ def varying(geometry="far", shape=(7, 10), modes=2, fractional=True, components=
     rng = np.random.default_rng(5)
     estimate.probe_components = random_complex(rng, components, *shape).astype(np.complex64)
     estimate.probe_weights = rng.normal(size=(count, components))
+    estimate.probe_tilts_px = rng.normal(size=(count, 2))
     return scan, estimate
 
 
@@ -40,16 +41,24 @@ def test_a_varying_probe_matches_the_matrices(geometry, fractional, shape, modes
     for n, (y, waves) in enumerate(zip(scan.frames.read(), operator.forward(estimate), strict=True)):
         own, position_px = estimate.probe.astype(complex), estimate.positions_px[n : n + 1]
         own[0] += np.tensordot(estimate.probe_weights[n], estimate.probe_components, 1)
-        s = dense_s(scan, Estimate(estimate.object, own, position_px))
+        row, col = position_px[0].round().astype(int)
+        window = estimate.object[row : row + shape[0], col : col + shape[1]]
+        angles = np.array(
+            np.meshgrid(*(2 * np.pi * (np.arange(n) - n // 2) / n for n in shape), indexing="ij")
+        )
+        tilt, turns = np.ones(estimate.object.shape, complex), np.zeros((2, *estimate.object.shape))
+        inside = np.s_[..., row : row + shape[0], col : col + shape[1]]
+        tilt[inside], turns[inside] = np.exp(1j * np.tensordot(estimate.probe_tilts_px[n], angles, 1)), angles
+        s = dense_s(scan, Estimate(estimate.object, own, position_px)) * tilt.ravel()
         assert_close(waves, s @ flat)
         chi = waves * (1 - np.sqrt(y.astype(float)) / np.linalg.norm(waves, axis=0))
         to_object += s.conj().T @ chi.ravel()
-        of_probe = (dense_s(scan, Estimate(estimate.object, pixels, position_px)) @ flat).reshape(
-            len(pixels), -1
+        of_probe = dense_s(scan, Estimate(estimate.object, pixels, position_px)) @ (tilt.ravel() * flat)
+        to_probes.append(
+            (chi.reshape(modes, -1) @ of_probe.reshape(len(pixels), -1).conj().T).reshape(own.shape)
         )
-        to_probes.append((chi.reshape(modes, -1) @ of_probe.conj().T).reshape(own.shape))
-        row, col = position_px[0].round().astype(int)
-        window = estimate.object[row : row + shape[0], col : col + shape[1]]
+        turned = s @ (1j * turns.reshape(2, -1) * flat).T
+        assert_close(fit.frame_sums[n, TILT_SLOPE : TILT_SLOPE + 2], (chi.ravel() @ turned.conj()).real, 1e-4)
         slopes = (estimate.probe_components.conj() * to_probes[n][0]).real.sum(axis=(1, 2))
         assert_close(fit.frame_sums[n, COMPONENT_SLOPE::2], slopes, 1e-4)
         curvatures = (abs(estimate.probe_components * window) ** 2).sum(axis=(1, 2))

@@ -93,7 +93,7 @@ def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Micros
     stated, geometry = scan.positions_m, scan.geometry
     any_axes = asks_for(options, "find_geometry")
     given = None if options.beam.defocus_m is None else defocused(options.beam.defocus_m, geometry)
-    if (probe := options.starting_probe(scan.frame_shape)) is not None:
+    if (probe := options.starting_probe(scan)) is not None:
         given = terms_of(probe[0], geometry)[0]
 
     if len(frames.indices) < FEWEST_FRAMES:

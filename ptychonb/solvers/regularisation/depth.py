@@ -1,7 +1,8 @@
 """What the frames cannot tell about a thick object, its slices share.
 
 After each pass they diffuse into each other. The next pass restores what the frames hold, and the rest fades.
-The blur is a share of the depth resolution, so slices that lie far apart stay apart, and it shrinks with the step.
+The blur is a share of the depth resolution, so slices that lie far apart stay apart.
+It shrinks with the step.
 """
 
 import numpy as np

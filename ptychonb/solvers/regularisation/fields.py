@@ -22,7 +22,7 @@ OPAQUE = 0.3
 class Fields:
     """The phase is scaled by the typical amplitude, so that a step in either field is the same step.
 
-    Spectra are (S, rows, cols // 2 + 1), in cosines along the beam, and each cosine has its own `RINGS` rings.
+    Spectra are (S, rows, cols // 2 + 1), in cosines along the beam. Each cosine has its own `RINGS` rings.
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:

@@ -1,7 +1,7 @@
 """A probe that changes along the scan: shared components, and a few numbers for each frame.
 
-That is orthogonal probe relaxation (Odstrcil and others 2016), but with most components known. A frame has six
-numbers: the beam's tilt and place along rows and columns, its focus, and the weight of one shape that is
+That is orthogonal probe relaxation (Odstrcil and others 2016), but with most components known. A frame has
+six numbers: the beam's tilt and place along rows and columns, its focus, and the weight of one shape that is
 learnt. A tilt of one detector pixel is far from linear, so the kernel applies that exactly.
 """
 

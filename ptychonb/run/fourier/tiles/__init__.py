@@ -48,7 +48,7 @@ def reconstruct_tiles(
     if options.output is None or options.communicator is not None:
         raise InputError("tiles need an output to keep their results beside, and do not combine with MPI")
     tiling, folder = Tiling(scan.frame_shape, side_px, overlap_px), folder_of(Path(options.output))
-    options.starting_probe(tiling.shape)
+    options.starting_probe(scan, tiling.shape)
     check_output(options.output, scan.frames.inputs)
     folder.mkdir(exist_ok=True)
     if scan.geometry.led_height_m is None and not needs_calibration(options):
