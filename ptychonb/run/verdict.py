@@ -42,6 +42,8 @@ STILL_MOVING = 0.02
 """Of the image's variance, in the last four passes. Less, continued, would not change what it shows."""
 PATCH_FRAMES, PATCH_PIXELS, PATCH_PASSES = (32, 64), 2**18, 6
 """For trying a remedy: enough to show half of what it can do, in a fifth of a run's time."""
+PATIENT_PASSES = 16
+"""For a second try of the best one, if it gained but little."""
 HELPS = 0.15
 """A remedy must explain this share of what is unexplained."""
 SIMPLER = 0.6
@@ -160,6 +162,10 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
             gains[remedy] > SIMPLER * plain.unexplained
         ):  # no later one could be named
             break
+    leader = max(gains, key=gains.__getitem__, default=None)
+    if leader and operator.comm.broadcast(0 < gains[leader] < HELPS * plain.unexplained):  # it may be slow
+        tried = patch.refined(patch.start, leader.applied_to(options), PATIENT_PASSES)
+        gains[leader] = patch.gain(plain, patch.residuals(tried))
     least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
     best = max(gains.values(), default=0)
     if operator.comm.broadcast(best < (SIMPLER if unexplained > GROSS else HELPS) * plain.unexplained):

@@ -58,8 +58,6 @@ def simulate(
     object: str | np.ndarray = "rings",
     phase_rad: float = 1.0,
     absorption: float = 0.3,
-    slices: int | None = None,
-    thickness_m: float | None = None,
     probe: str | np.ndarray = "zone-plate",
     probe_diameter_px: float | None = None,
     frame_shape: int | tuple[int, int] | None = None,
@@ -73,6 +71,8 @@ def simulate(
     read_noise: float = 0.0,
     bias: float = 0.0,
     seed: int = 0,
+    slices: int | None = None,
+    thickness_m: float | None = None,
 ) -> Simulation:
     """A scan whose frames are computed as they are read, and are the same each time.
 

@@ -94,6 +94,7 @@ def test_slopes_of_positions_and_of_the_probe_s_weights_match_finite_differences
     estimate.object[...] = [(1 + rows / 20 - cols / n) * np.exp(0.05j * rows) for n in (50, -30, 90)]
     estimate.probe[0] = np.exp(-((np.indices((24, 24)) - 12) ** 2).sum(axis=0) / 16)
     estimate.probe_components, estimate.probe_weights = estimate.probe**2, np.array([[0.3]])
+    estimate.probe_tilts_px = np.array([[0.4, -0.2]])
     operator = operator.on(replace(scan, frames=np.zeros((1, 24, 24)) + 1e-3))
     sums = operator.sweep(estimate, Sweep(position_slopes=True)).frame_sums[0]
     for column, name, step in (

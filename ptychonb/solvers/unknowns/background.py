@@ -14,13 +14,15 @@ log = logging.getLogger(__name__)
 
 FIRST_PASS = 2
 """Before it, the background would soak up what the object has yet to scatter."""
+LEAK = 0.02
+"""Of its unevenness, in a full step. On a raster, a pattern in it could trade with a lattice in the object."""
 UNEXPLAINED = 2
 """Times the misfit of counting noise. A model that fits stays below that."""
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
     if fit.pixel_sums.size and state.schedule.passes >= FIRST_PASS:
-        _descend(state.estimate.background, fit.pixel_sums)
+        _descend(state.estimate.background, fit.pixel_sums, LEAK * min(step, 1.0))
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -33,8 +35,13 @@ def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: flo
 
 
 @brief_kernel
-def _descend(background: np.ndarray, pixel_sums: np.ndarray) -> None:
+def _descend(background: np.ndarray, pixel_sums: np.ndarray, leak: float) -> None:
     """Half a Gauss-Newton step for each pixel: the probe may be answering the same residual."""
+    slopes, curvatures, level, weight = pixel_sums[0], pixel_sums[1], 0.0, 1e-30
     for row in range(background.shape[0]):
         for col in range(background.shape[1]):
-            background[row, col] -= 0.5 * pixel_sums[0, row, col] / (pixel_sums[1, row, col] + 1e-30)
+            level, weight = level + curvatures[row, col] * background[row, col], weight + curvatures[row, col]
+    for row in range(background.shape[0]):
+        for col in range(background.shape[1]):
+            step = 0.5 * slopes[row, col] / (curvatures[row, col] + 1e-30)
+            background[row, col] -= step + leak * (background[row, col] - level / weight)
