@@ -5,7 +5,12 @@ import os
 import sys
 from pathlib import Path
 
+import os
+import tempfile
+from pathlib import Path
+import numba
 import pytest
+from ptychonb.kernels import jit
 
 from ptychonb import InputError, files
 from ptychonb.cli.output import picture_path
@@ -111,3 +116,17 @@ def test_missing_wheels_are_explained_and_the_next_try_starts_afresh(script):
     script.install(".")
     script.install(".")
     assert script.made == [True, True]
+
+
+def test_the_kernel_cache_does_without_tempfile_and_drops_old_versions(tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: pytest.fail("this can hang on Windows"))
+    compiled = jit.kernel(double)
+    folder = Path(compiled._cache.cache_path)
+    old, recent = (folder / f"test_platforms.double_{version}-1.py311.nbi" for version in ("0" * 8, "1" * 8))
+    old.touch(), recent.touch(), os.utime(old, (0, 0))
+    assert compiled(2) == 4
+    assert folder.is_relative_to(tmp_path) and len(list(folder.glob("*.nbi"))) == 2 and not old.exists()

@@ -2,13 +2,15 @@
 
 import hashlib
 import logging
+import os
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 log = logging.getLogger(__name__)
 
@@ -22,19 +24,34 @@ inlined_subroutine = numba.njit(
 )
 # Pasted into its one caller. Each level of calls optimises all below it again, which can take seconds.
 section = numba.njit(inline="always")
+_kept: list[Any] = []  # so that no address dangles
 
 
 @cache
-def _fingerprint() -> str:
+def _fingerprint(checks_bounds: bool) -> str:
     """Numba watches only a kernel's own file, and would reuse stale code after a change to a subroutine."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(sources + str(numba.config.BOUNDSCHECK).encode()).hexdigest()[:8]
+    return hashlib.sha256(sources + str(checks_bounds).encode()).hexdigest()[:8]
+
+
+def _ensure_cache_path(locator: Any) -> None:
+    """Numba's own test uses `tempfile`, which on Windows meets a refusal by trying 2^31 other names."""
+    (folder := Path(locator.get_cache_path())).mkdir(parents=True, exist_ok=True)
+    (trial := folder / f"{os.urandom(8).hex()}.partial").touch()
+    trial.unlink()
+
+
+class _Files(CompileResultCacheImpl):
+    _locator_classes = tuple(
+        type(each.__name__, (each,), {"ensure_cache_path": _ensure_cache_path})
+        for each in CompileResultCacheImpl._locator_classes
+    )
 
 
 class _Cache(FunctionCache):
     """A damaged cache or a full disk costs a compilation, never the run."""
 
-    announced = False
+    announced, _impl_class = False, _Files
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -53,8 +70,16 @@ class _Cache(FunctionCache):
             if self._index_is_damaged():
                 self.flush()
             super().save_overload(sig, data)
+            self._remove_stale()
         except OSError as error:
             log.debug("cannot cache a kernel: %r", error)
+
+    def _remove_stale(self) -> None:
+        """What other versions of the kernels left a day ago or more. Newer files may be in use."""
+        for path in Path(self.cache_path).glob(f"*.{self._py_func.__name__}_????????-*.nb[ci]"):
+            is_stale = not any(_fingerprint(checked) in path.name for checked in (False, True))
+            if is_stale and time.time() - path.stat().st_mtime > 24 * 3600:
+                path.unlink()
 
     def _index_is_damaged(self) -> bool:
         try:
@@ -64,15 +89,23 @@ class _Cache(FunctionCache):
         return False
 
 
-def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True, from_c: bool = False) -> Any:
     """Compile an entry point, which runs without the GIL."""
-    function.__qualname__ += f"_{_fingerprint()}"  # the cache's file name
-    dispatcher = numba.njit(nogil=nogil, _nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(bool(numba.config.BOUNDSCHECK))}"  # the cache's file name
+    dispatcher = numba.njit(nogil=nogil, _nrt=False, no_cfunc_wrapper=not from_c, **_OPTIONS)(function)
     try:
         dispatcher._cache = _Cache(function)
     except RuntimeError:  # no writable folder
         log.debug("nowhere to cache %s: set NUMBA_CACHE_DIR", function.__name__)
     return dispatcher
+
+
+def c_function(function: Callable[..., Any], arguments: tuple[Any, ...]) -> int:
+    """The address of a kernel that other kernels can call as they call C."""
+    _kept.append(dispatcher := kernel(function, from_c=True))
+    dispatcher.compile(arguments)
+    compiled = dispatcher.overloads[arguments]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
 
 
 def brief_kernel(function: Callable[..., Any]) -> Any:

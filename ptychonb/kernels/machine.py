@@ -46,6 +46,20 @@ def address(_: Any, array: Any, index: Any) -> Typed:
 
 
 @intrinsic
+def array_at(_: Any, pointer: Any, count: Any, like: Any) -> Typed:
+    """A flat array of the numbers that `like` points to. Numba's `carray` needs reference counts."""
+    kind, itemsize = types.Array(like.dtype, 1, "C"), cgutils.intp_t(like.dtype.bitwidth // 8)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        data = builder.bitcast(args[0], array.data.type)
+        context.populate_array(array, data=data, shape=[args[1]], strides=[itemsize], itemsize=itemsize, meminfo=None)
+        return array._getvalue()
+
+    return kind(pointer, types.intp, like), emit
+
+
+@intrinsic
 def call(_: Any, function: Any, pointers: Any) -> Typed:
     """Call the C function at an address. Cached code may hold no address, so it comes as an argument."""
 

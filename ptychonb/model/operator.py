@@ -29,6 +29,8 @@ from .sweep import MEASURE, Accumulate, InPlace, Rule, Sweep
 
 SWEEPS_PER_SHARE = 8
 """How long a rank's share of the illumination is reused. The probe's intensity changes slowly."""
+APART = 16
+"""Integers between two locks, so that each has a cache line to itself: Apple's have 128 bytes."""
 WINDOWS_PER_REGION = 4
 """Threads keep to regions of the object only if each has room for this many windows."""
 
@@ -158,7 +160,7 @@ class Operator:
         """One for each kernel call."""
         threads, windows = self.threads.count, estimate.slices[0].size / estimate.probe[0].size
         waves = np.empty((0, 0, 0, 0), self.dtype) if task.rule.waves is None else task.rule.waves
-        locks = blank((len(estimate.slices) * (estimate.field_shape[0] // LOCK_ROWS + 2), 8), np.int64)
+        locks = blank((len(estimate.slices) * (estimate.field_shape[0] // LOCK_ROWS + 2), APART), np.int64)
         for indices, slots, pool in self._readout.batches(order, task.rule, threads):
             # Pixels are slow to pass between cores, so threads that change them keep apart.
             if isinstance(task.object, InPlace) and 1 < threads <= windows / WINDOWS_PER_REGION:
@@ -166,7 +168,7 @@ class Operator:
                     regions(estimate.positions_px[indices], np.arange(len(indices)), threads)
                 )
                 indices, slots = indices[shares], slots[shares]
-            frames, cursors = pool.view(np.uint8), blank((threads, 8), np.int64)
+            frames, cursors = pool.view(np.uint8), blank((threads, APART), np.int64)
             frames.flags.writeable = False  # one type for Numba, whether or not the array is writable
             yield FrameQueue(indices, slots, frames, waves, frame_sums, cursors, locks, yield_address())
 

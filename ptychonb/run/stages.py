@@ -28,6 +28,7 @@ from ..start.probe_guess import orthogonal_modes
 from ..start.spectral import spectral_start
 from ..start.thick import slab_of
 from .checkpoint import as_result, check_belongs, check_slices, checkpoint_to_resume, margin_of, resumed_state
+from .coarse_to_fine import Coarse
 from .earlier import Earlier
 from .findings import Findings
 from .options import MOST_MODES, Options
@@ -74,6 +75,7 @@ class Run:
         check_thickness(scan, options, threads.count)
         self._data = Measurements(scan, options.memory_bytes, comm)
         self._data_total = self._data.statistics.total
+        self._coarse: Coarse | None = None
         try:
             if saved:
                 check_belongs(saved, scan, self._data_total, options)
@@ -90,10 +92,12 @@ class Run:
             )
             probe = None if probe is None else padded(probe, margin_px, "edge")
             self.state = resumed_state(saved, options) if saved else self._first_state(probe, earlier)
+            add_unknowns(self.state.estimate, options, self._data.statistics)
+            if saved:
+                self._use(Coarse.resumed(self.operator, self.state, saved, options))
         except BaseException:
             self._data.close()
             raise
-        add_unknowns(self.state.estimate, options, self._data.statistics)
         self.verdict: Verdict | None = None
         self._aberrations: dict[str, float] | None = None
         self.passes, self.is_done = self._passes(), False
@@ -150,9 +154,10 @@ class Run:
         self.is_done = True
 
     def _start(self) -> Iterator[None]:
-        options, operator, state = self.options, self.operator, self.state
-        if state.is_started:
+        if self.state.is_started:
             return
+        self._use(self._coarse or Coarse.entered(self.operator, self.state, self.options))
+        options, operator, state = self.options, self.operator, self.state
         if "random" in (options.init, options.spectral_from):
             randomise(state.estimate, state.rng)
         if options.deconvolves and operator.pupil is None:
@@ -179,7 +184,16 @@ class Run:
         state.is_started = True
 
     def _refine(self) -> Iterator[None]:
-        return refinement(self.operator, self.state, self.options)
+        if coarse := self._coarse:
+            yield from refinement(self.operator, self.state, self.options)
+            self.state, self.operator, self._coarse = coarse.leave(self.state, self.options), coarse.full, None
+        yield from refinement(self.operator, self.state, self.options)
+
+    def _use(self, coarse: Coarse | None) -> None:
+        self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
+
+    def _on_full_frames(self) -> tuple[Operator, State]:
+        return (self._coarse.full, self._coarse.lifted(self.state)) if self._coarse else (self.operator, self.state)
 
     def _judge(self) -> None:
         self.state.safe = None  # its memory serves the trials
@@ -201,10 +215,11 @@ class Run:
         # A run that has annealed has no use for its momentum.
         goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
-        result = as_result(self.state, self.scan, self.options, self._data_total, with_momentum=goes_on)
+        coarse = self._coarse.as_progress(self.state) if self._coarse else {}
+        result = as_result(self._on_full_frames()[1], self.scan, self.options, self._data_total, with_momentum=goes_on)
         return replace(
             result,
-            progress=result.progress | (self.findings.as_progress() if self.findings else {}),
+            progress=result.progress | coarse | (self.findings.as_progress() if self.findings else {}),
             aberrations=self._aberrations,
             mask=None if self._exclusions.pixels is None else self.scan.mask,
             left_out_frames=self._exclusions.frames if len(self._exclusions.frames) else None,
@@ -214,7 +229,8 @@ class Run:
     def result(self) -> Result:
         """A snapshot whose last misfit is measured afresh."""
         if self.state.misfits:
-            self.state.misfits[-1] = self.operator.sweep(self.state.estimate).misfit
+            operator, state = self._on_full_frames()
+            self.state.misfits[-1] = operator.sweep(state.estimate).misfit
         return self.snapshot()
 
     def finish(self) -> Result:
@@ -234,6 +250,7 @@ class Run:
 
     def close(self) -> None:
         self.passes.close()
+        self.operator.data.close()
         self._data.close()
 
 

@@ -77,6 +77,12 @@ def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
     return np.maximum(operator.data.statistics.mean_frame - bias / gain, 0)
 
 
+def bright_lines(pattern: np.ndarray) -> list[np.ndarray]:
+    """The rows, and the columns, that cross the direct beam."""
+    is_bright = pattern > BRIGHT * (pattern**2).sum() / pattern.sum()
+    return [np.flatnonzero(is_bright.any(axis=1 - axis)) for axis in range(2)]
+
+
 def central_frames(operator: Operator) -> np.ndarray:
     """The frames with light, from the middle of the scan outwards."""
     positions_m, lit = operator.scan.positions_m, np.flatnonzero(operator.data.statistics.frame_totals)
@@ -142,9 +148,7 @@ class Trials:
         pattern, sides = beam_pattern(self.whole, self.bias), self.whole.scan.frame_shape
         window = [slice(0, side) for side in sides]
         if self.whole.scan.geometry.propagation == "far":
-            is_bright = pattern > BRIGHT * (pattern**2).sum() / pattern.sum()
-            for axis, side in enumerate(sides):
-                lines = np.flatnonzero(is_bright.any(axis=1 - axis))
+            for axis, (side, lines) in enumerate(zip(sides, bright_lines(pattern), strict=True)):
                 if (
                     size := max(
                         1 << int(MOST_OF_BEAM * (lines[-1] - lines[0])).bit_length(), SMALLEST_BEAM_PX

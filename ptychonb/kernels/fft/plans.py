@@ -16,8 +16,10 @@ import numpy as np
 import platformdirs
 import pyfftw
 
+from ...errors import InputError
 from ...files import replacing
 from ..arrays import blank
+from . import packed
 from .strips import STRIP_ROWS, Lines, Transform, strip_buffer, wave_buffer
 
 log = logging.getLogger(__name__)
@@ -32,22 +34,40 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught
 def transform(shape: tuple[int, int], dtype: np.dtype, direction: str) -> Transform:
     """The FORWARD or BACKWARD FFT of waves of this shape."""
     with _planner:
-        return _plan(shape, np.dtype(dtype), f"FFTW_{direction}")[0]
+        return _plan(shape, np.dtype(dtype), f"FFTW_{direction}", uses_packs())[0]
+
+
+def uses_packs() -> bool:
+    """Where FFTW is scalar, as pyFFTW's is on ARM, unless PTYCHONB_FFT says otherwise."""
+    if (chosen := os.environ.get("PTYCHONB_FFT", "")) not in ("", "fftw", "packs"):
+        raise InputError(f"PTYCHONB_FFT must be fftw or packs, not {chosen!r}")
+    return chosen == "packs" if chosen else pyfftw.simd_alignment < 16
 
 
 @cache
-def _plan(shape: tuple[int, int], dtype: np.dtype, direction: str) -> tuple[Transform, list[pyfftw.FFTW]]:
+def _plan(shape: tuple[int, int], dtype: np.dtype, direction: str, packs: bool) -> tuple[Transform, list[object]]:
     """The plans stay in this cache for good, so their addresses never dangle."""
     known, (height, width) = _import_wisdom(), shape
     wave, strip = wave_buffer(1, shape, dtype)[0], strip_buffer(1, shape, dtype)[0]
-    rows, by_row = _plan_lines(strip[:, :width], wave[:STRIP_ROWS, :width], direction)
-    cols, by_col = _plan_lines(wave[:height, :STRIP_ROWS].T, strip[:, :height], direction)
+    (rows, by_row), (cols, by_col) = (
+        (_pack_lines if packs and packed.can_transform(source.shape[1]) else _plan_lines)(source, target, direction)
+        for source, target in (
+            (strip[:, :width], wave[:STRIP_ROWS, :width]),
+            (wave[:height, :STRIP_ROWS].T, strip[:, :height]),
+        )
+    )
     if _wisdom_lines() != known:
         _export_wisdom()
     return Transform(rows, cols), [by_row, by_col]
 
 
-def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, pyfftw.FFTW]:
+def _pack_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, object]:
+    is_forward, no_parts = direction == "FFTW_FORWARD", blank((3, 0), source.dtype)
+    plan = packed.plan(source, target, is_forward)
+    return Lines(packed.address(source.dtype), plan.ctypes.data, source.shape[1], no_parts, is_forward), plan
+
+
+def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, object]:
     """Plan the transforms of every fourth sample, or sixteenth and so on, each into its part of a line."""
     length, is_forward = source.shape[1], direction == "FFTW_FORWARD"
     fours = (4,) * _merges(length)

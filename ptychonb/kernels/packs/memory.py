@@ -155,6 +155,32 @@ def transpose_block(_: Any, raw: Any, index: Any, stored: Any, target: Any, col:
 
 
 @intrinsic
+def transpose_packs(_: Any, source: Any, places: Any, first: Any, target: Any, pitch: Any) -> Typed:
+    """Between flat complex arrays: lane k of the packs at `places[first : first + LANES]` becomes the pack at
+    `first + k * pitch`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def at(kind: Any, array: Any, index: Any) -> Any:
+            return _whole_address(context, builder, kind, array, cgutils.pack_array(builder, [index]), kind.dtype)
+
+        starts = builder.load(
+            _whole_address(context, builder, places, args[1], cgutils.pack_array(builder, [args[2]]), places.dtype),
+            align=1,
+        )
+        rows = [builder.load(at(source, args[0], builder.extract_element(starts, I32(k))), align=1) for k in range(LANES)]
+        for bit in (1, 2, 4):  # swap the off-diagonal blocks of this size
+            low = [2 * (k + (LANES - bit) * bool(k & bit)) + part for k in range(LANES) for part in (0, 1)]
+            high = [lane + 2 * bit for lane in low]
+            rows = [pick(builder, rows[k & ~bit], rows[k | bit], high if k & bit else low) for k in range(LANES)]
+        for k, row in enumerate(rows):
+            start = builder.add(args[2], builder.mul(args[4], args[4].type(k)))
+            builder.store(row, at(target, args[3], start), align=1)
+
+    return types.void(source, places, types.intp, target, types.intp), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Typed:
     """Ask for the cache line at `array[index]`. It is only a hint, so the index may be out of bounds."""
 

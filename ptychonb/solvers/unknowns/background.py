@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 FIRST_PASS = 2
 """Before it, the background would soak up what the object has yet to scatter."""
 LEAK = 0.04
-"""Of its unevenness, in a full step. On a raster, a pattern in it could trade with a lattice in the object."""
+"""Of its unevenness, in a full step. On a raster, its pattern could trade with a lattice in the object."""
 UNEXPLAINED = 2
 """Times the misfit of counting noise. A model that fits stays below that."""
 

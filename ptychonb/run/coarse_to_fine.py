@@ -1,0 +1,150 @@
+"""Coarse to fine: a large far-field scan is refined on small frames first, and often on those alone."""
+
+import logging
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..model.coarse import Grids
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..model.residuals import Residuals, sample
+from ..result import Result
+from ..scan.coarsening import Coarsening
+from ..solvers.state import Schedule, State
+from ..start.trials import beam_pattern, bright_lines
+from .options import Options
+
+log = logging.getLogger(__name__)
+
+FEWEST_PIXELS = 2**24
+"""In all frames. A pass over fewer takes a fifth of a second."""
+SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
+"""Of coarse frames: quick to transform."""
+BEAM_ROOM = 1.25
+"""A crop is this much wider than the direct beam, whose rim would else scatter round to the other side."""
+MOST_LOST = 0.005
+"""Of the light, by a crop along one axis. Detail that scatters more would take as many passes again."""
+PROBE_ROOM, MOST_OUTSIDE = 0.55, 0.04
+"""The share of the coarse window, and of the probe's power beyond it. A wider probe makes speckle that the bins would blur."""
+LEAST_SAVING = 3
+"""Times fewer pixels. Less does not pay for reading the frames once more."""
+UNSEEN, SCATTERS = 0.002, 3
+"""Of the full frames' signal, beyond so many standard errors. If less is unexplained, they add nothing."""
+FINE_STEP = 0.5
+"""The image is nearly right, and a whole step would only add noise."""
+_PREFIX = "coarse_"
+
+
+class Coarse:
+    """The coarse frames of a run, and the way back to the full ones."""
+
+    def __init__(self, full: Operator, state: State, coarsening: Coarsening, options: Options) -> None:
+        self.full, self._initial_px = full, state.initial_positions_px
+        self._grids = Grids(coarsening, full.scan.frame_shape, state.estimate.field_shape, self._initial_px)
+        log.info("refining on frames of %d x %d pixels first", *coarsening.shape)
+        full.data.close()
+        held_bytes = full.data.cache.pool.nbytes * (len(full.data.cache.pool) >= len(full.data.own))
+        memory_bytes = max(options.memory_bytes - held_bytes, options.memory_bytes / 2)
+        self.operator = full.on(coarsening.of(full.data, memory_bytes))
+
+    @classmethod
+    def entered(cls, full: Operator, state: State, options: Options) -> Self | None:
+        """If that pays, with the state's first estimate brought to the coarse grid."""
+        if not may_coarsen(options):
+            return None
+        if (coarsening := full.comm.broadcast(_choose(full, state.estimate))) is None:
+            return None
+        coarse = cls(full, state, coarsening, options)
+        state.estimate = coarse._grids.flat(state.estimate)
+        state.initial_positions_px = state.estimate.positions_px.copy()
+        return coarse
+
+    @classmethod
+    def resumed(cls, full: Operator, state: State, saved: Result, options: Options) -> Self | None:
+        """If the checkpoint is from the coarse passes. `state` has its schedule only if it is for the same problem."""
+        stored = {key.removeprefix(_PREFIX): value for key, value in saved.progress.items() if key.startswith(_PREFIX)}
+        if not stored or state.schedule.passes != saved.progress["schedule"]["passes"]:
+            return None
+        if not may_coarsen(options) or (options.background is False and saved.background is not None):
+            state.schedule = _going_on(state.schedule, options)
+            return None
+        coarse = cls(full, state, Coarsening(**{k: tuple(v) for k, v in stored["frames"].items()}), options)
+        state.initial_positions_px = stored["initial_positions_px"]
+        state.estimate, state.previous = (_estimate_in(stored, name, options) for name in ("now_", "before_"))
+        state.safe = state.previous and state.previous.copy(bool(options.refine_positions))
+        return coarse
+
+    def lifted(self, state: State) -> State:
+        """A state of the full frames."""
+        estimate = self._grids.lifted(state.estimate)
+        if np.array_equal(state.estimate.positions_px, state.initial_positions_px):
+            estimate.positions_px = self._initial_px.copy()  # to the last bit
+        return replace(state, estimate=estimate, previous=None, safe=None, initial_positions_px=self._initial_px)
+
+    def as_progress(self, state: State) -> dict[str, Any]:
+        """For `Result.progress`."""
+        stored = {"frames": asdict(self._grids.coarsening), "initial_positions_px": state.initial_positions_px}
+        for prefix, estimate in (("now_", state.estimate), ("before_", state.previous)):
+            stored |= {prefix + name: array.copy() for name, array in vars(estimate).items()} if estimate else {}
+        return {_PREFIX + key: value for key, value in stored.items()}
+
+    def leave(self, state: State, options: Options) -> State:
+        """A state of the full frames, which has passes to make only if those frames show more."""
+        self.operator.data.close()
+        state = self.lifted(state)
+        schedule, residuals = state.schedule, Residuals.of(*sample(self.full, state.estimate))
+        noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
+        if self.full.comm.broadcast(
+            residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter + noise
+        ):
+            log.info("going on to the full frames")
+            state.schedule = _going_on(schedule, options)
+        schedule.next_look = schedule.passes
+        return state
+
+
+def may_coarsen(options: Options) -> bool:
+    """A given number of passes is made over the full frames, and a fixed probe is kept whole."""
+    is_pinned = options.passes or options.fix_probe or options.is_as_published or options.vary_probe
+    return not (is_pinned or options.is_thick) and (options.deconvolves or options.init == "flat")
+
+
+def _going_on(coarse: Schedule, options: Options) -> Schedule:
+    first = options.first_schedule
+    return replace(first, step=FINE_STEP * first.step, passes=coarse.passes)
+
+
+def _estimate_in(stored: dict[str, Any], prefix: str, options: Options) -> Any:
+    arrays = {key.removeprefix(prefix): array for key, array in stored.items() if key.startswith(prefix)}
+    arrays |= {name: array.astype(options.dtype) for name, array in arrays.items() if array.dtype.kind == "c"}
+    return Estimate(**arrays) if arrays else None
+
+
+def _choose(operator: Operator, estimate: Estimate) -> Coarsening | None:
+    scan, statistics = operator.scan, operator.data.statistics
+    if scan.geometry.propagation != "far" or np.prod(scan.frames.shape, dtype=float) < FEWEST_PIXELS:
+        return None
+    if statistics.threshold:  # whose bias binning would hide
+        return None
+    pattern = beam_pattern(operator, float(estimate.background.mean()) if estimate.background.size else 0)
+    axes = [
+        _along(pattern.sum(axis=1 - axis), lines, estimate.probe_intensity.sum(axis=1 - axis))
+        for axis, lines in enumerate(bright_lines(pattern))
+    ]
+    coarsening = Coarsening(*zip(*axes, strict=True))
+    return coarsening if LEAST_SAVING * np.prod(coarsening.shape) <= pattern.size else None
+
+
+def _along(light: np.ndarray, bright: np.ndarray, probe: np.ndarray) -> tuple[int, int, int]:
+    """The crop's first line, the binning, and the coarse side, from profiles of the mean frame and the probe."""
+    side, binning = len(light), 1
+    away = np.abs(np.arange(side) - side // 2) / side
+    while side >= 2 * binning * SIDES[0] and probe[away > PROBE_ROOM / (4 * binning)].sum() < MOST_OUTSIDE * probe.sum():
+        binning *= 2
+    for count in (each for each in SIDES if BEAM_ROOM * np.ptp(bright) <= binning * each < side):
+        first = int(np.clip((bright[0] + bright[-1] + 1 - binning * count) // 2, 0, side - binning * count))
+        if light[first : first + binning * count].sum() > (1 - MOST_LOST) * light.sum():
+            return first, binning, count
+    return side % binning // 2, binning, side // binning

@@ -1,0 +1,61 @@
+"""Far-field frames cropped to where the light is, and binned as far as the probe's size allows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..kernels.statistics import HIGHEST
+from .exclusions import Exclusions
+from .frames import MappedFrames
+from .measurements import Measurements
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """Each is for rows and for columns."""
+
+    first_px: tuple[int, int]
+    """Of the crop."""
+    binning: tuple[int, int]
+    shape: tuple[int, int]
+    """Of the coarse frames."""
+
+    @property
+    def window(self) -> tuple[slice, ...]:
+        return tuple(
+            slice(first, first + b * n) for first, b, n in zip(self.first_px, self.binning, self.shape, strict=True)
+        )
+
+    def summed(self, images: np.ndarray, dtype: np.dtype | type = float) -> np.ndarray:
+        """(..., H, W) cropped and binned. By slices, which NumPy adds ten times as fast as it sums short axes."""
+        images, (down, across) = images[..., *self.window], self.binning
+        rows = images[..., ::down, :].astype(dtype)
+        for k in range(1, down):
+            np.add(rows, images[..., k::down, :], out=rows, casting="unsafe")
+        bins = rows[..., ::across].copy()
+        for k in range(1, across):
+            bins += rows[..., k::across]
+        return bins
+
+    def of(self, data: Measurements, memory_bytes: float) -> Measurements:
+        """The coarse frames. A bin with a reading that does not count, does not count."""
+        scan, exclusions, count = data.scan, data.exclusions, int(np.prod(self.binning))
+        most = count * float(data.statistics.pixels[HIGHEST].max())
+        is_plain = not data.statistics.invalid
+        is_narrow = is_plain and scan.frames.dtype.kind in "ui" and most < np.iinfo(np.uint16).max
+
+        def coarse(frames: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):  # a masked pixel may hold anything
+                frames = frames if is_plain else np.where(data.is_valid(frames), frames, np.float32(np.nan))
+                return self.summed(frames, np.uint16 if is_narrow and not exclusions.lowest else np.float32)
+
+        pitch_m = np.multiply(scan.geometry.detector_pixel_m, self.binning)
+        scan = replace(
+            scan,
+            frames=MappedFrames(scan.frames, coarse),
+            geometry=replace(scan.geometry, detector_pixel_m=(pitch_m[0], pitch_m[1])),
+            mask=None if scan.mask is None else self.summed(scan.mask) > 0,
+            gain=None if scan.gain is None else self.summed(scan.gain) / count,
+        )
+        left_out = Exclusions(frames=exclusions.frames, lowest=count * exclusions.lowest)
+        return Measurements(scan, max(memory_bytes, scan.frames.frame_bytes), data.comm, left_out)
