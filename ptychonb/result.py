@@ -77,6 +77,12 @@ class Result:
         powers = (np.abs(self.probe) ** 2).sum(axis=(1, 2), dtype=float)
         return powers / powers.sum()
 
+    def _repr_png_(self) -> bytes:
+        """How a notebook shows it."""
+        from .plots.notebook import result_png
+
+        return result_png(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file. An existing one is replaced only once the new one is whole.
 

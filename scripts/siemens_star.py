@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ptychonb import Geometry, Scan, optics
 from ptychonb.files import check_output
-from ptychonb.plots.summary import complex_colours
+from ptychonb.plots.images import complex_colours
 from ptychonb.simulation import simulate
 
 WAVELENGTH_M, PIXEL_M = 100e-6, 50e-6

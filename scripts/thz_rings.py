@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from ptychonb import Geometry, InputError, Scan, optics
 from ptychonb.files import check_output
-from ptychonb.plots.summary import complex_colours
+from ptychonb.plots.images import complex_colours
 from ptychonb.scan.corrections import subtract_dark
 from ptychonb.simulation import simulate
 

@@ -14,6 +14,7 @@ from ..errors import InputError, printable
 
 COMMANDS = {
     "reconstruct": "reconstruct a scan, and draw a summary beside the result",
+    "series": "reconstruct scans one after another, each starting from the last one's probe",
     "tiles": "reconstruct a whole camera frame of Fourier ptychography in tiles, and join them",
     "watch": "follow a scan as it is written, and keep its result and summary current",
     "demo": "simulate a small scan, reconstruct it and compare with the truth",
@@ -24,6 +25,8 @@ COMMANDS = {
     "simulate": "write a simulated scan, with its truth, as CXI; --fourier makes it Fourier ptychography",
 }
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
+NEW_TOPIC = {"is_new_topic": True}
+"""The `extra` of a log record after which what was said before is worth saying again."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +46,8 @@ class _OnlyOnce(logging.Filter):
         self._said: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
+        if getattr(record, "is_new_topic", False):
+            self._said.clear()
         is_new = record.getMessage() not in self._said
         self._said.add(record.getMessage())
         return is_new

@@ -12,6 +12,7 @@ import tifffile
 from ..files import check_output, replacing
 from ..formats import hyperspy, ptychodus, ptylab
 from ..metrics.images import lit_object
+from ..metrics.unwrapping import unwrapped_phase
 from ..result import Result
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="phase and amplitude images, or a start for Ptychodus or PtyLab (default: tiff)",
     )
     add("--raw", action="store_true", help="the whole array as stored, not the lit region without its ramp")
+    add("--wrapped", action="store_true", help="leave the phase between -pi and pi, as --raw does too")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -53,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
         return log.info("wrote %s", path)
     suffixes = _IMAGE_SUFFIXES[args.to]
     name = name.with_suffix("") if name.suffix.lower() in suffixes else name
-    images = _images(result, args.raw)
+    images = _images(result, args.raw, args.wrapped)
     paths = {part: Path(f"{name}_{part}{suffixes[0]}") for part in images}
     for path in paths.values():
         check_output(path, [args.result])
@@ -68,15 +70,18 @@ def run(args: argparse.Namespace) -> None:
     log.info("wrote %s", " and ".join(map(str, paths.values())))
 
 
-def _images(result: Result, is_raw: bool) -> dict[str, np.ndarray]:
+def _images(result: Result, is_raw: bool, is_wrapped: bool) -> dict[str, np.ndarray]:
     """By name. The phase of a thick object is the sum of its slices', which wraps far later."""
+
+    def phase_and_amplitude(obj: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if is_raw:
+            return np.angle(obj), np.abs(obj)
+        level, light = lit_object(replace(result, object=obj))
+        return np.angle(level) if is_wrapped else unwrapped_phase(level, light), np.abs(level)
+
     if result.slices is None:
-        obj = result.object if is_raw else lit_object(result)[0]
-        return {"phase": np.angle(obj), "amplitude": np.abs(obj)}
-    slices = np.array(
-        [each if is_raw else lit_object(replace(result, object=each))[0] for each in result.slices]
-    )
-    phases, amplitudes = np.angle(slices), np.abs(slices)
+        return dict(zip(("phase", "amplitude"), phase_and_amplitude(result.object), strict=True))
+    phases, amplitudes = map(np.array, zip(*map(phase_and_amplitude, result.slices), strict=True))
     whole = {"phase": phases.sum(axis=0), "amplitude": amplitudes.prod(axis=0)}
     return whole | {"slices_phase": phases, "slices_amplitude": amplitudes}
 

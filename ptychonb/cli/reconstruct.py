@@ -6,23 +6,22 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import fields
-from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ..errors import printable
-from ..files import check_output
 from ..metrics.resolution import RingCorrelation
 from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
+from ..result import Result
 from ..run.options import CHOICES, Options
 from ..run.reconstruction import Reconstruction
 from ..run.stages import Run
 from .model_arguments import add_model_arguments
-from .output import add_output_argument, picture_path
+from .output import Output, add_output_arguments, listed
+from .progress import progress
 from .ranks import on_all_ranks
 from .scan_arguments import add_scan_arguments, input_paths, load_scan
 
@@ -30,7 +29,12 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_output_argument(parser, "the result; a summary PNG goes beside it")
+    add_output_arguments(parser, "the result; a summary PNG goes beside it")
+    add_run_arguments(parser)
+    add_scan_arguments(parser)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--auto", action="store_true", help="find what is wrong with the scan, and model it")
     add("--frc", action="store_true", help="measure the resolution on two halves of the scan, and plot it")
@@ -68,42 +72,56 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--power-batch", metavar="FRAMES", type=int, help="iterate on mini-batches of this size")
     add("--amplitude-correction", action="store_true", help="divide by the result for no object")
     add("--self-calibrate", action="store_true", help="refine the probe between power iterations")
-    add_scan_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    return on_all_ranks(partial(_reconstruct, args)) if args.mpi else _reconstruct(args, None)
+    if args.mpi:
+        return on_all_ranks(lambda communicator: reconstruct_scan(args, communicator)[1])
+    return reconstruct_scan(args)[1]
 
 
-def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
+def run_options(args: argparse.Namespace, communicator: Any = None) -> dict[str, Any]:
+    """The keywords of `Reconstruction`. The scan has its propagation already."""
+    given = vars(args) | {"near_field": None, "focus_distance": None, "communicator": communicator}
+    return {option.name: given[option.name] for option in fields(Options)}
+
+
+def reconstruct_scan(args: argparse.Namespace, communicator: Any = None) -> tuple[Result, int]:
+    """Gives the result, and an exit status that is not 0 if a signal stopped the run."""
     started, comm = time.monotonic(), SERIAL if communicator is None else MpiCommunicator(communicator)
-    picture, rings_picture = picture_path(args.output), picture_path(args.output, "_frc")
+    output = Output(args.output, args.picture, has_rings=args.frc)
     with comm.collective():
         scan = load_scan(args)
-        inputs = [
-            *input_paths(args),
-            *(path for path in (args.probe, args.object) if path and not args.resume),
-        ]
-        for path in (args.output, picture, *[rings_picture] * args.frc) if comm.rank == 0 else ():
-            check_output(path, inputs)
-    # The scan has its propagation already.
-    given = vars(args) | {"near_field": None, "focus_distance": None, "communicator": communicator}
-    options = {option.name: given[option.name] for option in fields(Options)}
-    with Reconstruction(scan, **options) as reconstruction, ExitStack() as deferring:
-        signal_number = _follow(reconstruction._run, deferring.enter_context(_deferred_signals()), comm)
-        if args.frc and not signal_number:  # the result is saved first, and the halves take long
-            deferring.close()
-        result = reconstruction.result()
+        if comm.rank == 0:
+            output.prepare([*input_paths(args), *(() if args.resume else (args.probe, args.object))])
+    with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:
+        result, signal_number = _until_stopped(reconstruction, comm)
+    if comm.rank:  # a launcher may kill the first rank as it draws, if another ends with a failure
+        return result, 0
     if signal_number:
         log.warning("stopped after pass %d and saved: continue with --resume", len(result.misfit))
-        return 128 + signal_number
-    if comm.rank:
-        return 0
+    written = output.draw(result)
+    if not signal_number:
+        _print_outcome(result, time.monotonic() - started)
+    print(printable(f"wrote {listed(written)}"), flush=True)
+    return result, 128 + signal_number if signal_number else 0
 
-    from ..plots.summary import draw_summary  # slow to import, so bad input is reported without it
 
-    draw_summary(result, picture)
-    elapsed_s = time.monotonic() - started
+def _until_stopped(reconstruction: Reconstruction, comm: Communicator) -> tuple[Result, int]:
+    """The saved result, and the number of the signal that cut it short, or 0."""
+    run = reconstruction._run
+    with _deferred_signals() as signals:
+        if (signal_number := _follow(run, signals, comm)) or not run.options.frc:
+            return reconstruction.result(), signal_number
+    try:
+        return reconstruction.result(), 0  # the halves take long, so they can be stopped at once
+    except KeyboardInterrupt:
+        if comm is not SERIAL:  # the other ranks are still at work
+            raise
+        return run.save(run.snapshot()), signal.SIGINT
+
+
+def _print_outcome(result: Result, elapsed_s: float) -> None:
     print(f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {elapsed_s:.1f} s")
     if result.verdict and "found" in result.verdict:
         print(*result.verdict["found"], sep="\n")
@@ -111,22 +129,15 @@ def _reconstruct(args: argparse.Namespace, communicator: Any) -> int:
     if len(result.probe) > 1:
         print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
     if result.frc is not None:
-        from ..plots.resolution import draw_ring_correlation
-
-        draw_ring_correlation(rings := RingCorrelation(*result.frc), rings_picture)
-        print(printable(f"{rings}: see {rings_picture}"))
-    print(printable(f"wrote {args.output} and {picture}"))
-    return 0
+        print(RingCorrelation(*result.frc))
 
 
 def _follow(run: Run, signals: list[int], comm: Communicator) -> int:
     """Show the passes until they end, or until any rank has a signal, whose number is then returned."""
-    style, received = "{percentage:3.0f}%|{bar}| pass {n}{postfix}, {remaining} left", np.zeros(signal.NSIG)
-    with tqdm(total=1, bar_format=style, leave=False, disable=True if comm.rank else None) as bar:
+    received = np.zeros(signal.NSIG)
+    with progress("pass") as show:
         for _ in run.passes:  # without a copy of the object each time
-            bar.total = run.expected_passes
-            bar.set_postfix_str(f"misfit {run.state.misfits[-1]:.4g}", refresh=False)
-            bar.update(len(run.state.misfits) - bar.n)
+            show(len(run.state.misfits), run.expected_passes, f"misfit {run.state.misfits[-1]:.4g}")
             received[signals] = 1
             comm.allreduce(received)
             if received.any():

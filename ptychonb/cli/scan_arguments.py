@@ -10,8 +10,10 @@ from ..formats.options import Options, flag
 from ..scan import Scan
 
 
-def add_scan_arguments(parser: argparse.ArgumentParser, help: str = "a scan in any known format") -> None:
-    parser.add_argument("input", metavar="INPUT", type=Path, help=help)
+def add_scan_arguments(
+    parser: argparse.ArgumentParser, help: str = "a scan in any known format", nargs: str | None = None
+) -> None:
+    parser.add_argument("input", metavar="INPUT", type=Path, nargs=nargs, help=help)
     group = parser.add_argument_group("the scan", "These supply or override what the file says.")
     group.add_argument("--settings", metavar="FILE", type=Path, help="TOML with these flags' names as keys")
     for option in fields(Options):

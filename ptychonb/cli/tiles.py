@@ -4,22 +4,20 @@ import argparse
 import logging
 import time
 
-from tqdm import tqdm
-
 from ..errors import printable
-from ..files import check_output
 from ..run.fourier.tiles import folder_of, reconstruct_tiles
 from ..run.options import Options
 from ..run.verdict import Verdict
 from .model_arguments import add_model_arguments, model_options
-from .output import add_output_argument, picture_path
+from .output import Output, add_output_arguments, listed
+from .progress import progress
 from .scan_arguments import add_scan_arguments, input_paths, load_scan
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_output_argument(parser, "the joined result; a summary PNG and a folder of the tiles' go beside it")
+    add_output_arguments(parser, "the joined result; a summary PNG and a folder of the tiles' go beside it")
     add = parser.add_argument
     add("--tile", metavar="PIXELS", type=int, default=256, help="a tile's side (default: %(default)s)")
     add(
@@ -34,24 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    started, picture, scan = time.monotonic(), picture_path(args.output), load_scan(args)
-    for path in (args.output, picture):
-        check_output(path, [*input_paths(args), *filter(None, [args.probe])])
+    started, output, scan = time.monotonic(), Output(args.output, args.picture), load_scan(args)
+    output.prepare([*input_paths(args), args.probe])
     given = {name: getattr(args, name) for name in ("auto", "resume", "passes", "threads", "output")}
     options = Options.from_keywords(given | model_options(args))
-    with tqdm(unit="tile", leave=False, disable=None) as bar:
-
-        def show(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        overlap_px = args.tile // 8 if args.overlap is None else args.overlap
-        result = reconstruct_tiles(scan, options, args.tile, overlap_px, show)
+    overlap_px = args.tile // 8 if args.overlap is None else args.overlap
+    with progress("tile") as show:
+        result = reconstruct_tiles(scan, options, args.tile, overlap_px, lambda n, of: show(n, of, ""))
     verdict = Verdict(**result.verdict or {})
     log.log(logging.INFO if verdict.image == "good" else logging.WARNING, "%s", verdict)
-
-    from ..plots.summary import draw_summary  # slow to import
-
-    draw_summary(result, picture)
-    files = f"{args.output}, {picture} and {folder_of(args.output)}"
+    files = listed([*output.draw(result), folder_of(args.output)])
     print(printable(f"wrote {files}, in {time.monotonic() - started:.1f} s"))

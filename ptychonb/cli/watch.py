@@ -15,7 +15,7 @@ from ..live import LiveReconstruction
 from ..result import Result
 from ..run.options import Options
 from .model_arguments import add_model_arguments, model_options
-from .output import add_output_argument, picture_path
+from .output import Output, add_output_arguments, listed
 from .scan_arguments import add_scan_arguments
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ REFRESH_S = 1.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_output_argument(parser, "kept current, with a PNG beside it")
+    add_output_arguments(parser, "kept current, with a PNG beside it")
     parser.add_argument(
         "--idle-timeout",
         metavar="SECONDS",
@@ -46,14 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    picture = picture_path(args.output)
+    output = Output(args.output, args.picture)
     if not 0 < args.idle_timeout < math.inf:
         raise InputError(f"--idle-timeout must be a positive number of seconds, not {args.idle_timeout:g}")
     check_output(args.output)  # before the wait
     given = {option.name: getattr(args, option.name) for option in fields(ScanOptions)}
     source = GrowingScan(args.input, ScanOptions.parse(given, args.settings), args.idle_timeout)
-    for path in (args.output, picture):
-        check_output(path, filter(None, [*source.inputs, args.probe, args.settings]))
+    output.prepare([*source.inputs, args.probe, args.settings])
     blank = source.blank
     options = model_options(args) | {
         name: getattr(args, name) for name in ("passes", "threads", "memory", "seed")
@@ -61,15 +60,15 @@ def run(args: argparse.Namespace) -> None:
     with LiveReconstruction(
         blank.geometry, blank.frame_shape, when_full="block", mask=blank.mask, gain=blank.gain, **options
     ) as live:
-        _follow(source, live, args.output, picture)
+        _follow(source, live, output)
         log.info("the source is idle: finishing with %d frames", live.frames_added)
         result = live.finish()
-    _publish(result, args.output, picture)
+    written = _publish(result, output)
     print(f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes over {live.frames_added} frames")
-    print(printable(f"wrote {args.output} and {picture}"))
+    print(printable(f"wrote {listed(written)}"))
 
 
-def _follow(source: GrowingScan, live: LiveReconstruction, output: Path, picture: Path) -> None:
+def _follow(source: GrowingScan, live: LiveReconstruction, output: Output) -> None:
     due_at, published = 0.0, None
     for arrival in source:
         if arrival is not None:
@@ -81,12 +80,10 @@ def _follow(source: GrowingScan, live: LiveReconstruction, output: Path, picture
                 log.warning("frame %d is left out: %s", number, error)
         if (now := time.monotonic()) >= due_at and (result := live.snapshot()):
             if published != (state := (len(result.positions_px), result.misfit[-1])):
-                _publish(result, output, picture)
+                _publish(result, output)
             published, due_at = state, now + max(REFRESH_S, 4 * (time.monotonic() - now))
 
 
-def _publish(result: Result, output: Path, picture: Path) -> None:
-    from ..plots.summary import draw_summary  # slow to import, so bad input is reported without it
-
-    result.save(output)
-    draw_summary(result, picture)
+def _publish(result: Result, output: Output) -> list[Path]:
+    result.save(output.result)
+    return output.draw(result)

@@ -46,18 +46,25 @@ def typical(light: np.ndarray) -> float:
     return _weighted_median(some, some)
 
 
+def is_lit(light: np.ndarray, share: float = LIT) -> np.ndarray:
+    return light >= share * typical(light)
+
+
 def lit_region(light: np.ndarray, share: float = LIT) -> tuple[slice, slice]:
     """The rows and columns that hold every pixel with this share of the typical illumination."""
-    lit = light >= share * typical(light)
+    lit = is_lit(light, share)
     rows, cols = (np.flatnonzero(lit.any(axis=axis)) for axis in (1, 0))
     return slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
 
 
 def lit_object(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """The lit region of the object without its phase ramp and offset, and the illumination there."""
+    """The lit region of the object without its phase ramp and offset, and the illumination there.
+
+    The phase is zero in the corners that no light reached.
+    """
     light = result_illumination(result)
     region = lit_region(light)
-    return remove_ramp(result.object[region], light[region]), light[region]
+    return _flat_where_unlit(remove_ramp(result.object[region], light[region]), light[region]), light[region]
 
 
 def lit_thumbnail(result: Result, side_px: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,7 +92,7 @@ def lit_thumbnail(result: Result, side_px: int) -> tuple[np.ndarray, np.ndarray,
     across = _counter_ramp(obj[::height].T, light.T.repeat(width, 0))
     strips = (slice(row, row + height) for row in range(0, len(obj), height))
     level = np.concatenate([_block_means(obj[strip] * down[strip, None] * across, block) for strip in strips])
-    return _without_offset(level, light), light, np.array(obj.shape)
+    return _flat_where_unlit(_without_offset(level, light), light), light, np.array(obj.shape)
 
 
 def remove_ramp(obj: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -166,6 +173,13 @@ def _counter_ramp(field: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _without_offset(field_inout: np.ndarray, weights: np.ndarray) -> np.ndarray:
     field_inout *= np.exp(-1j * _offset(_sample(field_inout), _sample(weights)))
+    return field_inout
+
+
+def _flat_where_unlit(field_inout: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """No ramp ever reached those pixels, so taking it off has left its opposite in them."""
+    unlit = ~is_lit(light)
+    field_inout[unlit] = np.abs(field_inout[unlit])
     return field_inout
 
 

@@ -82,6 +82,12 @@ class Scan:
     def __len__(self) -> int:
         return len(self.frames)
 
+    def _repr_png_(self) -> bytes:
+        """How a notebook shows it."""
+        from ..plots.notebook import scan_png
+
+        return scan_png(self)
+
     @property
     def frame_shape(self) -> tuple[int, int]:
         return self.frames.shape[1:]

@@ -11,7 +11,7 @@ import pytest
 from reference import letter_scan, misfit
 
 from ptychonb import Result, load
-from ptychonb.cli import main
+from ptychonb.cli import main, progress
 from ptychonb.formats.cxi import write_cxi
 
 DETECTOR = "entry_1/instrument_1/detector_1"
@@ -78,6 +78,31 @@ def test_it_writes_a_result_and_a_picture_and_takes_the_result_as_a_probe(folder
     assert Result.load("s.h5").mode_powers == pytest.approx(Result.load("r.h5").mode_powers, rel=1e-4)
 
 
+def test_no_picture_spares_the_import_too(folder):
+    code = "import sys, ptychonb.cli as c; sys.exit(c.main() or 'matplotlib' in sys.modules)"
+    arguments = ["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "2", "--frc", "--no-picture"]
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True)
+    assert sorted(path.name for path in folder.iterdir()) == ["r.h5", "scan.cxi"]
+
+
+def test_a_log_file_gets_a_line_now_and_then(capsys, monkeypatch):
+    for line_s, lines in ((progress.LINE_S, 0), (0, 4)):
+        monkeypatch.setattr(progress, "LINE_S", line_s)
+        assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "4", "--no-picture"]) == 0
+        said = capsys.readouterr().err
+        assert len(re.findall(r"^pass \d of about 4, misfit \S+, after \d+ s$", said, re.MULTILINE)) == lines
+        assert "\r" not in said
+
+
+def test_a_run_that_is_stopped_during_the_halves_keeps_its_result_and_picture(folder, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ptychonb.run.reconstruction.ring_correlation", interrupt)
+    assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "3", "--frc"]) == 130
+    assert len(Result.load("r.h5").misfit) == 3 and (folder / "r.png").exists()
+
+
 def drop_distance(file):
     del file[f"{DETECTOR}/distance"]
 
@@ -139,6 +164,7 @@ def test_a_stopped_run_resumes_to_the_same_quality(folder, name):
             assert process.wait(60) == (-number if name == "SIGKILL" else 128 + number)
         finally:
             process.kill()
+    assert (folder / "r.png").exists() == (name != "SIGKILL")
     done = len(Result.load("r.h5").misfit)
     assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--resume"]) == 0
     assert main(["reconstruct", "scan.cxi", "-o", "whole.h5"]) == 0

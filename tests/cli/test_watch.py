@@ -200,7 +200,7 @@ def test_a_failed_run_is_not_blamed_on_its_frames(tmp_path, caplog):
 
     live = session.LiveReconstruction(SCAN.geometry, SCAN.frame_shape, when_full="block")
     with live, pytest.raises(InputError, match="mean reading"):
-        watch._follow(arrivals(), live, tmp_path / "r.h5", tmp_path / "r.png")
+        watch._follow(arrivals(), live, watch.Output(tmp_path / "r.h5"))
     assert "left out" not in caplog.text
 
 

@@ -1,8 +1,8 @@
-import subprocess
-import sys
+import io
 import tracemalloc
 from dataclasses import replace
 
+import matplotlib
 import numpy as np
 import pytest
 import tifffile
@@ -11,8 +11,9 @@ from metrics.test_metrics import perfect_result, ramp
 
 from ptychonb.cli import main
 from ptychonb.metrics import lit_object
-from ptychonb.metrics.images import lit_thumbnail
-from ptychonb.plots import draw_summary
+from ptychonb.metrics.images import is_lit, lit_thumbnail, result_illumination
+from ptychonb.metrics.unwrapping import unwrapped_phase
+from ptychonb.plots import draw_summary, notebook
 from ptychonb.simulation import simulate
 
 
@@ -70,7 +71,8 @@ def test_a_thumbnail_is_the_lit_object_in_block_means_even_under_a_steep_ramp(re
 
 def test_a_large_object_is_drawn_without_an_array_of_its_size(result, tmp_path):
     grid_px = np.indices((200, 200)).reshape(2, -1).T * 20.0
-    large = replace(result, object=np.broadcast_to(np.complex64(1), (4100, 4100)), positions_px=grid_px)
+    large = replace(result, object=np.broadcast_to(np.complex64(1), (4100, 4100)))
+    large = replace(large, positions_px=grid_px, initial_positions_px=grid_px)
     tracemalloc.start()
     draw_summary(large, tmp_path / "a.png")
     peak_bytes = tracemalloc.get_traced_memory()[1]
@@ -78,10 +80,67 @@ def test_a_large_object_is_drawn_without_an_array_of_its_size(result, tmp_path):
     assert peak_bytes < 3 * large.object.size
 
 
-def test_the_summary_does_not_load_matplotlib(result, tmp_path):
-    result.save(tmp_path / "r.h5")
-    code = "import sys, ptychonb.cli as c; sys.exit(c.main(['view', 'r.h5']) or 'matplotlib' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code.replace("r.h5", (tmp_path / "r.h5").as_posix())], check=True)
+def test_the_user_s_style_neither_changes_the_picture_nor_is_changed(result, tmp_path):
+    plain = phase_panel(result, tmp_path / "a.png")
+    with matplotlib.rc_context({"image.origin": "lower", "text.usetex": True, "savefig.bbox": "tight"}):
+        assert np.array_equal(phase_panel(result, tmp_path / "b.png"), plain)
+        assert matplotlib.rcParams["image.origin"] == "lower"
+
+
+def test_results_and_scans_show_themselves_in_a_notebook(result, tmp_path, monkeypatch):
+    draw_summary(result, tmp_path / "a.png")
+    assert np.array_equal(imread(io.BytesIO(result._repr_png_())), imread(tmp_path / "a.png"))
+
+    scan, counts = simulate(frames=60).scan, []
+    read_into = type(scan.frames).read_into
+
+    def counted(self, start, out):
+        counts.append(len(out))
+        read_into(self, start, out)
+
+    monkeypatch.setattr(type(scan.frames), "read_into", counted)
+    monkeypatch.setattr(notebook, "MOST_BYTES", 10 * scan.frames.frame_bytes)
+    assert imread(io.BytesIO(scan._repr_png_())).std() > 0.1
+    assert sum(counts) < 30
+
+
+@pytest.fixture(scope="module")
+def bead(result):
+    """A result whose phase wraps twice, and that phase."""
+    rows, cols = np.indices(result.object.shape)
+    phase = -14 * np.exp(-((rows - rows.mean()) ** 2 + (cols - cols.mean()) ** 2) / 300)
+    return replace(result, object=np.exp(1j * phase)), phase
+
+
+def test_the_picture_and_the_export_unwrap_the_phase(bead, tmp_path):
+    middle = phase_panel(bead[0], tmp_path / "a.png")[150:450, 150:450]
+    assert np.ptp(middle) > 0.9 and np.abs(np.diff(middle)).max() < 0.1
+
+    bead[0].save(path := tmp_path / "r.h5")
+    assert main(["export", str(path)]) == main(["export", str(path), "--wrapped", "-o", f"{path}w"]) == 0
+    smooth, wrapped = (tifffile.imread(tmp_path / f"{name}_phase.tif") for name in ("r", "r.h5w"))
+    assert np.ptp(smooth) == pytest.approx(np.ptp(bead[1]), abs=0.3)
+    assert np.abs(wrapped).max() <= np.float32(np.pi)
+    np.testing.assert_allclose(np.exp(1j * smooth), np.exp(1j * wrapped), atol=1e-5)
+
+
+def test_noise_stays_wrapped_and_a_nan_stays_in_its_pixel(bead):
+    light = np.ones(bead[1].shape)
+    noise = np.exp(2j * np.pi * np.random.default_rng(0).random(light.shape))
+    assert np.array_equal(unwrapped_phase(noise, light), np.angle(noise))
+    (holed := bead[0].object.copy())[50, 60] = np.nan
+    found = unwrapped_phase(holed, light)
+    assert np.isnan(found).sum() == 1 and np.nanmax(np.abs(found - bead[1])) < 1e-5
+
+
+@pytest.mark.parametrize("side_px", [25, 600])
+def test_unlit_corners_show_no_ramp(result, side_px):
+    """A run leaves them as they started, without the ramp that the rest takes on."""
+    reached = result_illumination(result) > 1e-3 * result_illumination(result).max()
+    tilted = replace(result, object=np.where(reached, ramp(reached.shape, 0.05, -0.1), 1))
+    small, light, _ = lit_thumbnail(tilted, side_px)
+    assert not is_lit(light).all()
+    assert np.abs(np.angle(small)).max() < 0.1
 
 
 def test_export_writes_calibrated_tiffs(result, tmp_path):

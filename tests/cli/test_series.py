@@ -1,0 +1,77 @@
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from ptychonb import Result
+from ptychonb.cli import main, reconstruct
+from ptychonb.formats.cxi import write_cxi
+from ptychonb.simulation import simulate
+
+
+@pytest.fixture(autouse=True)
+def scans(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for number in (1, 2, 10):
+        simulate(frames=60, frame_shape=32, seed=number).save(f"scan_{number}.cxi")
+
+
+def series(line):
+    return main(["series", "--threads", "1", *line.split()])
+
+
+def started_from(name):
+    probe = Result.load(f"out/{name}.h5").settings["probe"]
+    return probe and Path(probe).stem
+
+
+def test_each_scan_starts_from_the_last_probe_and_a_bad_file_is_passed(capsys):
+    Path("scan_3.cxi").write_bytes(Path("scan_2.cxi").read_bytes()[:5000])
+    assert series("scan_*.cxi -o out --defocus 0.3mm") == 2
+    assert [started_from(f"scan_{number}") for number in (1, 2, 10)] == [None, "scan_1", "scan_2"]
+    assert len(list(Path("out").glob("*.png"))) == 3
+    out, err = capsys.readouterr()
+    assert [line.split()[0] for line in out.splitlines()[-4:]] == ["good", "good", "failed", "good"]
+    assert err.count("the image is good") == 3
+
+
+def test_a_poor_scan_does_not_pass_its_probe_on():
+    scan = simulate(frames=60, frame_shape=32).scan
+    write_cxi("scan_2.cxi", replace(scan, positions_m=scan.positions_m[[*range(1, 60, 2), *range(0, 60, 2)]]))
+    assert series("scan_1.cxi scan_2.cxi scan_10.cxi -o out --no-picture") == 0
+    assert Result.load("out/scan_2.h5").verdict["image"] == "poor"
+    assert started_from("scan_10") == "scan_1"
+
+
+def test_a_signal_stops_the_series_and_resume_finishes_it(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(reconstruct, "_follow", lambda run, *_: next(run.passes) or 15)
+        assert series("scan_?.cxi -o out --no-picture") == 143
+    assert [path.name for path in Path("out").iterdir()] == ["scan_1.h5"]
+    assert series("scan_?.cxi -o out --no-picture --resume") == 0
+    assert started_from("scan_2") == "scan_1" and Result.load("out/scan_1.h5").verdict["image"] == "good"
+
+
+def test_scans_of_one_name_are_told_apart_by_their_folders():
+    for number in (1, 2):
+        Path(f"day{number}").mkdir()
+        Path(f"scan_{number}.cxi").rename(f"day{number}/scan.cxi")
+    assert series("day*/scan.cxi -o out --passes 1 --no-picture") == 0
+    assert sorted(path.name for path in Path("out").iterdir()) == ["day1_scan.h5", "day2_scan.h5"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("scan_1.cxi scan_1.cxi -o out", "2 of the scans would be written to"),
+        ("scan_1.cxi scan_2.cxi -o out --passes 0", "passes must be"),
+        ("scan_1.cxi scan_2.cxi -o out --mpi", "does not run under MPI"),
+        ("scan_1.cxi -o scan_2.cxi", "not a folder"),
+        ("scan_1.cxi raw.h5 -o .", "it is an input"),
+    ],
+)
+def test_what_cannot_work_is_refused_once_and_before_any_scan(capsys, line, cause):
+    Path("raw.h5").write_text("precious")
+    assert series(line) == 2
+    (said,) = capsys.readouterr().err.splitlines()
+    assert cause in said
