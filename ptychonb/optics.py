@@ -23,11 +23,16 @@ def airy(
     return _unit(ifft2(fft2(aperture) * angular_spectrum(shape, pixel_size_m, wavelength_m, distance_m)))
 
 
-def zone_plate(shape: Shape, pixel_size_m: np.ndarray, diameter_m: float, finest_zone_m: float) -> np.ndarray:
-    """The beam of a zone plate with a central stop, where it has widened to `diameter_m` past its focus."""
+def zone_plate(
+    shape: Shape, pixel_size_m: np.ndarray, diameter_m: float, finest_zone_m: float, stop: float = 0.2
+) -> np.ndarray:
+    """The beam of a zone plate, where it has widened to `diameter_m` past its focus.
+
+    `stop` is the share of the plate's width that a central stop covers. Without one, this is a lens.
+    """
     reach = 2 * finest_zone_m * _frequency_per_m(shape, pixel_size_m)  # 1 at the rim of the plate
     defocus = np.exp(-1j * np.pi * diameter_m / (4 * finest_zone_m) * reach**2)
-    return _unit(fftshift(ifft2(((reach >= 0.2) & (reach <= 1)) * defocus)))
+    return _unit(fftshift(ifft2(((reach >= stop) & (reach <= 1)) * defocus)))
 
 
 def gaussian(shape: Shape, pixel_size_m: np.ndarray, diameter_m: float) -> np.ndarray:

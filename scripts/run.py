@@ -11,10 +11,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 OLDEST_PYTHON = (3, 11)
-WHEELS = """The installation failed. If pip found no version of a package, or tried to build one,
-then that package has no wheel for Python {} on {} {}.
-The dependencies have wheels for Python 3.11 to 3.14: on Linux (x86-64 and ARM), on Windows (x86-64),
-and on macOS 14 or later with Apple's processors."""
+NEWEST_PYTHON = (3, 14)
+OLDEST_MACOS = 14
+MACHINES = {"Linux": ("x86_64", "aarch64"), "Windows": ("AMD64",), "Darwin": ("arm64",)}
+WHEELS = """The dependencies have wheels for Python {}.{} to {}.{}: on Linux (x86-64 and ARM), on Windows (x86-64),
+and on macOS {} or later with Apple's processors.""".format(*OLDEST_PYTHON, *NEWEST_PYTHON, OLDEST_MACOS)
 TASKS = {
     "demo": ["-m", "ptychonb", "demo"],
     "test": ["-m", "pytest"],
@@ -39,10 +40,19 @@ def has_environment() -> bool:
         return False
 
 
+def has_wheels() -> bool:
+    system = platform.system()
+    is_old_mac = system == "Darwin" and int(platform.mac_ver()[0].split(".")[0]) < OLDEST_MACOS
+    is_known = platform.machine() in MACHINES.get(system, ()) and not is_old_mac
+    return is_known and sys.version_info[:2] <= NEWEST_PYTHON
+
+
 def install(target: str) -> None:
     """Once for each version of pyproject.toml, so that later runs start at once and need no network."""
     stamp, wanted = ROOT / ".venv" / "installed", f"{ROOT} {target}\n".encode()
     wanted += (ROOT / "pyproject.toml").read_bytes()
+    this = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
+    pip_flags = ["--quiet"]
     # One that never got its packages is made again: this may be a second try, with another Python.
     if not has_environment() or (ROOT / ".venv" / "unfinished").exists():
         if sys.version_info < OLDEST_PYTHON:
@@ -53,12 +63,18 @@ def install(target: str) -> None:
                 )
                 + f"run, for example, {command} {' '.join(sys.argv)}"
             )
+        if not has_wheels():
+            print(f"{WHEELS}\nThis is {this}: looking for newer wheels, and building none.", flush=True)
+            pip_flags.append("--only-binary=:all:")
         venv.create(ROOT / ".venv", clear=True, with_pip=True)
         (ROOT / ".venv" / "unfinished").touch()
     if not stamp.exists() or stamp.read_bytes() != wanted:
         print("installing ptychonb in .venv", flush=True)
-        if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT):
-            sys.exit(WHEELS.format(platform.python_version(), platform.system(), platform.machine()))
+        if subprocess.call([PYTHON, "-m", "pip", "install", *pip_flags, "--editable", target], cwd=ROOT):
+            sys.exit(
+                "The installation failed. If pip found no version of a package, or tried to build one,\n"
+                f"then that package has no wheel for {this}.\n{WHEELS}"
+            )
         stamp.write_bytes(wanted)
         (ROOT / ".venv" / "unfinished").unlink(missing_ok=True)
 

@@ -1,38 +1,38 @@
-"""Runs the manual's examples: every `python` block, and every `ptychonb` line of an `sh` block."""
+"""The manual: its examples run, and what it says of faults, links and names is true."""
 
 import importlib
 import re
-import shlex
 from pathlib import Path
 
 import pytest
+from examples import blocks, run_examples
+from faults import FAULTS
 
 import ptychonb
 from ptychonb.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 def test_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     assert main(["simulate", "-o", "scan.cxi"]) == 0
     assert main(["reconstruct", "scan.cxi", "-o", "result.h5", "--passes", "10"]) == 0
-    blocks, namespace = BLOCK.findall(page.read_text("utf-8")), {}
-    if re.search("siemens_star|p25_|electron_4dstem|bloodsmear|formats/", str(blocks)):
+    if re.search("siemens_star|p25_|electron_4dstem|bloodsmear|formats/", str(blocks(page))):
         for source in request.getfixturevalue("data").iterdir():
             Path(source.name).symlink_to(source)
-    for language, code in blocks:
-        if language == "python":
-            exec(code, namespace)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            if line.startswith("ptychonb "):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    run_examples(page)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_gets_the_verdict_that_the_page_quotes_and_its_cure_works(name):
+    page = (ROOT / "docs" / "faults.md").read_text("utf-8")
+    quoted = re.search(rf"faults/{name}\.png\)\n\n> The image is (\w+)", page)[1]
+    assert [result.verdict["image"] for result in FAULTS[name].results()] == [quoted, "good"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 from ptychonb import InputError, files
 from ptychonb.cli.output import picture_path
+from ptychonb.simulation import simulate
 
 
 @pytest.fixture
@@ -111,3 +113,38 @@ def test_missing_wheels_are_explained_and_the_next_try_starts_afresh(script):
     script.install(".")
     script.install(".")
     assert script.made == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "macos", "newest", "has_wheels"),
+    [
+        ("Windows", "AMD64", "", (4, 0), True),
+        ("Darwin", "arm64", "14.2", (4, 0), True),
+        ("Darwin", "arm64", "13.6", (4, 0), False),
+        ("Darwin", "x86_64", "15.0", (4, 0), False),
+        ("Windows", "ARM64", "", (4, 0), False),
+        ("Linux", "aarch64", "", (3, 10), False),
+    ],
+)
+def test_a_system_without_wheels_hears_so_before_pip_could_build(
+    script, monkeypatch, capsys, system, machine, macos, newest, has_wheels
+):
+    for name, value in {"system": system, "machine": machine, "mac_ver": (macos,)}.items():
+        monkeypatch.setattr(script.platform, name, lambda value=value: value)
+    script.NEWEST_PYTHON, calls = newest, []
+
+    def call(command, **_):
+        calls.append((command, capsys.readouterr().out))
+        return int(command[1] == "-c")
+
+    monkeypatch.setattr(script.subprocess, "call", call)
+    script.install(".")
+    pip, said_before = calls[-1]
+    assert ("have wheels for Python" in said_before) == ("--only-binary=:all:" in pip) == (not has_wheels)
+
+
+def test_a_pipe_that_cannot_encode_a_name_does_not_end_the_run(tmp_path):
+    simulate(frames=20, frame_shape=32).save(scan := tmp_path / "scan.cxi")
+    output, windows = tmp_path / "5\N{GREEK SMALL LETTER MU}m.h5", os.environ | {"PYTHONIOENCODING": "cp1252"}
+    command = [sys.executable, "-m", "ptychonb", "reconstruct", scan, "-o", output, "--passes", "1"]
+    assert rb"5\u03bcm.h5" in subprocess.check_output(command, env=windows)

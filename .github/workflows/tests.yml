@@ -33,8 +33,9 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-      - run: pip install ".[formats,lint]"
+      - run: pip install ".[formats,lint,docs]"
       - run: ruff check .
       - run: ruff format --check .
       - run: mypy
       - run: lint-imports
+      - run: mkdocs build --strict

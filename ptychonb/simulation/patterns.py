@@ -26,6 +26,19 @@ def siemens_star(shape: tuple[int, int], span_px: np.ndarray, spokes: int = 16) 
     return _inside(np.minimum(from_side, from_ends), pixel)
 
 
+def atoms(shape: tuple[int, int], span_px: np.ndarray, pitch_px: float = 10) -> np.ndarray:
+    """A honeycomb of heavy and light columns, with a vacancy, in a flake a little wider than the span."""
+    rows, cols = (np.arange(n, dtype=np.float32) - n // 2 for n in shape)
+    points = (cols + 1j * rows[:, None]) * np.exp(-0.2j) / pitch_px  # turned, to share no axis with a scan
+    slant, thickness = np.exp(1j * np.pi / 3), np.zeros(shape, np.float32)
+    for place, depth in ((0, 1), ((1 + slant) / 3, 0.5)):
+        line = np.round((points - place).imag / slant.imag) * slant
+        nearest = np.round((points - place - line).real) + line
+        is_there = (np.abs(nearest + place) * pitch_px < 0.6 * span_px.max()) & (nearest + place != 1)
+        thickness += depth * is_there * np.exp(-((np.abs(points - place - nearest) / 0.17) ** 2))
+    return np.minimum(thickness, 1)
+
+
 def stretched(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """A grey image scaled to cover `shape` in its own proportions, from 0 (darkest) to 1."""
     from scipy.ndimage import affine_transform, gaussian_filter

@@ -16,8 +16,8 @@ from ..scan.frames import FrameSource
 from ..scan.scan import check_stack_shape, checked_probe
 from . import patterns
 
-OBJECTS = {"rings": patterns.rings, "siemens-star": patterns.siemens_star}
-PROBES = ("zone-plate", "airy", "gaussian", "speckle")
+OBJECTS = {"rings": patterns.rings, "siemens-star": patterns.siemens_star, "atoms": patterns.atoms}
+PROBES = ("zone-plate", "lens", "airy", "gaussian", "speckle")
 PATTERNS = ("fermat", "raster")
 FAR_FIELD = Geometry(1e-10, 2.0, 150e-6)
 NEAR_FIELD = Geometry(1e-10, 0.1, 1e-6, "near")
@@ -196,6 +196,8 @@ def _probe(
         beam = shape, pixel_size_m, diameter_m
         if probe == "zone-plate":
             probe = optics.zone_plate(*beam, detail_m)
+        elif probe == "lens":
+            probe = optics.zone_plate(*beam, detail_m, stop=0)
         elif probe == "airy":  # at a Fresnel number of 2
             probe = optics.airy(*beam, wavelength_m, diameter_m**2 / (8 * wavelength_m))
         else:
