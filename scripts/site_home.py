@@ -9,7 +9,9 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def on_files(files: Files, config: Any) -> Files:
-    home = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](").replace("](LICENSE", "](LICENSE.txt")
+    home = (
+        (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](").replace("](LICENSE", "](LICENSE.txt")
+    )
     files.append(File.generated(config, "index.md", content=home))
     files.append(File.generated(config, "LICENSE.txt", abs_src_path=str(ROOT / "LICENSE")))
     return files
