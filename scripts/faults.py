@@ -68,6 +68,6 @@ FAULTS = {
     "beam": Fault(wandering_beam, {"vary_probe": True}),
     "thickness": Fault(lambda: star(object="rings", thickness_m=6e-4), {"thickness": "0.6mm", "slices": 2}),
     "dose": Fault(lambda: star(photons=60), better_scan=lambda: star(photons=6000)),
-    "overlap": Fault(lambda: star(frames=18, step_px=30), better_scan=lambda: star(frames=250, step_px=8)),
+    "overlap": Fault(lambda: star(frames=25, step_px=24), better_scan=lambda: star(frames=225, step_px=8)),
     "leds": Fault(misplaced_leds, {"auto": True}),
 }

@@ -14,8 +14,10 @@ OLDEST_PYTHON = (3, 11)
 NEWEST_PYTHON = (3, 14)
 OLDEST_MACOS = 14
 MACHINES = {"Linux": ("x86_64", "aarch64"), "Windows": ("AMD64",), "Darwin": ("arm64",)}
-WHEELS = """The dependencies have wheels for Python {}.{} to {}.{}: on Linux (x86-64 and ARM), on Windows (x86-64),
-and on macOS {} or later with Apple's processors.""".format(*OLDEST_PYTHON, *NEWEST_PYTHON, OLDEST_MACOS)
+WHEELS = """The dependencies have wheels for Python {}.{} to {}.{}: on Linux (x86-64 and ARM),
+on Windows (x86-64), and on macOS {} or later with Apple's processors.""".format(
+    *OLDEST_PYTHON, *NEWEST_PYTHON, OLDEST_MACOS
+)
 TASKS = {
     "demo": ["-m", "ptychonb", "demo"],
     "test": ["-m", "pytest"],

@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 from matplotlib.image import imsave
+from scipy.ndimage import maximum_filter
 
 import ptychonb
 from ptychonb import InputError, optics
@@ -102,3 +103,12 @@ def test_an_image_keeps_its_orientation_and_is_never_overwritten(tmp_path, capsy
     image.write_text("no picture")
     assert main([*command, str(path)]) == 2
     assert "corner.png" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_lens_lights_an_even_disc_and_atoms_come_in_two_weights():
+    truth = simulate(object="atoms", probe="lens", phase_rad=-1, absorption=0)
+    beam, phase = np.abs(np.fft.fft2(truth.probe[0])) ** 2, np.angle(truth.object)
+    assert beam[0, 0] == pytest.approx(beam.max(), rel=1e-3) and beam[0, 17] < 1e-6 * beam.max()
+    peaks = phase[(phase == maximum_filter(phase, 3)) & (phase > 0.2)]
+    heavy, light = ((abs(peaks / depth - 0.9) < 0.11).sum() for depth in (1, 0.5))
+    assert heavy + light == len(peaks) > 100 and heavy == pytest.approx(light, rel=0.1)
