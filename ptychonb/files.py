@@ -40,6 +40,11 @@ def replacing(path: PathLike, keep_old: bool = False) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def written_to(path: Path) -> Path:
+    """Where `replacing` last put this file."""
+    return _stand_ins.get(path.resolve(), path)
+
+
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
     target = Path(path)

@@ -2,13 +2,15 @@
 
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from ptychonb import InputError, files
+from ptychonb import InputError, Result, files
+from ptychonb.cli import main
 from ptychonb.cli.output import picture_path
 from ptychonb.simulation import simulate
 
@@ -50,6 +52,16 @@ def test_a_file_that_a_viewer_holds_open_costs_no_result(tmp_path, held, caplog,
     assert write(path, "third") == before | {"r.new1.h5": "second", "r.new2.h5": "third"}
     held.clear()
     assert write(path, "last") == before | {"r.new1.h5": "second", "r.h5": "last"}
+
+
+def test_a_series_names_the_stand_in_and_goes_on_from_its_probe(tmp_path, held, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.cxi", "b.cxi"):
+        simulate(frames=60, frame_shape=32).save(name)
+    held.update({"a.h5", "a.png"})
+    assert main(["series", "a.cxi", "b.cxi", "-o", ".", "--threads", "1"]) == 0
+    assert re.search(r"wrote .*a\.new\.h5 and .*a\.new\.png", capsys.readouterr().out)
+    assert Result.load("b.h5").settings["probe"].endswith("a.new.h5")
 
 
 def test_a_brief_hold_is_waited_out(tmp_path, held, monkeypatch):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import PathLike, check_output
+from ..files import PathLike, check_output, written_to
 from ..metrics.resolution import RingCorrelation
 from ..result import Result
 
@@ -48,19 +48,20 @@ class Output:
             self._importing.start()
 
     def draw(self, result: Result) -> list[Path]:
-        """Gives the names of the result and its pictures."""
-        if self._summary is None:
-            return [self.result]
-        if self._importing.is_alive():
-            self._importing.join()
-        from ..plots.resolution import draw_ring_correlation
-        from ..plots.summary import draw_summary
+        """Gives the files that hold the result and its pictures."""
+        paths = [self.result]
+        if self._summary:
+            if self._importing.is_alive():
+                self._importing.join()
+            from ..plots.resolution import draw_ring_correlation
+            from ..plots.summary import draw_summary
 
-        draw_summary(result, self._summary)
-        if self._rings is None or result.frc is None:
-            return [self.result, self._summary]
-        draw_ring_correlation(RingCorrelation(*result.frc), self._rings)
-        return [self.result, self._summary, self._rings]
+            draw_summary(result, self._summary)
+            paths.append(self._summary)
+            if self._rings and result.frc is not None:
+                draw_ring_correlation(RingCorrelation(*result.frc), self._rings)
+                paths.append(self._rings)
+        return [written_to(path) for path in paths]
 
 
 def listed(paths: list[Path]) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, printable
-from ..files import check_output
+from ..files import check_output, written_to
 from ..formats.stacks import natural_key
 from ..result import Result
 from ..run.options import BEAM_OPTIONS, Options
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         image = (result.verdict or {})["image"]
         outcomes.append(f"{image:10}{scan}: misfit {result.misfit[-1]:.4g}")
         if image != "poor":  # its probe would spoil the next one too
-            start = _start_from(result, output, args.find_geometry)
+            start = _start_from(result, written_to(output), args.find_geometry)
     print(*map(printable, outcomes), sep="\n")
     return status
 
