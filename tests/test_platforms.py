@@ -2,18 +2,20 @@
 
 import importlib.util
 import os
+import re
+import subprocess
 import sys
-from pathlib import Path
-
-import os
 import tempfile
 from pathlib import Path
+
 import numba
 import pytest
-from ptychonb.kernels import jit
 
-from ptychonb import InputError, files
+from ptychonb import InputError, Result, files
+from ptychonb.cli import main
 from ptychonb.cli.output import picture_path
+from ptychonb.kernels import jit
+from ptychonb.simulation import simulate
 
 
 @pytest.fixture
@@ -53,6 +55,16 @@ def test_a_file_that_a_viewer_holds_open_costs_no_result(tmp_path, held, caplog,
     assert write(path, "third") == before | {"r.new1.h5": "second", "r.new2.h5": "third"}
     held.clear()
     assert write(path, "last") == before | {"r.new1.h5": "second", "r.h5": "last"}
+
+
+def test_a_series_names_the_stand_in_and_goes_on_from_its_probe(tmp_path, held, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.cxi", "b.cxi"):
+        simulate(frames=60, frame_shape=32).save(name)
+    held.update({"a.h5", "a.png"})
+    assert main(["series", "a.cxi", "b.cxi", "-o", ".", "--threads", "1"]) == 0
+    assert re.search(r"wrote .*a\.new\.h5 and .*a\.new\.png", capsys.readouterr().out)
+    assert Result.load("b.h5").settings["probe"].endswith("a.new.h5")
 
 
 def test_a_brief_hold_is_waited_out(tmp_path, held, monkeypatch):
@@ -130,3 +142,38 @@ def test_the_kernel_cache_does_without_tempfile_and_drops_old_versions(tmp_path,
     old.touch(), recent.touch(), os.utime(old, (0, 0))
     assert compiled(2) == 4
     assert folder.is_relative_to(tmp_path) and len(list(folder.glob("*.nbi"))) == 2 and not old.exists()
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "macos", "newest", "has_wheels"),
+    [
+        ("Windows", "AMD64", "", (4, 0), True),
+        ("Darwin", "arm64", "14.2", (4, 0), True),
+        ("Darwin", "arm64", "13.6", (4, 0), False),
+        ("Darwin", "x86_64", "15.0", (4, 0), False),
+        ("Windows", "ARM64", "", (4, 0), False),
+        ("Linux", "aarch64", "", (3, 10), False),
+    ],
+)
+def test_a_system_without_wheels_hears_so_before_pip_could_build(
+    script, monkeypatch, capsys, system, machine, macos, newest, has_wheels
+):
+    for name, value in {"system": system, "machine": machine, "mac_ver": (macos,)}.items():
+        monkeypatch.setattr(script.platform, name, lambda value=value: value)
+    script.NEWEST_PYTHON, calls = newest, []
+
+    def call(command, **_):
+        calls.append((command, capsys.readouterr().out))
+        return int(command[1] == "-c")
+
+    monkeypatch.setattr(script.subprocess, "call", call)
+    script.install(".")
+    pip, said_before = calls[-1]
+    assert ("have wheels for Python" in said_before) == ("--only-binary=:all:" in pip) == (not has_wheels)
+
+
+def test_a_pipe_that_cannot_encode_a_name_does_not_end_the_run(tmp_path):
+    simulate(frames=20, frame_shape=32).save(scan := tmp_path / "scan.cxi")
+    output, windows = tmp_path / "5\N{GREEK SMALL LETTER MU}m.h5", os.environ | {"PYTHONIOENCODING": "cp1252"}
+    command = [sys.executable, "-m", "ptychonb", "reconstruct", scan, "-o", output, "--passes", "1"]
+    assert rb"5\u03bcm.h5" in subprocess.check_output(command, env=windows)

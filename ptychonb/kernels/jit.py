@@ -91,7 +91,9 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any], nogil: bool = True, from_c: bool = False) -> Any:
     """Compile an entry point, which runs without the GIL."""
-    function.__qualname__ = f"{function.__name__}_{_fingerprint(bool(numba.config.BOUNDSCHECK))}"  # the cache's file name
+    function.__qualname__ = (
+        f"{function.__name__}_{_fingerprint(bool(numba.config.BOUNDSCHECK))}"  # the cache's file name
+    )
     dispatcher = numba.njit(nogil=nogil, _nrt=False, no_cfunc_wrapper=not from_c, **_OPTIONS)(function)
     try:
         dispatcher._cache = _Cache(function)

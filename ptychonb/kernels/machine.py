@@ -53,7 +53,9 @@ def array_at(_: Any, pointer: Any, count: Any, like: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = context.make_array(kind)(context, builder)
         data = builder.bitcast(args[0], array.data.type)
-        context.populate_array(array, data=data, shape=[args[1]], strides=[itemsize], itemsize=itemsize, meminfo=None)
+        context.populate_array(
+            array, data=data, shape=[args[1]], strides=[itemsize], itemsize=itemsize, meminfo=None
+        )
         return array._getvalue()
 
     return kind(pointer, types.intp, like), emit

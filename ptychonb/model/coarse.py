@@ -16,7 +16,10 @@ MARGIN_PX = 10
 
 
 class Grids:
-    """Between the two grids of a scan. `corners_px` are the full windows' first pixels, before any refining."""
+    """Between the two grids of a scan.
+
+    `corners_px` are the full windows' first pixels, before any refining.
+    """
 
     def __init__(
         self,
@@ -80,10 +83,14 @@ class Grids:
         reach = before + max(len(image), first_px + self._field_shape[axis] / zoom) + MARGIN_PX
         windows = int(reach // cropped) + 1  # so that both grids have the same period
         spectrum = fft(
-            np.pad(image, ((before, windows * cropped - before - len(image)), (0, 0)), "edge"), axis=0, norm="ortho"
+            np.pad(image, ((before, windows * cropped - before - len(image)), (0, 0)), "edge"),
+            axis=0,
+            norm="ortho",
         )
         frequencies = fftfreq(len(spectrum))
-        spectrum *= (zoom**0.5 * np.exp(2j * np.pi * frequencies * (first_px + before)))[:, None].astype(image.dtype)
+        spectrum *= (zoom**0.5 * np.exp(2j * np.pi * frequencies * (first_px + before)))[:, None].astype(
+            image.dtype
+        )
         wider = np.zeros((windows * side, image.shape[1]), image.dtype)
         wider[np.rint(frequencies * len(spectrum)).astype(int)] = spectrum
         return ifft(wider, axis=0, norm="ortho", out=wider)[: self._field_shape[axis]]
@@ -92,5 +99,8 @@ class Grids:
         """Each bin's over its pixels, and that of the crop's rim beyond it."""
         for axis, binning in enumerate(self.coarsening.binning):
             background = background.repeat(binning, axis) / binning
-        beyond = [(w.start, side - w.stop) for w, side in zip(self.coarsening.window, self._frame_shape, strict=True)]
+        beyond = [
+            (w.start, side - w.stop)
+            for w, side in zip(self.coarsening.window, self._frame_shape, strict=True)
+        ]
         return np.pad(background, beyond, "edge")

@@ -27,7 +27,10 @@ BEAM_ROOM = 1.25
 MOST_LOST = 0.005
 """Of the light, by a crop along one axis. Detail that scatters more would take as many passes again."""
 PROBE_ROOM, MOST_OUTSIDE = 0.55, 0.04
-"""The share of the coarse window, and of the probe's power beyond it. A wider probe makes speckle that the bins would blur."""
+"""The share of the coarse window, and of the probe's power beyond it.
+
+A wider probe makes speckle that the bins would blur.
+"""
 LEAST_SAVING = 3
 """Times fewer pixels. Less does not pay for reading the frames once more."""
 UNSEEN, SCATTERS = 0.002, 3
@@ -63,8 +66,15 @@ class Coarse:
 
     @classmethod
     def resumed(cls, full: Operator, state: State, saved: Result, options: Options) -> Self | None:
-        """If the checkpoint is from the coarse passes. `state` has its schedule only if it is for the same problem."""
-        stored = {key.removeprefix(_PREFIX): value for key, value in saved.progress.items() if key.startswith(_PREFIX)}
+        """If the checkpoint is from the coarse passes.
+
+        `state` has its schedule only if it is for the same problem.
+        """
+        stored = {
+            key.removeprefix(_PREFIX): value
+            for key, value in saved.progress.items()
+            if key.startswith(_PREFIX)
+        }
         if not stored or state.schedule.passes != saved.progress["schedule"]["passes"]:
             return None
         if not may_coarsen(options) or (options.background is False and saved.background is not None):
@@ -81,13 +91,20 @@ class Coarse:
         estimate = self._grids.lifted(state.estimate)
         if np.array_equal(state.estimate.positions_px, state.initial_positions_px):
             estimate.positions_px = self._initial_px.copy()  # to the last bit
-        return replace(state, estimate=estimate, previous=None, safe=None, initial_positions_px=self._initial_px)
+        return replace(
+            state, estimate=estimate, previous=None, safe=None, initial_positions_px=self._initial_px
+        )
 
     def as_progress(self, state: State) -> dict[str, Any]:
         """For `Result.progress`."""
-        stored = {"frames": asdict(self._grids.coarsening), "initial_positions_px": state.initial_positions_px}
+        stored = {
+            "frames": asdict(self._grids.coarsening),
+            "initial_positions_px": state.initial_positions_px,
+        }
         for prefix, estimate in (("now_", state.estimate), ("before_", state.previous)):
-            stored |= {prefix + name: array.copy() for name, array in vars(estimate).items()} if estimate else {}
+            stored |= (
+                {prefix + name: array.copy() for name, array in vars(estimate).items()} if estimate else {}
+            )
         return {_PREFIX + key: value for key, value in stored.items()}
 
     def leave(self, state: State, options: Options) -> State:
@@ -138,10 +155,15 @@ def _choose(operator: Operator, estimate: Estimate) -> Coarsening | None:
 
 
 def _along(light: np.ndarray, bright: np.ndarray, probe: np.ndarray) -> tuple[int, int, int]:
-    """The crop's first line, the binning, and the coarse side, from profiles of the mean frame and the probe."""
+    """The crop's first line, the binning, and the coarse side, from profiles of the mean frame and
+    the probe.
+    """
     side, binning = len(light), 1
     away = np.abs(np.arange(side) - side // 2) / side
-    while side >= 2 * binning * SIDES[0] and probe[away > PROBE_ROOM / (4 * binning)].sum() < MOST_OUTSIDE * probe.sum():
+    while (
+        side >= 2 * binning * SIDES[0]
+        and probe[away > PROBE_ROOM / (4 * binning)].sum() < MOST_OUTSIDE * probe.sum()
+    ):
         binning *= 2
     for count in (each for each in SIDES if BEAM_ROOM * np.ptp(bright) <= binning * each < side):
         first = int(np.clip((bright[0] + bright[-1] + 1 - binning * count) // 2, 0, side - binning * count))

@@ -186,14 +186,22 @@ class Run:
     def _refine(self) -> Iterator[None]:
         if coarse := self._coarse:
             yield from refinement(self.operator, self.state, self.options)
-            self.state, self.operator, self._coarse = coarse.leave(self.state, self.options), coarse.full, None
+            self.state, self.operator, self._coarse = (
+                coarse.leave(self.state, self.options),
+                coarse.full,
+                None,
+            )
         yield from refinement(self.operator, self.state, self.options)
 
     def _use(self, coarse: Coarse | None) -> None:
         self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
 
     def _on_full_frames(self) -> tuple[Operator, State]:
-        return (self._coarse.full, self._coarse.lifted(self.state)) if self._coarse else (self.operator, self.state)
+        return (
+            (self._coarse.full, self._coarse.lifted(self.state))
+            if self._coarse
+            else (self.operator, self.state)
+        )
 
     def _judge(self) -> None:
         self.state.safe = None  # its memory serves the trials
@@ -216,7 +224,9 @@ class Run:
         goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
         coarse = self._coarse.as_progress(self.state) if self._coarse else {}
-        result = as_result(self._on_full_frames()[1], self.scan, self.options, self._data_total, with_momentum=goes_on)
+        result = as_result(
+            self._on_full_frames()[1], self.scan, self.options, self._data_total, with_momentum=goes_on
+        )
         return replace(
             result,
             progress=result.progress | coarse | (self.findings.as_progress() if self.findings else {}),

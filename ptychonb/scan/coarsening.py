@@ -23,12 +23,17 @@ class Coarsening:
     @property
     def window(self) -> tuple[slice, ...]:
         return tuple(
-            slice(first, first + b * n) for first, b, n in zip(self.first_px, self.binning, self.shape, strict=True)
+            slice(first, first + b * n)
+            for first, b, n in zip(self.first_px, self.binning, self.shape, strict=True)
         )
 
     def summed(self, images: np.ndarray, dtype: np.dtype | type = float) -> np.ndarray:
-        """(..., H, W) cropped and binned. By slices, which NumPy adds ten times as fast as it sums short axes."""
-        images, (down, across) = images[..., *self.window], self.binning
+        """(..., H, W) cropped and binned.
+
+        By slices, which NumPy adds ten times as fast as it sums short axes.
+        """
+        (rows_kept, cols_kept), (down, across) = self.window, self.binning
+        images = images[..., rows_kept, cols_kept]
         rows = images[..., ::down, :].astype(dtype)
         for k in range(1, down):
             np.add(rows, images[..., k::down, :], out=rows, casting="unsafe")

@@ -22,7 +22,10 @@ def library(request, monkeypatch):
 def test_transforms_match_numpy(library, shape, dtype, tolerance):
     waves = random_complex(np.random.default_rng(0), 2, *shape).astype(dtype)
     exact, found = waves.astype(complex), np.empty((2, *shape[::-1]), dtype)
-    for direction, expected in (("FORWARD", np.fft.fft2(exact)), ("BACKWARD", np.fft.ifft2(exact, norm="forward"))):
+    for direction, expected in (
+        ("FORWARD", np.fft.fft2(exact)),
+        ("BACKWARD", np.fft.ifft2(exact, norm="forward")),
+    ):
         transform = plans.transform(shape, dtype, direction)
         buffers = strips.strip_buffer(2, shape, dtype), strips.wave_buffer(2, shape, dtype)
         strips.transform_whole(transform, waves, *buffers, found)

@@ -63,7 +63,10 @@ def _execute(plan: Any, source: Any, target: Any) -> None:
     padded = length + -length % LANES
     table = array_at(plan, _HEADER + 2 * padded + _HEADER % 2, plan)
     places, found_at = table[_HEADER:], table[_HEADER + padded :]
-    x, out = array_at(source, header[_SOURCE_SIZE], source), array_at(target, (LANES - 1) * pitch + padded, target)
+    x, out = (
+        array_at(source, header[_SOURCE_SIZE], source),
+        array_at(target, (LANES - 1) * pitch + padded, target),
+    )
     skipped = len(table) * table.itemsize // x.itemsize
     twiddles = array_at(plan, skipped + length, source)[skipped:]
 

@@ -45,12 +45,16 @@ def uses_packs() -> bool:
 
 
 @cache
-def _plan(shape: tuple[int, int], dtype: np.dtype, direction: str, packs: bool) -> tuple[Transform, list[object]]:
+def _plan(
+    shape: tuple[int, int], dtype: np.dtype, direction: str, packs: bool
+) -> tuple[Transform, list[object]]:
     """The plans stay in this cache for good, so their addresses never dangle."""
     known, (height, width) = _import_wisdom(), shape
     wave, strip = wave_buffer(1, shape, dtype)[0], strip_buffer(1, shape, dtype)[0]
     (rows, by_row), (cols, by_col) = (
-        (_pack_lines if packs and packed.can_transform(source.shape[1]) else _plan_lines)(source, target, direction)
+        (_pack_lines if packs and packed.can_transform(source.shape[1]) else _plan_lines)(
+            source, target, direction
+        )
         for source, target in (
             (strip[:, :width], wave[:STRIP_ROWS, :width]),
             (wave[:height, :STRIP_ROWS].T, strip[:, :height]),
