@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
+from ..solvers.unknowns.variation import beam_drift_px
 from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
@@ -54,6 +55,8 @@ class Knowledge:
     """In the operator's slab."""
     pure_phase: bool = False
     axes: np.ndarray | None = None
+    varies: bool = False
+    """Whether the beam may turn along the scan."""
     is_resampled: bool = False
     """Whether the probe comes from other frames, and so may miss the beam's place in these."""
 
@@ -63,6 +66,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     scan, mean_frame, axes = operator.scan, operator.data.statistics.mean_frame, AS_GIVEN
     is_far, probe = scan.geometry.propagation == "far", known.probe
     trials, vacuum = Trials(operator, ENGINES[known.trial_engine]), None
+    trials.drift_px = beam_drift_px(operator.data.statistics) if known.varies and is_far else None
     known = known if operator.slab else replace(known, slices=1)
     if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
         log.info("taking the probe for a frame through vacuum")

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
-from numpy.fft import fft2, fftshift, ifft2, ifftshift
+from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 
 from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
@@ -120,10 +120,20 @@ class Trials:
     bias: float = 0.0
     """The level that a fitted background starts from, if not zero."""
     most_frames: int = 64
+    drift_px: np.ndarray | None = None
+    """(N, 2) of the beam on the detector, which the frames are moved back by."""
 
     @cached_property
     def _operator(self) -> Operator:
-        return self.whole.subset(central_frames(self.whole)[: self.most_frames], modes=1)
+        few = self.whole.subset(chosen := central_frames(self.whole)[: self.most_frames], modes=1)
+        if self.drift_px is None or not self.drift_px.any():
+            return few
+        readings, valid = few.data.readings()
+        for frame, is_valid, drift_px in zip(readings, valid, self.drift_px[chosen], strict=False):
+            spectrum = fft2(np.where(is_valid, frame, self.whole.data.statistics.mean_frame))
+            turns = np.add.outer(*(fftfreq(side) * px for side, px in zip(frame.shape, drift_px, strict=True)))
+            frame[...] = np.where(is_valid, np.maximum(ifft2(spectrum * np.exp(2j * np.pi * turns)).real, 0), np.nan)
+        return few.on(replace(few.scan, frames=ArrayFrames(readings)))
 
     @cached_property
     def _variations(self) -> Operator:

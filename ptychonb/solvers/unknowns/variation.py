@@ -39,11 +39,16 @@ SAMPLE_PIXELS = 2**18
 """Of the frames that the shape is learnt from."""
 
 
+def beam_drift_px(statistics: Statistics) -> np.ndarray:
+    """(N, 2) the slow part of the frames' centres of mass, along each axis on which it is most of them."""
+    drift_px, is_drift = _drift(statistics.deflections_px())
+    return np.ascontiguousarray(drift_px * is_drift, float)
+
+
 def begin_variation(estimate: Estimate, statistics: Statistics) -> None:
-    """The tilts start from the drift of the frames' centres of mass, and the shape as a change of size."""
-    probe, (drift_px, is_drift) = estimate.probe[0], _drift(statistics.deflections_px())
-    estimate.probe_tilts_px = np.ascontiguousarray(drift_px * is_drift, float)
-    estimate.probe_weights = np.zeros((len(drift_px), SHAPE + 1))
+    """The tilts start from the beam's drift, and the shape as a change of size."""
+    probe, estimate.probe_tilts_px = estimate.probe[0], beam_drift_px(statistics)
+    estimate.probe_weights = np.zeros((len(estimate.positions_px), SHAPE + 1))
     estimate.probe_components = np.zeros((SHAPE + 1, *probe.shape), probe.dtype)
     intensity = np.abs(probe) ** 2
     radius2 = sum((k - np.average(k, weights=intensity)) ** 2 for k in np.indices(probe.shape))
