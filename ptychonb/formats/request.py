@@ -1,6 +1,7 @@
 """What a reader is asked for, and which of a file's arrays that means."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,6 +50,9 @@ class Request:
             what = "an image" if self.is_image else "a ptychography scan"
             raise InputError(f"not {what}: no array has {ranks[0]} axes (it holds {listing(shapes)})")
         likely = [key for key in fitting if self._is_likely(path, key, shapes[key])] or fitting
+        *others, largest = sorted(likely, key=lambda key: math.prod(shapes[key]))
+        if len(shapes[largest]) == 4 and all(len(shapes[key]) == 3 for key in others):  # a raster of frames
+            likely = [largest]
         if len(likely) > 1:
             names = listing({key: shapes[key] for key in likely})
             how = "as FILE:NAME" if self.image_shape else "with --dataset"

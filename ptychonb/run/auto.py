@@ -12,7 +12,6 @@ import numpy as np
 from ..model.estimate import Estimate
 from ..model.residuals import Residuals
 from ..scan import Scan
-from ..start.probe_guess import orthogonal_modes
 from ..start.probe_search import FAINT
 from ..units import format_length
 from .findings import Findings
@@ -109,7 +108,10 @@ def _best_addition(
             continue
         log.info("%.1f%% of the signal is unexplained: trying %s", 100 * unexplained, as_flag(name, value))
         trial = _Trial(best.patch, replace(best.options, **{name: value}), best.axes)
-        if (gain := best.patch.gain(best.residuals, trial.residuals)) < least:
+        is_known = name == "modes" and len(best.estimate.probe) > 1  # so a small gain is no accident
+        if (gain := best.patch.gain(best.residuals, trial.residuals)) < (
+            LEAST_SHARE * unexplained if is_known else least
+        ):
             failed_at[name] = unexplained
             continue
         tried.append((gain, (name, value), trial))
@@ -161,9 +163,7 @@ def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str
     if "background" in chosen:
         yield f"The detector has a background of {estimate.background.mean():.3g} a pixel."
     if "modes" in chosen:
-        powers = (np.abs(orthogonal_modes(estimate.probe)) ** 2).sum(axis=(1, 2))
-        first = powers[0] / powers.sum()
-        yield f"The beam is partly coherent, or the frames are blurred: the first mode has {first:.0%} of it."
+        yield f"The beam is partly coherent, or the frames are blurred: that takes {chosen['modes']} modes."
 
 
 def _about_positions(before: Estimate, after: Estimate, pixel_m: float) -> str:

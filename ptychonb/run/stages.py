@@ -126,7 +126,11 @@ class Run:
 
     def _first_state(self, probe: np.ndarray | None, earlier: Earlier | None) -> State:
         options = self.options
-        known = replace(options.knowledge(probe), varies=bool(options.vary_probe), is_resampled=options.resamples_probe(self.scan))
+        known = replace(
+            options.knowledge(probe),
+            varies=bool(options.vary_probe),
+            is_resampled=options.resamples_probe(self.scan),
+        )
         estimate, axes = first_estimate(
             self.operator, earlier.known(known, self.operator) if earlier else known
         )

@@ -131,8 +131,12 @@ class Trials:
         readings, valid = few.data.readings()
         for frame, is_valid, drift_px in zip(readings, valid, self.drift_px[chosen], strict=False):
             spectrum = fft2(np.where(is_valid, frame, self.whole.data.statistics.mean_frame))
-            turns = np.add.outer(*(fftfreq(side) * px for side, px in zip(frame.shape, drift_px, strict=True)))
-            frame[...] = np.where(is_valid, np.maximum(ifft2(spectrum * np.exp(2j * np.pi * turns)).real, 0), np.nan)
+            turns = np.add.outer(
+                *(fftfreq(side) * px for side, px in zip(frame.shape, drift_px, strict=True))
+            )
+            frame[...] = np.where(
+                is_valid, np.maximum(ifft2(spectrum * np.exp(2j * np.pi * turns)).real, 0), np.nan
+            )
         return few.on(replace(few.scan, frames=ArrayFrames(readings)))
 
     @cached_property

@@ -171,3 +171,11 @@ def test_the_beam_is_in_the_middle_after_cropping_and_orienting(orientation, cro
     options = {"crop": crop, "center": "8,19", "bin": binning, "orientation": orientation}
     frame = load(tmp_path / "a.npy", **OPTICS | RASTER | options).frames.read()[0]
     assert frame[frame.shape[0] // 2, frame.shape[1] // 2] == 999 + binning**2
+
+
+def test_a_raster_of_frames_beside_a_smaller_stack_needs_no_name(tmp_path):
+    frames = np.random.default_rng(0).poisson(5, (3, 4, 8, 8)).astype(np.uint16)
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["frames"], file["slices"] = frames, np.ones((2, 8, 8))
+    scan = load(tmp_path / "scan.h5", voltage="80kV", angular_pixel="2mrad", step="0.06nm")
+    assert np.array_equal(scan.frames.read(), frames.reshape(12, 8, 8))
