@@ -31,6 +31,8 @@ LEAST_LIGHT = 0.1
 """Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
 THICK = 0.2
 """A smooth phase that gains this share of the misfit goes first. A lesser one may be sharp edges, misread."""
+WORTHWHILE = 0.01
+"""One that gains less, even last, is noise, and would stay as blobs where the rim is too dim to undo it."""
 RAMP_ROWS = 128
 """Enough to measure a ramp."""
 OPAQUE = 0.5
@@ -44,7 +46,7 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
     judges = Judges(operator, rng)
     _match_moments(operator, estimate, judges, THICK)
     fit = _deconvolved_iteration(operator, estimate, beta, judges, rng)
-    _match_moments(operator, estimate, judges, 0.0)
+    _match_moments(operator, estimate, judges, WORTHWHILE)
     return fit
 
 

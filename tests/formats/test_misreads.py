@@ -1,5 +1,6 @@
 """Inputs that could be read wrongly, or flags that could go unheeded, without a word."""
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
