@@ -1,4 +1,6 @@
-"""Coarse to fine: a large far-field scan is refined on small frames first, and often on those alone."""
+"""Coarse to fine: a large, noisy far-field scan is refined on small frames first, and mostly on
+those alone.
+"""
 
 import logging
 from dataclasses import asdict, replace
@@ -31,9 +33,11 @@ PROBE_ROOM, MOST_OUTSIDE = 0.55, 0.04
 
 A wider probe makes speckle that the bins would blur.
 """
+MOST_SIGNAL = 0.3
+"""Of the frames' variation. With less noise, what bins lose would show, and take as many passes to mend."""
 LEAST_SAVING = 3
 """Times fewer pixels. Less does not pay for reading the frames once more."""
-UNSEEN, SCATTERS = 0.002, 3
+UNSEEN, SCATTERS = 0.01, 3
 """Of the full frames' signal, beyond so many standard errors. If less is unexplained, they add nothing."""
 FINE_STEP = 0.5
 """The image is nearly right, and a whole step would only add noise."""
@@ -151,7 +155,9 @@ def _choose(operator: Operator, estimate: Estimate) -> Coarsening | None:
         for axis, lines in enumerate(bright_lines(pattern))
     ]
     coarsening = Coarsening(*zip(*axes, strict=True))
-    return coarsening if LEAST_SAVING * np.prod(coarsening.shape) <= pattern.size else None
+    if LEAST_SAVING * np.prod(coarsening.shape) > pattern.size:
+        return None
+    return coarsening if Residuals.of(sample(operator, estimate)[0]).signal_share < MOST_SIGNAL else None
 
 
 def _along(light: np.ndarray, bright: np.ndarray, probe: np.ndarray) -> tuple[int, int, int]:

@@ -12,7 +12,7 @@ from ..solvers.drift import is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
 from ..start.first_estimate import DEFOCUS_STRIDE
-from ..start.orientation import fit_other_axes_better
+from ..start.orientation import fit_other_axes_better, has_electrons
 from ..start.probe_guess import Beam, FocalSeries, probe_guesses
 from ..start.thick import in_slices, trial_slabs
 from ..start.trials import AS_GIVEN, Trials, beam_pattern
@@ -133,6 +133,8 @@ def _causes(operator: Operator, state: State, options: Options, unexplained: flo
         yield "It may not have converged: a default run, without --passes, names the cause."
     elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
         yield WRONG_AXES
+    elif options.pure_phase and not options.is_thick and not has_electrons(operator.scan):
+        yield "Most likely the sample absorbs: leave out --pure-phase."
     elif options.is_thick:
         others = "--modes 3, --refine-positions" + ", --no-pure-phase" * bool(options.pure_phase)
         yield f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
