@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ptychonb import Geometry, Reconstruction, Scan
+from ptychonb import Geometry, Reconstruction, Scan, reconstruct
 from ptychonb.kernels import detector
 from ptychonb.model.estimate import Estimate
 from ptychonb.model.operator import Operator
@@ -117,6 +117,11 @@ def default_pass(scan: Scan, start: Estimate, threads: int, **options: object) -
     return partial(next, run)
 
 
+def whole_run(scan: Scan, start: Estimate, threads: int) -> Pass:
+    """Screening, the start, eight passes in all, and the verdict."""
+    return partial(reconstruct, scan, probe=start.probe, threads=threads, passes=8)
+
+
 KINDS: dict[str, Callable[[Scan, Estimate, int], Pass]] = {
     "forward": partial(sweep, detector.EMIT),
     "adjoint": partial(sweep, detector.INJECT),
@@ -127,4 +132,5 @@ KINDS: dict[str, Callable[[Scan, Estimate, int], Pass]] = {
     "epie": partial(engine, "epie"),
     "rpie": partial(engine, "rpie"),
     "default": default_pass,
+    "whole_run": whole_run,
 }

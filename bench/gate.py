@@ -27,6 +27,7 @@ CASES = {
         Case("gradient_sweep", _short()),
         Case("power", _short()),
         Case("default", _short()),
+        Case("whole_run", _short()),
         Case("rpie", _short(fractional=True)),
         Case("gradient_sweep", _short(near=True)),
         Case("rpie", _short(modes=4)),

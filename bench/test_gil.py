@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from ptychonb import Reconstruction, load
+from ptychonb import Reconstruction, load, reconstruct
 
 from .cases import ENDLESS, Case
 
@@ -42,3 +42,9 @@ def test_spinning_thread_on_measured_data(compare, data, engine):
     options = {"probe": data / "siemens_star_probe.npy", "threads": 1, "passes": ENDLESS, "engine": engine}
     passes = five(partial(next, Reconstruction(load(data / "siemens_star.cxi"), **options)))
     compare(partial(beside_a_spinner, passes), passes, "x as long as alone", rounds=3)
+
+
+def test_spinning_thread_beside_a_whole_run(compare, data):
+    options = {"probe": data / "siemens_star_probe.npy", "threads": 1, "passes": 30}
+    run = partial(reconstruct, load(data / "siemens_star.cxi"), **options)
+    compare(partial(beside_a_spinner, run), run, "x as long as alone", rounds=1)

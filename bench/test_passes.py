@@ -31,6 +31,16 @@ def test_pass(compare, case):
     compare(case.build(), case.floor(), "x the floor", rounds=ROUNDS)
 
 
+@pytest.mark.parametrize("side", [128, 256])
+@pytest.mark.parametrize("fractional", [False, True], ids=["whole", "fractional"])
+def test_packs_in_place_of_fftw(compare, monkeypatch, side, fractional):
+    passes = []
+    for library in ("packs", "fftw"):
+        monkeypatch.setenv("PTYCHONB_FFT", library)
+        passes.append(Case("default", Raster((side, side), fractional=fractional)).build())
+    compare(*passes, "x as long", rounds=ROUNDS)
+
+
 def test_power_iteration(compare):
     compare(Case("power").build(), Case("gradient").build(), "x a gradient pass", rounds=4 * ROUNDS)
 
