@@ -37,8 +37,11 @@ MOST_SIGNAL = 0.3
 """Of the frames' variation. With less noise, what bins lose would show, and take as many passes to mend."""
 LEAST_SAVING = 3
 """Times fewer pixels. Less does not pay for reading the frames once more."""
-UNSEEN, SCATTERS = 0.01, 3
-"""Of the full frames' signal, beyond so many standard errors. If less is unexplained, they add nothing."""
+UNSEEN, SCATTERS = 0.04, 3
+"""Of the full frames' signal, beyond so many standard errors.
+
+Binning alone leaves half as much, but nearly all of that is the probe's, and none shows in a noisy image.
+"""
 FINE_STEP = 0.5
 """The image is nearly right, and a whole step would only add noise."""
 _PREFIX = "coarse_"
@@ -99,31 +102,34 @@ class Coarse:
             state, estimate=estimate, previous=None, safe=None, initial_positions_px=self._initial_px
         )
 
-    def as_progress(self, state: State) -> dict[str, Any]:
+    def as_progress(self, state: State, with_momentum: bool) -> dict[str, Any]:
         """For `Result.progress`."""
         stored = {
             "frames": asdict(self._grids.coarsening),
             "initial_positions_px": state.initial_positions_px,
         }
-        for prefix, estimate in (("now_", state.estimate), ("before_", state.previous)):
+        for prefix, estimate in (
+            ("now_", state.estimate),
+            ("before_", state.previous if with_momentum else None),
+        ):
             stored |= (
                 {prefix + name: array.copy() for name, array in vars(estimate).items()} if estimate else {}
             )
         return {_PREFIX + key: value for key, value in stored.items()}
 
+    def misses_detail(self, state: State) -> bool:
+        """Whether the full frames show far more than the state explains."""
+        self.operator.data.cache.empty()
+        residuals = Residuals.of(*sample(self.full, self.lifted(state).estimate))
+        self.full.data.cache.empty()
+        return self.full.comm.broadcast(
+            residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
+        )
+
     def leave(self, state: State, options: Options) -> State:
-        """A state of the full frames, which has passes to make only if those frames show more."""
+        log.info("going on to the full frames")
         self.operator.data.close()
-        state = self.lifted(state)
-        schedule, residuals = state.schedule, Residuals.of(*sample(self.full, state.estimate))
-        noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
-        if self.full.comm.broadcast(
-            residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter + noise
-        ):
-            log.info("going on to the full frames")
-            state.schedule = _going_on(schedule, options)
-        schedule.next_look = schedule.passes
-        return state
+        return replace(self.lifted(state), schedule=_going_on(state.schedule, options))
 
 
 def may_coarsen(options: Options) -> bool:

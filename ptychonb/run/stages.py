@@ -188,14 +188,11 @@ class Run:
         state.is_started = True
 
     def _refine(self) -> Iterator[None]:
-        if coarse := self._coarse:
-            yield from refinement(self.operator, self.state, self.options)
-            self.state, self.operator, self._coarse = (
-                coarse.leave(self.state, self.options),
-                coarse.full,
-                None,
-            )
         yield from refinement(self.operator, self.state, self.options)
+        if self._coarse and self._coarse.misses_detail(self.state):
+            self.state, self.operator = self._coarse.leave(self.state, self.options), self._coarse.full
+            self._coarse = None
+            yield from refinement(self.operator, self.state, self.options)
 
     def _use(self, coarse: Coarse | None) -> None:
         self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
@@ -227,7 +224,7 @@ class Run:
         # A run that has annealed has no use for its momentum.
         goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
-        coarse = self._coarse.as_progress(self.state) if self._coarse else {}
+        coarse = self._coarse.as_progress(self.state, goes_on) if self._coarse else {}
         result = as_result(
             self._on_full_frames()[1], self.scan, self.options, self._data_total, with_momentum=goes_on
         )
@@ -244,6 +241,7 @@ class Run:
         """A snapshot whose last misfit is measured afresh."""
         if self.state.misfits:
             operator, state = self._on_full_frames()
+            self.operator.data.cache.empty()  # the coarse frames make room
             self.state.misfits[-1] = operator.sweep(state.estimate).misfit
         return self.snapshot()
 

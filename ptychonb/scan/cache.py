@@ -60,6 +60,10 @@ class FrameCache:
     def close(self) -> None:
         """Give back what a streamed scan took. It can still be read."""
         self._drop_copy()
+        self.empty()
+
+    def empty(self) -> None:
+        """Free the pool of a streamed scan, until frames are asked for again."""
         if len(self.pool) < len(self._source):  # a new pool takes no memory until it is filled
             self.pool, self._held = np.empty_like(self.pool), [-1] * len(self._held)
 

@@ -16,6 +16,8 @@ from .statistics import measure_statistics
 
 SUBSET_PIXELS = 2**22
 """A subset is held outside the cache's budget, so it takes 16 MB at most."""
+LARGE_SUBSET_PIXELS = 2**19
+"""Work on more takes several copies, for which the cache makes room."""
 FEWEST_IN_SUBSET = 9
 """But three frames by three, however large, or they would hardly overlap."""
 
@@ -106,4 +108,6 @@ class Measurements:
             for found, slots in self.cache.groups(indices):
                 frames[places[np.searchsorted(indices[places], found)]] = self.cache.pool[slots]
         self.comm.allreduce(frames)
+        if frames.size > LARGE_SUBSET_PIXELS:
+            self.cache.empty()
         return frames

@@ -11,7 +11,7 @@ from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
-from ..model.residuals import Residuals
+from ..model.residuals import FEWEST_IN_SAMPLE, Residuals
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan import Scan
 from ..scan.frames import ArrayFrames
@@ -19,13 +19,13 @@ from ..solvers.annealing import Annealing
 from ..solvers.engines import Engine
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
+from ..solvers.pupil_step import with_pupil_step
 from ..solvers.regularisation.depth import smooth_slices
 from ..solvers.state import Schedule, State
 from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
 from ..solvers.unknowns.frame_scale import scale_frames
 from .judges import Judges
-from .pupil_step import with_pupil_step
 from .refraction import is_deflected, smooth_correction
 
 AS_GIVEN = np.eye(2)
@@ -40,6 +40,8 @@ MOST_OF_BEAM = 0.85
 """Of its width. Its outermost pixels are not worth a window twice as wide."""
 THICK_PASSES = 6
 """By then a slab in the right place has pulled clear of its neighbours."""
+SIGNAL_PIXELS = 2**20
+"""Enough to tell whether the frames are mostly noise."""
 ENDLESS = 10**6
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
@@ -143,14 +145,16 @@ class Trials:
     def _variations(self) -> Operator:
         """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
         scan = self._operator.scan
-        readings, known = self._operator.data.readings()
-        amplitudes = np.sqrt(np.maximum(readings, 0))
-        mean = amplitudes.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        shares = known * (amplitudes - mean) * mean / (mean**2 + DIM * mean.max() ** 2)
+        shares, known = self._operator.data.readings()
+        np.sqrt(np.maximum(shares, 0, out=shares), out=shares)
+        mean = shares.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
+        shares -= mean
+        shares *= known
+        shares *= mean / (mean**2 + DIM * mean.max() ** 2)
         if scan.geometry.propagation == "far":
-            shares = _without_moments(shares, mean)
+            _remove_moments(shares, mean)
         shares += 1e-9  # frames that are all alike would count as empty
-        shares = np.ascontiguousarray(shares[..., *self._beam], np.float32)
+        shares = np.ascontiguousarray(shares[:, self._beam[0], self._beam[1]])
         return self._operator.on(replace(scan, frames=ArrayFrames(shares), mask=None, gain=None))
 
     @cached_property
@@ -207,7 +211,8 @@ class Trials:
 
     @cached_property
     def signal_share(self) -> float:
-        return Residuals.of(self._operator).signal_share
+        count = max(SIGNAL_PIXELS // self.whole.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
+        return Residuals.of(self._operator.subset(np.arange(len(self._operator.scan))[:count])).signal_share
 
     def misfit(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> float:
         """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
@@ -241,14 +246,14 @@ class Trials:
         )
 
 
-def _without_moments(shares: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Less the whole pattern's brightening and moving.
+def _remove_moments(shares_inout: np.ndarray, mean: np.ndarray) -> None:
+    """Take out the whole pattern's brightening and moving.
 
     A flickering source or a thick body suits any probe.
     """
-    mean = mean / mean.max()
+    mean = mean.astype(float) / mean.max()
     modes = np.array([mean, *np.gradient(mean)]) * mean / (mean**2 + DIM)
     weighted = modes * mean**2
     inverse = np.linalg.pinv(np.einsum("jrc,krc->jk", weighted, modes))
-    amounts = np.einsum("jk,nk->nj", inverse, np.einsum("krc,nrc->nk", weighted, shares))
-    return shares - np.einsum("nj,jrc->nrc", amounts, modes)
+    for frame in shares_inout:
+        frame -= np.einsum("j,jrc->rc", inverse @ np.einsum("krc,rc->k", weighted, frame), modes)

@@ -86,6 +86,7 @@ def test_a_bright_scan_is_left_whole_and_would_else_go_on_to_its_full_frames(cap
     whole = case.error(reconstruct(case.scan, threads=1))
     assert "refining on frames of" not in caplog.text
     monkeypatch.setattr(coarse_to_fine, "MOST_SIGNAL", 2)
+    monkeypatch.setattr(coarse_to_fine, "UNSEEN", 0.01)
     assert case.error(reconstruct(case.scan, threads=1)) < 1.5 * whole < 0.005
     assert "going on to the full frames" in caplog.text
 

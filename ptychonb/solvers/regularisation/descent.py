@@ -12,6 +12,7 @@ from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting
 from ..problem import Problem
+from ..pupil_step import turn_pupil
 from ..state import NoiseSpectrum, Schedule, State
 from .fields import RINGS, Fields
 from .lens import step_aberrations
@@ -49,6 +50,8 @@ def regularised_descent(
         descend(estimate.probe, step / 2, probe_preconditioner(operator, estimate), to_probe.into)
         if problem.aperture and np.isfinite(fit.loss):
             step_aberrations(problem.aperture, estimate, to_probe.into, step)
+        elif operator.scan.geometry.propagation == "far" and np.isfinite(fit.loss):
+            turn_pupil(estimate, to_probe.into, step, noise.variance)
     slopes = fields.slopes(to_object.into)
     del to_object
     if not np.isfinite(fit.loss):  # the step rule goes back

@@ -10,14 +10,16 @@ from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate, Fit
 from ..model.sweep import Accumulate, Sweep
-from ..solvers.contrast import contrast
-from ..solvers.engines import Engine
-from ..solvers.problem import Problem
+from .contrast import contrast
+from .engines import Engine
+from .problem import Problem
 
 STEP = 0.5
 """Of Newton's: the object is moving too."""
 MOST_RAD = 1.0
 """In one step, beyond which the curvature says nothing."""
+SURE_RAD = 0.03
+"""A phase that the noise leaves more uncertain is not hurried toward it."""
 DIM = 0.01
 """Of the spectrum's peak intensity. Fainter parts take shorter steps."""
 
@@ -26,9 +28,14 @@ def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: 
     """A pass of the engine, and then that step."""
     fit, gradient = engine(problem, estimate, step), np.zeros_like(estimate.probe)
     problem.operator.sweep(estimate, Sweep(probe=Accumulate(gradient)))
+    turn_pupil(estimate, gradient)
+    return fit
+
+
+def turn_pupil(estimate: Estimate, gradient: np.ndarray, step: float = 1.0, variance: float = 0.0) -> None:
+    """`variance` is that of a reading's root. Where it leaves the phase uncertain, the step is held back."""
     spectrum = fft2(estimate.probe, norm="ortho")
     intensity, slope = np.abs(spectrum) ** 2, (spectrum.conj() * fft2(gradient, norm="ortho")).imag
     curvature = (intensity + DIM * intensity.max()) * (len(estimate.positions_px) * contrast(estimate) + 1e-9)
-    turn = np.clip(STEP * slope / curvature, -MOST_RAD, MOST_RAD)
+    turn = np.clip(step * STEP * slope / (curvature + variance / SURE_RAD**2), -MOST_RAD, MOST_RAD)
     estimate.probe[...] = ifft2(spectrum * np.exp(-1j * turn), norm="ortho")
-    return fit
