@@ -87,9 +87,11 @@ def main() -> None:
     parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the task")
     args = parser.parse_args()
     install("." if args.task == "demo" else ".[test]")
-    python(*TASKS[args.task], *args.arguments)
     if args.task == "test" and not args.arguments:
+        python(*TASKS["test"], "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal")
         python(*TASKS["test"], "-m", "kernels", NUMBA_BOUNDSCHECK="1")
+    else:
+        python(*TASKS[args.task], *args.arguments)
 
 
 if __name__ == "__main__":

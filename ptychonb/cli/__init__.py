@@ -58,6 +58,7 @@ def run_process() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows cannot encode every file's name
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
+    gc.set_threshold(20_000)  # compiling makes objects by the million
     status = main()
     gc.freeze()
     sys.exit(status)

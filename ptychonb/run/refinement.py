@@ -22,7 +22,7 @@ from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularis
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.state import NO_LOSS_YET, Schedule, State
-from ..solvers.unknowns.background import add_background_if_needed
+from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
 from .solver import solver_for
 from .specimen import aperture_of
@@ -76,17 +76,20 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
         problem, solver = yield from _open_crystal(problem, solver, state, options)
     halfway = (options.passes or np.inf) / 2
 
+    def is_late(state: State) -> bool:
+        return has_settled(state) or len(state.misfits) >= halfway
+
     def is_due(state: State) -> bool:
-        is_ready = has_settled(state) or len(state.misfits) >= halfway
-        is_ready |= (
-            operator.data.statistics.threshold > 0 and state.schedule.passes > 0
-        )  # its zeros mislead the engine
-        return solver.is_done(state) or (is_ready and state.schedule.passes >= state.schedule.next_look)
+        passes = state.schedule.passes
+        is_ready = is_late(state) or passes >= _harmless_passes(operator, state)
+        return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
         yield from refine(replace(solver, is_done=is_due), problem, state)
         if not solver.is_done(state):
             _look_at_noise(problem, state, options)
+            if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
+                state.schedule.noise, state.schedule.next_look = None, 2 * state.schedule.passes + 1
     if state.schedule.regularised is None:
         yield from refine(solver, problem, state)
         return
@@ -142,6 +145,15 @@ def _note_if_explained(problem: Problem, state: State, fit: Fit, step: float) ->
         residuals = Residuals.of(*sample(problem.operator, state.estimate, SAMPLE_PIXELS // 2))
         is_explained = residuals.unexplained < EXPLAINED + 2 * residuals.unexplained_scatter
         state.schedule.is_explained = problem.operator.comm.broadcast(bool(is_explained))
+
+
+def _harmless_passes(operator: Operator, state: State) -> float:
+    """How many the engine may make before it takes a threshold's zeros, or a background's noise,
+    for detail.
+    """
+    if operator.data.statistics.threshold:
+        return 1
+    return FIRST_PASS if state.estimate.background.size else np.inf
 
 
 def _may_regularise(operator: Operator, options: Options) -> bool:

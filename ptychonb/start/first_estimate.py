@@ -11,6 +11,7 @@ from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from ..solvers.unknowns.variation import beam_drift_px
+from .bias import find_bias
 from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
@@ -32,12 +33,6 @@ DEFOCUS_STRIDE = 4
 """Every fourth defocus shows that other axes are better."""
 UNDEFLECTED = 0.25
 """The share of the frames whose mean then stands for the beam: enough to average the object out."""
-BIAS_PERCENTILE = 10
-"""Of the mean frame. Even a wide beam leaves that many pixels dark."""
-BIAS_SHARES = (0.02, 0.99)
-"""Of the mean reading. A smaller bias does no harm, and a larger one would leave no beam."""
-BIAS_MISFIT = 0.9
-"""With a bias, a trial must end below this share of the misfit without: trials differ by less."""
 
 
 @dataclass(frozen=True)
@@ -88,12 +83,8 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
 
     if operator.pupil is not None:
         return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
-    if known.may_have_bias and (floor := _floor(operator)):
-        misfits = {}
-        for bias in (0.0, floor):
-            trials.bias = bias
-            misfits[bias] = trials.misfit(_roughly_best(guess(bias), trials))
-        trials.bias = operator.comm.broadcast(floor if misfits[floor] < BIAS_MISFIT * misfits[0] else 0.0)
+    if known.may_have_bias:
+        trials.bias = find_bias(trials, guess)
 
     guesses = guess(trials.bias)
     unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
@@ -140,14 +131,6 @@ def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
     estimate.object[...] = modulus * np.exp(2j * np.pi * rng.random(shape, np.float32))
 
 
-def _floor(operator: Operator) -> float:
-    """The level of the darkest pixels, if as a bias it would be a fair share of the readings; or zero."""
-    mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
-    readings = mean_frame if gain is None else mean_frame * gain
-    floor = float(np.percentile(readings, BIAS_PERCENTILE))
-    return floor if BIAS_SHARES[0] < floor / readings.mean() < BIAS_SHARES[1] else 0.0
-
-
 def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
     """The mean frame. But a thick object smears that, and then it is the mean of the least deflected."""
     statistics = operator.data.statistics
@@ -157,7 +140,3 @@ def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
             np.argsort(deflections)[: max(int(UNDEFLECTED * (statistics.frame_totals > 0).sum()), 1)]
         )
     return beam_pattern(operator, bias)
-
-
-def _roughly_best(guesses: Sequence[np.ndarray], trials: Trials) -> np.ndarray:
-    return guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement)

@@ -41,6 +41,16 @@ def test_regularising_halves_the_error_at_a_low_dose_and_more_passes_do_not_undo
     assert max(default, long) < 0.5 * none
 
 
+def test_air_scatter_at_a_low_dose_stays_out_of_the_image():
+    rng = np.random.default_rng(0)
+    case = kinds.plain(rng, 200, photons=3e3)
+    frames = case.scan.frames.read()
+    clean = case.error(reconstruct(case.scan, threads=1))
+    result = reconstruct(case.with_frames(frames + rng.poisson(0.5, frames.shape)).scan, threads=1)
+    assert np.median(result.background) == pytest.approx(0.5, rel=0.1)
+    assert case.error(result) < 3 * clean < 0.15
+
+
 def test_bright_data_are_not_regularised_unless_that_is_asked_for():
     case = draw(kinds.plain)
     default, none, asked = (reconstruct(case.scan, regularise=value, threads=1) for value in (None, 0, 1e4))

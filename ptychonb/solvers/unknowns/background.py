@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 FIRST_PASS = 2
 """Before it, the background would soak up what the object has yet to scatter."""
+REGULARISED_PASSES = 5
+"""After so many it is held, or the object would turn it bit by bit into noise of its own."""
 LEAK = 0.04
 """Of its unevenness, in a full step. On a raster, its pattern could trade with a lattice in the object."""
 UNEXPLAINED = 2
@@ -21,7 +23,11 @@ UNEXPLAINED = 2
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    if fit.pixel_sums.size and state.schedule.passes >= FIRST_PASS:
+    if (
+        fit.pixel_sums.size
+        and state.schedule.passes >= FIRST_PASS
+        and (state.schedule.regularised or 0) < REGULARISED_PASSES
+    ):
         _descend(state.estimate.background, fit.pixel_sums, LEAK * min(step, 1.0))
 
 

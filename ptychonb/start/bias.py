@@ -1,0 +1,47 @@
+"""Whether the frames have a bias: a level that every pixel reads with no coherent light."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .trials import Trials
+
+PERCENTILE = 10
+"""Of the mean frame. Even a wide beam leaves that many pixels dark."""
+SHARES = (0.02, 0.99)
+"""Of the mean reading. A smaller bias does no harm, and a larger one would leave no beam."""
+MISFIT = 0.9
+"""With a bias, a trial must end below this share of the misfit without: trials differ by less."""
+EVEN_MISFIT = 1.1
+"""Or below this, if the level is even, as scattering seldom is. At a low dose, an object fits it as well."""
+BLOCKS, EVEN = 12, 0.75
+"""The mean frame is cut into so many a side. Its darkest tenth is even if it has this share of the median."""
+
+
+def find_bias(trials: Trials, guess: Callable[[float], Sequence[np.ndarray]]) -> float:
+    """The level, or zero. `guess` gives the probes that would suit a level."""
+    operator = trials.whole
+    mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
+    readings = mean_frame if gain is None else mean_frame * gain
+    level = _even_level(readings) if operator.scan.geometry.propagation == "far" else 0.0
+    floor = level or float(np.percentile(readings, PERCENTILE))
+    if not SHARES[0] < floor / readings.mean() < SHARES[1]:
+        return 0.0
+    misfits = {}
+    for trials.bias in (0.0, floor):
+        guesses = guess(trials.bias)
+        misfits[trials.bias] = trials.misfit(
+            guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement)
+        )
+    return operator.comm.broadcast(
+        floor if misfits[floor] < (EVEN_MISFIT if level else MISFIT) * misfits[0] else 0.0
+    )
+
+
+def _even_level(readings: np.ndarray) -> float:
+    """That of the darker half of the frame, if it is even; or zero."""
+    rows, cols = (max(side // BLOCKS, 1) for side in readings.shape)
+    blocks = readings[: len(readings) // rows * rows, : readings.shape[1] // cols * cols]
+    blocks = blocks.reshape(len(readings) // rows, rows, -1, cols).mean(axis=(1, 3))
+    darkest, median = np.percentile(blocks, (PERCENTILE, 50))
+    return float(median) if darkest > EVEN * median else 0.0
