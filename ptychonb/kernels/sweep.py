@@ -242,6 +242,9 @@ def _visit(
                 return_to_position(obj, corner, incident, strip, waves, sums)
             if varies and not depth:
                 return_to_tilt(obj, corner, incident, strip, waves, model.variation.angles, sums)
+                return_to_first_mode(
+                    obj, corner, strip, waves, model.variation, scratch.tilts, scratch.returned, sums
+                )
             if to_object:
                 first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
                 for band in range(first, last + 1):
@@ -251,7 +254,6 @@ def _visit(
                     release(locks, band)
             if varies and not depth:
                 tilt_strip(waves, -top, scratch.tilts, strip, np.True_)
-                return_to_first_mode(obj, corner, strip, waves, model.variation, scratch.returned, sums)
             if to_probe or depth:
                 return_to_probe(obj, corner, strip, waves, onward, scratch.probe_sum, not goes_on)
             if goes_on:

@@ -108,10 +108,11 @@ def return_to_first_mode(
     strip: Strip,
     waves: np.ndarray,
     variation: Variation,
+    ramps: np.ndarray,
     returned: np.ndarray,
     frame_sums: np.ndarray,
 ) -> None:
-    """Keep the strip's conj(window) chi in `returned`, and add its share of each curvature."""
+    """Keep the strip's conj(tilt window) chi in `returned`, and add its share of each curvature."""
     first, last, width = strip
     obj, waves, returned = (
         columns(obj, corner[1], width),
@@ -125,7 +126,8 @@ def return_to_first_mode(
                 window = load(obj, (corner[0] + row, col))
                 curvature += dot(window, window) * load(variation.intensities, (k, row, col))
                 if k == 0:
-                    store(returned, (0, row, col), conj_times(window, load(waves, (0, row - first, col))))
+                    tilted = ramps[0, row] * load(ramps, (1, col)) * window
+                    store(returned, (0, row, col), conj_times(tilted, load(waves, (0, row - first, col))))
         frame_sums[COMPONENT_CURVATURE + 2 * k] += total(curvature)
 
 

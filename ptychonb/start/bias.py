@@ -16,6 +16,8 @@ EVEN_MISFIT = 1.1
 """Or below this, if the level is even, as scattering seldom is. At a low dose, an object fits it as well."""
 BLOCKS, EVEN = 12, 0.75
 """The mean frame is cut into so many a side. Its darkest tenth is even if it has this share of the median."""
+BEAM = 0.5
+"""Of the brightest block, at most. A frame that is even throughout shows no beam to set a bias apart from."""
 
 
 def find_bias(trials: Trials, guess: Callable[[float], Sequence[np.ndarray]]) -> float:
@@ -44,4 +46,4 @@ def _even_level(readings: np.ndarray) -> float:
     blocks = readings[: len(readings) // rows * rows, : readings.shape[1] // cols * cols]
     blocks = blocks.reshape(len(readings) // rows, rows, -1, cols).mean(axis=(1, 3))
     darkest, median = np.percentile(blocks, (PERCENTILE, 50))
-    return float(median) if darkest > EVEN * median else 0.0
+    return float(median) if EVEN * median < darkest and median < BEAM * blocks.max() else 0.0

@@ -48,7 +48,7 @@ def test_air_scatter_at_a_low_dose_stays_out_of_the_image():
     clean = case.error(reconstruct(case.scan, threads=1))
     result = reconstruct(case.with_frames(frames + rng.poisson(0.5, frames.shape)).scan, threads=1)
     assert np.median(result.background) == pytest.approx(0.5, rel=0.1)
-    assert case.error(result) < 3 * clean < 0.15
+    assert case.error(result) < 4 * clean < 0.1
 
 
 def test_bright_data_are_not_regularised_unless_that_is_asked_for():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.fft import fft2, ifft2, ifftshift
 
 from ...kernels.arrays import blank, descend
 from ...model.estimate import Estimate, Fit
@@ -52,6 +53,8 @@ def regularised_descent(
             step_aberrations(problem.aperture, estimate, to_probe.into, step)
         elif operator.scan.geometry.propagation == "far" and np.isfinite(fit.loss):
             turn_pupil(estimate, to_probe.into, step, noise.variance)
+            if estimate.background.size:
+                _fade_unseen_angles(estimate, noise.variance)
     slopes = fields.slopes(to_object.into)
     del to_object
     if not np.isfinite(fit.loss):  # the step rule goes back
@@ -71,6 +74,19 @@ def regularised_descent(
     from_data, from_prior = fields.times(inverse, slopes), fields.times(inverse @ precision, fields.spectra)
     fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
     return fit
+
+
+def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:
+    """Those of the probe that are fainter than the mean frame's noise.
+
+    They would take over the background.
+    """
+    spectrum = fft2(estimate.probe, norm="ortho")
+    intensity = (np.abs(spectrum) ** 2).sum(axis=0)
+    scatter = 2 * np.sqrt(
+        variance * ifftshift(np.maximum(estimate.background, 0)) / len(estimate.positions_px)
+    )
+    estimate.probe[...] = ifft2(spectrum * (intensity / (intensity + scatter + 1e-30)), norm="ortho")
 
 
 @dataclass(frozen=True)
