@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..model.estimate import Estimate
-from ..model.residuals import Residuals
+from ..model.residuals import Residuals, sample
 from ..scan import Scan
 from ..start.probe_search import FAINT
 from ..units import format_length
@@ -41,6 +41,9 @@ SIMPLER = 0.7
 """An earlier one wins with this share of the most that any gains."""
 DISTORTED = 0.007
 """A stretch, shear or turn that a trial finds. On a true scan it drifts by half of this."""
+SLOW = 0.98
+"""A trial that half as many passes again bring below this share has not converged. A flaw stays as it is."""
+NOTHING = "The search found nothing to add to the model."
 MODES = (3, 5, 8)
 """To try in turn."""
 
@@ -59,6 +62,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
         turned = _Trial.first(middle, replace(options, find_geometry=True))
         if turned.is_turned and best.patch.gain(best.residuals, turned.residuals) > 0:
             best, chosen = turned, {"find_geometry": True}
+    if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options):
+        return Findings(sentences=[NOTHING])
     failed_at = dict[str, float]()
     while best.lacks_something and (better := _best_addition(best, given, failed_at)):
         (name, value), best = better
@@ -66,7 +71,7 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
     if may_move and (moved := _if_distorted(best, "find_geometry" in chosen)):
         best, chosen["refine_positions"] = moved, True
-    sentences = list(_described(best, chosen, scan)) or ["The search found nothing to add to the model."]
+    sentences = list(_described(best, chosen, scan)) or [NOTHING]
     return Findings(chosen, sentences=sentences, flags=[as_flag(*each) for each in chosen.items()])
 
 
@@ -76,8 +81,8 @@ class _Trial:
     def __init__(self, patch: Patch, options: Options, axes: np.ndarray) -> None:
         self.patch, self.options, self.axes = patch, options, axes
         # A background that came unasked would take up some of every other flaw.
-        pinned = replace(options, background=bool(options.background or patch.start.background.size))
-        self.estimate = patch.refined(patch.start, pinned, PASSES, is_flat=True)
+        self._pinned = replace(options, background=bool(options.background or patch.start.background.size))
+        self.estimate = patch.refined(patch.start, self._pinned, PASSES, is_flat=True)
         self.residuals: Residuals = patch.residuals(self.estimate)
 
     @classmethod
@@ -93,8 +98,20 @@ class _Trial:
         return self.residuals.unexplained > EXPLAINED and self.residuals.structure > LEAST_STRUCTURE
 
     @property
+    def is_slow(self) -> bool:
+        later = self.patch.refined(self.estimate, self._pinned, PASSES // 2)
+        return self.patch.residuals(later).unexplained < SLOW * self.residuals.unexplained
+
+    @property
     def is_turned(self) -> bool:
         return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
+
+
+def _is_explained(scan: Scan, options: Options) -> bool:
+    """By a whole plain run. Under a strong object, any addition would gain just by hastening a trial."""
+    run = Run(scan, replace(options, background=bool(options.background)), is_aside=True)
+    run.finish()
+    return Residuals.of(*sample(run.operator, run.state.estimate)).unexplained < EXPLAINED
 
 
 def _best_addition(

@@ -34,6 +34,8 @@ NOISY = 0.01
 
 Less is not seen, and not worth its passes.
 """
+GROWING = 0.25
+"""Of that, in the last look under a background: the small steps would go on fitting its noise."""
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
 FAINT = 0.03
@@ -45,6 +47,8 @@ MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 BRIGHT = 0.2
 """Of a thick crystal's first misfit. If noise leaves less, it is not worth a pass to measure."""
+EARLY_LOOKS = 6
+"""The most passes between looks while the engine is fitting a background's noise bit by bit."""
 SECOND_LOOK = 4
 """After these regularised passes the noise is measured again: the large steps had added their own."""
 LATER_LOOKS = 8
@@ -89,7 +93,8 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
         if not solver.is_done(state):
             _look_at_noise(problem, state, options)
             if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
-                state.schedule.noise, state.schedule.next_look = None, 2 * state.schedule.passes + 1
+                state.schedule.noise, passes = None, state.schedule.passes
+                state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
     if state.schedule.regularised is None:
         yield from refine(solver, problem, state)
         return
@@ -189,8 +194,9 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
     state.schedule.noise = spectrum
+    least = NOISY * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
-    is_noisy = max(prior.gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > NOISY
+    is_noisy = max(prior.gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
         state.schedule.recent = []
