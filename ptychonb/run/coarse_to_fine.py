@@ -33,7 +33,7 @@ PROBE_ROOM, MOST_OUTSIDE = 0.55, 0.04
 
 A wider probe makes speckle that the bins would blur.
 """
-MOST_SIGNAL = 0.3
+MOST_SIGNAL = 0.6
 """Of the frames' variation. With less noise, what bins lose would show, and take as many passes to mend."""
 LEAST_SAVING = 3
 """Times fewer pixels. Less does not pay for reading the frames once more."""

@@ -34,8 +34,8 @@ NOISY = 0.01
 
 Less is not seen, and not worth its passes.
 """
-GROWING = 0.25
-"""Of that, in the last look under a background: the small steps would go on fitting its noise."""
+GROWING = 4
+"""Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
 FAINT = 0.03
@@ -69,7 +69,8 @@ With less unexplained, a crystal is found: a large step alone leaves half as muc
 """
 
 
-def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:
+def refinement(operator: Operator, state: State, options: Options, is_noisy: bool = False) -> Iterator[None]:
+    """Frames that are known to be noisy are regularised as soon as their residuals allow."""
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
@@ -91,7 +92,7 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
         yield from refine(replace(solver, is_done=is_due), problem, state)
         if not solver.is_done(state):
-            _look_at_noise(problem, state, options)
+            _look_at_noise(problem, state, options, 0.0 if is_noisy else NOISY)
             if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
                 state.schedule.noise, passes = None, state.schedule.passes
                 state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
@@ -179,7 +180,7 @@ def _is_biased(state: State, options: Options) -> bool:
     )
 
 
-def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
+def _look_at_noise(problem: Problem, state: State, options: Options, least: float = NOISY) -> None:
     """Measure it, and go over to regularised passes if it shows in the image."""
     threshold = problem.operator.data.statistics.threshold
     is_wanted = options.regularise or threshold or state.schedule.regularised is not None
@@ -194,9 +195,9 @@ def _look_at_noise(problem: Problem, state: State, options: Options) -> None:
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
     state.schedule.noise = spectrum
-    least = NOISY * (GROWING if state.estimate.background.size and has_settled(state) else 1)
+    gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
-    is_noisy = max(prior.gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
+    is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
         state.schedule.recent = []

@@ -31,6 +31,8 @@ OVERSHOT = 1.1
 """Times the lowest loss. The order of the frames alone moves it by less."""
 LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
+GOOD_START = 0.7
+"""Of a flat object's misfit. A start that leaves less shows that the object outweighs the noise."""
 ANNEALED_SHARE = 0.4
 """Of a fixed number of passes, the last share anneals. A run left alone spends about as much on that."""
 FEWEST_TO_ANNEAL = 5
@@ -135,8 +137,10 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     """Two copies of the estimate: the previous one and the safe one."""
     schedule, estimate = state.schedule, state.estimate
     _measure_safe(problem, state)
-    # A harmful first step is too large. But a resumed run is past that, and a spectrum gets over it.
-    if not schedule.passes and not schedule.recent and problem.operator.pupil is None:
+    # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
+    # start can fit better than a large step does.
+    is_good = schedule.safe_misfit < GOOD_START * max(state.misfits, default=0)
+    if not (schedule.passes or schedule.recent or is_good) and problem.operator.pupil is None:
         schedule.first_loss = schedule.safe_loss
     schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
     return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)

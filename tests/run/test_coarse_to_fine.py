@@ -82,7 +82,7 @@ def test_a_noisy_scan_ends_on_coarse_frames_with_the_shapes_and_the_misfit_of_fu
 
 
 def test_a_bright_scan_is_left_whole_and_would_else_go_on_to_its_full_frames(caplog, monkeypatch):
-    case = dark(photons=1e5)
+    case = dark(photons=3e5)
     whole = case.error(reconstruct(case.scan, threads=1))
     assert "refining on frames of" not in caplog.text
     monkeypatch.setattr(coarse_to_fine, "MOST_SIGNAL", 2)

@@ -34,6 +34,8 @@ JUMPS_PX = np.array(list(product(np.arange(-8.0, 9, 2), repeat=2)))
 def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> None:
     """A Gauss-Newton step: at first for the scan as a whole, and then for each frame."""
     positions_px, step = state.estimate.positions_px, 2 * math.sqrt(min(step, 1))
+    if state.schedule.regularised is not None:  # no frame has moved the object toward itself
+        step /= 2
     if state.schedule.passes >= FIRST_SINGLE_PASS:
         _move(positions_px, fit.frame_sums, step, np.empty(len(fit.frame_sums)))
     else:
