@@ -33,6 +33,8 @@ THICK = 0.2
 """A smooth phase that gains this share of the misfit goes first. A lesser one may be sharp edges, misread."""
 WORTHWHILE = 0.01
 """One that gains less, even last, is noise, and would stay as blobs where the rim is too dim to undo it."""
+LONG_SCAN = 20_000
+"""Frames. The moments take 200 bytes for each, for which the cache makes room."""
 RAMP_ROWS = 128
 """Enough to measure a ramp."""
 OPAQUE = 0.5
@@ -74,12 +76,10 @@ def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least
     """Twice if that gains much, for the moments are not quite linear in the absorption."""
     is_steady = not estimate.probe_weights.size  # or the beam's own turns would be taken for deflections
     for _ in range(2 if operator.scan.geometry.propagation == "far" and is_steady else 0):
-        if (
-            judges.correct(
-                estimate, smooth_correction(operator.data.statistics, estimate), least_gain=least_gain
-            )
-            < THICK
-        ):
+        if len(operator.scan) > LONG_SCAN:
+            operator.data.cache.empty()
+        correction = smooth_correction(operator.data.statistics, estimate)
+        if judges.correct(estimate, correction, least_gain=least_gain) < THICK:
             return
 
 
