@@ -35,11 +35,8 @@ def lsqml(problem: Problem, estimate: Estimate, step: float, batch: int) -> Fit:
             estimate.positions_px[frames],
         )
         g_object, g_probe = np.zeros_like(obj), np.zeros_like(probe)
-        fits.append(
-            operator.sweep(
-                estimate, Sweep(order=frames, object=Accumulate(g_object), probe=Accumulate(g_probe))
-            )
-        )
+        task = Sweep(problem.loss, Accumulate(g_object), Accumulate(g_probe), problem.refine_positions, frames)
+        fits.append(operator.sweep(estimate, task))
         on_object, on_probe = (
             illumination(operator, estimate, frames),
             _windows(np.abs(obj) ** 2, positions_px, probe),
@@ -74,7 +71,7 @@ def _windows(image: np.ndarray, positions_px: np.ndarray, probe: np.ndarray) -> 
 def race(scan: Scan, keywords: dict) -> np.ndarray:
     """Seconds and misfit after each pass. The misfit is measured off the clock."""
     rows, seconds = [], 0.0
-    with Reconstruction(scan, background=False, **keywords) as run:
+    with Reconstruction(scan, background=False, regularise=0, **keywords) as run:
         resumed = time.perf_counter()
         for _ in run:
             seconds += time.perf_counter() - resumed

@@ -86,7 +86,7 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
         doubts, own_evidence = fourier_doubts(operator, state.estimate, options)
         evidence |= own_evidence
     elif grade := sum(not unexplained < limit for limit in UNEXPLAINED):
-        share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all"
+        share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all of"
         doubts.append((grade, f"The model misses {share} what the frames show beyond their noise."))
         doubts += [(grade, cause) for cause in _causes(operator, state, options, unexplained)]
     elif options.passes and is_drifting(schedule, STILL_MOVING):

@@ -48,7 +48,7 @@ def fourier_doubts(
     evidence["unexplained"] = shares[zone]
     if not (grade := sum(not shares[zone] < limit for limit in UNEXPLAINED)):
         return doubts, evidence
-    share = f"{shares[zone]:.0%} of" if shares[zone] < 0.9 else "all"
+    share = f"{shares[zone]:.0%} of" if shares[zone] < 0.9 else "all of"
     missed = f"The model misses {share} what the frames of the {zone} show, so detail is blurred or false."
     cause = None
     if options.auto or not options.passes:

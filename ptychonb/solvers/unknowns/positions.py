@@ -38,7 +38,7 @@ def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> Non
         step /= 2
     if state.schedule.passes >= FIRST_SINGLE_PASS:
         _move(positions_px, fit.frame_sums, step, np.empty(len(fit.frame_sums)))
-    elif np.isfinite(fit.frame_sums).all():  # a step that is far too large can overflow them
+    else:
         positions_px += _affine_moves(positions_px, step, fit.frame_sums)
 
 
