@@ -35,7 +35,9 @@ def lsqml(problem: Problem, estimate: Estimate, step: float, batch: int) -> Fit:
             estimate.positions_px[frames],
         )
         g_object, g_probe = np.zeros_like(obj), np.zeros_like(probe)
-        task = Sweep(problem.loss, Accumulate(g_object), Accumulate(g_probe), problem.refine_positions, frames)
+        task = Sweep(
+            problem.loss, Accumulate(g_object), Accumulate(g_probe), problem.refine_positions, frames
+        )
         fits.append(operator.sweep(estimate, task))
         on_object, on_probe = (
             illumination(operator, estimate, frames),

@@ -50,9 +50,10 @@ def solver_for(options: Options, modes: int) -> Solver:
         )
     unknowns += [jump_strays] * bool(options.refine_positions and not options.is_thick)
     unknowns += [add_background_if_needed] * options.may_have_background
+    is_patient = bool(options.refine_positions or options.vary_probe or modes > 1)
     return Solver(
         engine,
-        Annealing(passes, patient=bool(options.refine_positions or options.vary_probe or modes > 1)),
+        Annealing(passes, is_patient, is_batch=engine is gradient_descent),
         is_done,
         unknowns,
         priors=[partial(smooth_slices, options.regularise or 1.0)] * options.may_regularise,

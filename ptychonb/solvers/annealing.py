@@ -33,6 +33,8 @@ LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
 GOOD_START = 0.7
 """Of a flat object's misfit. A start that leaves less shows that the object outweighs the noise."""
+RUNNING_STREAK = 12
+"""Gives a momentum of 0.8. What a good start leaves is the slow part, which momentum is for."""
 ANNEALED_SHARE = 0.4
 """Of a fixed number of passes, the last share anneals. A run left alone spends about as much on that."""
 FEWEST_TO_ANNEAL = 5
@@ -47,17 +49,21 @@ class Annealing:
     """If their number is fixed, the step shrinks on a timetable instead of by halving."""
     patient: bool = False
     """Positions and further modes come slowly, and for little gain in a pass."""
+    is_batch: bool = False
+    """Such steps have no noise of their own to anneal, and after a good start can take momentum at once."""
 
     def prepare(self, problem: Problem, state: State) -> float:
         schedule, estimate = state.schedule, state.estimate
         if state.previous is None or state.safe is None:
             state.previous, state.safe = _begin(problem, state)
+            if self.is_batch and not schedule.passes and _is_well_started(state):
+                schedule.streak = RUNNING_STREAK
         momentum = min(max(schedule.streak - 1, 0) / (schedule.streak + 2), MOST_MOMENTUM)
         _extrapolate(estimate, state.previous, momentum)
         if not (problem.fix_probe or problem.pure_phase) and problem.operator.pupil is None:
             # Scale could drift into the probe, and leave the object's lit region darker than its rim.
             estimate.normalise_probe(schedule.probe_norm)
-        if self.passes is None or not self._is_on_timetable:
+        if self.passes is None or not self._is_on_timetable or self.is_batch:
             return schedule.step
         share_left = 1 - (len(state.misfits) + 1) / self.passes
         return schedule.step * (2 * LAST_STEP) ** max(0, 1 - share_left / ANNEALED_SHARE)
@@ -139,11 +145,14 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     _measure_safe(problem, state)
     # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
     # start can fit better than a large step does.
-    is_good = schedule.safe_misfit < GOOD_START * max(state.misfits, default=0)
-    if not (schedule.passes or schedule.recent or is_good) and problem.operator.pupil is None:
+    if not (schedule.passes or schedule.recent or _is_well_started(state)) and problem.operator.pupil is None:
         schedule.first_loss = schedule.safe_loss
     schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
     return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)
+
+
+def _is_well_started(state: State) -> bool:
+    return state.schedule.safe_misfit < GOOD_START * max(state.misfits, default=0)
 
 
 def _measure_safe(problem: Problem, state: State) -> None:

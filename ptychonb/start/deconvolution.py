@@ -21,7 +21,7 @@ from .refraction import smooth_correction
 
 DIM = 0.05
 """Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""
-LEAST_TRANSFER = (0.4, 0.02)
+LEAST_TRANSFER = (0.4, 0.04)
 """What is added to H, over its peak, for the amplitude, which picks up phase too, and for the phase."""
 LOWEST_TRANSFER = 1e-4
 """In the near field, the phase's lowest frequencies must come from here too. They are judged apart."""
