@@ -25,7 +25,8 @@ def test_a_released_result_opens_and_resumes(path, tmp_path):
     assert result.settings["passes"] == 6
 
     copy = shutil.copy(path, tmp_path)
-    later = reconstruct(letter_scan()[0], output=copy, resume=True, passes=16, threads=1)
+    slab = {name: result.settings.get(name) for name in ("slices", "thickness")}
+    later = reconstruct(letter_scan()[0], output=copy, resume=True, passes=16, threads=1, **slab)
     np.testing.assert_array_equal(later.misfit[:6], result.misfit)
     assert later.misfit[-1] < result.misfit[-1] and later.frame_scale is not None
 
