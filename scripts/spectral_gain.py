@@ -10,9 +10,9 @@ from measured import in_memory
 
 from ptychonb import Reconstruction, Scan, reconstruct
 from ptychonb.metrics.images import WELL_LIT, normalised_error, result_illumination
+from ptychonb.model.estimate import MARGIN_PX
 from ptychonb.simulation import simulate
 from ptychonb.simulation.scans import NEAR_FIELD
-from ptychonb.start.first_estimate import MARGIN_PX
 
 LEVEL_PASSES = (6, 12, 24, 40)
 PLAIN = {"init": "flat", "engine": "gd", "step_rule": "fixed"}

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..geometry import Geometry
+from ..model.estimate import MARGIN_PX
 from ..parallel.threads import check_cancelled
 from ..result import Result
 from ..run.options import Options
@@ -23,7 +24,6 @@ from ..run.warmup import checked_frame_shape, warm_up
 from ..scan import Scan
 from ..scan.frames import LARGEST_READING, kernel_dtype
 from ..scan.scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX
-from ..start.first_estimate import MARGIN_PX
 from .store import FrameStore
 from .workers import Workers
 

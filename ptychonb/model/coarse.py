@@ -9,10 +9,7 @@ import numpy as np
 from numpy.fft import fft, fftfreq, ifft
 
 from ..scan.coarsening import Coarsening
-from .estimate import Estimate
-
-MARGIN_PX = 10
-"""Of the coarse object, for refined positions to move into."""
+from .estimate import MARGIN_PX, Estimate
 
 
 class Grids:
@@ -70,7 +67,7 @@ class Grids:
         apart = np.subtract.outer(places, (np.arange(count) - count // 2) / cropped)
         with np.errstate(invalid="ignore"):  # Dirichlet's kernel, with the bins' half pixel
             kernel = np.where(apart, np.sin(np.pi * cropped * apart) / np.sin(np.pi * apart), cropped)
-        lowest = -(binning * (count // 2) + (binning - 1) / 2)
+        lowest = self.coarsening.first_px[axis] - middle_px
         kernel = kernel * np.exp(2j * np.pi * (lowest + (cropped - 1) / 2) * apart)
         tilt = np.exp(2j * np.pi * (middle_px - side // 2) * places)[:, None]
         return (kernel * tilt / np.sqrt(side * cropped)).astype(np.complex64)

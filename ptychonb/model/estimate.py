@@ -8,6 +8,9 @@ import numpy as np
 
 from ..kernels.arrays import add_intensity, blank, combine, copy, power, reals
 
+MARGIN_PX = 10
+"""Room around the scan, for refined positions to move into."""
+
 
 def as_slices(array: np.ndarray) -> np.ndarray:
     """A view of an object, or of an array like one, as (S, rows, cols)."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.estimate import Estimate
+from ..model.estimate import MARGIN_PX, Estimate
 from ..model.operator import Operator
 from ..model.residuals import Residuals, restricted
 from ..scan.frames import ArrayFrames
@@ -14,7 +14,6 @@ from ..solvers.loop import refine
 from ..solvers.problem import Problem
 from ..solvers.state import Schedule, State
 from ..start.deconvolution import deconvolved_start
-from ..start.first_estimate import MARGIN_PX
 from ..start.probe_guess import with_modes
 from ..start.trials import TRIAL_STEP, central_frames
 from .options import Options

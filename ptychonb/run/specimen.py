@@ -9,11 +9,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.aperture import Aperture
+from ..model.estimate import MARGIN_PX
 from ..model.operator import Operator
 from ..model.slab import Slab
 from ..scan import Scan
 from ..scan.measurements import Measurements
-from ..start.first_estimate import MARGIN_PX
 from ..start.orientation import has_electrons
 from ..start.thick import slices_for
 from ..units import format_length

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..model.estimate import Estimate
+from ..model.estimate import MARGIN_PX, Estimate
 from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from ..solvers.unknowns.variation import beam_drift_px
@@ -27,8 +27,6 @@ BEAM_OR_PROBE = (
     "defocus, aberrations, aperture and semi_angle describe a probe: give those or a probe, not both, "
     "unless it is a frame through vacuum"
 )
-MARGIN_PX = 10
-"""Room around the scan, for refined positions to move into."""
 DEFOCUS_STRIDE = 4
 """Every fourth defocus shows that other axes are better."""
 UNDEFLECTED = 0.25
