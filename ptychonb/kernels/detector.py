@@ -34,8 +34,8 @@ DEVIANCE = 2  # half the Poisson deviance, under that rule only: ERROR is its li
 
 class Detector(NamedTuple):
     rule: int
-    dtype_index: int
-    """Of the frames, in `KERNEL_DTYPES`."""
+    reader: int
+    """The address of the function that reads frames of their type."""
     itemsize: int
     transposed: bool
     """Whether waves arrive transposed, as in the far field. So are the images below then, but no frame."""
@@ -88,10 +88,11 @@ def detect(
     """
     (first, last, length), has_background = strip, detector.background.size > 0
     waves = columns(waves, 0, length)
-    if detector.rule == AMPLITUDE and not has_background:  # the usual cases get loops of their own
-        _to_factors(detector, AMPLITUDE, False, readings, frame, strip, waves, sums, upcoming)
+    # The usual cases get loops of their own: LLVM removes the branches, if Numba sees no literals.
+    if detector.rule == AMPLITUDE and not has_background:
+        _to_factors(detector, np.int64(AMPLITUDE), np.False_, readings, frame, strip, waves, sums, upcoming)
     elif detector.rule == OPTIMAL and not has_background:
-        _to_factors(detector, OPTIMAL, False, readings, frame, strip, waves, sums, upcoming)
+        _to_factors(detector, np.int64(OPTIMAL), np.False_, readings, frame, strip, waves, sums, upcoming)
     else:
         _to_factors(detector, detector.rule, has_background, readings, frame, strip, waves, sums, upcoming)
     for mode in range(len(waves)):  # apart, because the processor overlaps short loops better
@@ -125,8 +126,8 @@ def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
 @inlined_subroutine
 def _to_factors(
     detector: Detector,
-    rule: int,
-    has_background: bool,
+    rule: int | np.int64,
+    has_background: bool | np.bool,
     readings: np.ndarray,
     frame: int,
     strip: Strip,

@@ -12,18 +12,17 @@ from typing import Any
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
+from .pipeline import KernelPipeline, SubroutinePipeline
+
 log = logging.getLogger(__name__)
 
-_OPTIONS = {"error_model": "numpy"}
+# Kernels allocate nothing, so they do without reference counts.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SUBROUTINE = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": SubroutinePipeline}
 
-# Subroutines of kernels allocate nothing, so they do without reference counts and Python wrappers.
-subroutine = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+subroutine = numba.njit(**_SUBROUTINE)
 # Compiled anew at each call, where constant arguments remove its branches.
-inlined_subroutine = numba.njit(
-    _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS
-)
-# Pasted into its one caller. Each level of calls optimises all below it again, which can take seconds.
-section = numba.njit(inline="always")
+inlined_subroutine = numba.njit(forceinline=True, **_SUBROUTINE)
 _kept: list[Any] = []  # so that no address dangles
 
 
@@ -94,7 +93,9 @@ def kernel(function: Callable[..., Any], nogil: bool = True, from_c: bool = Fals
     function.__qualname__ = (
         f"{function.__name__}_{_fingerprint(bool(numba.config.BOUNDSCHECK))}"  # the cache's file name
     )
-    dispatcher = numba.njit(nogil=nogil, _nrt=False, no_cfunc_wrapper=not from_c, **_OPTIONS)(function)
+    dispatcher = numba.njit(
+        nogil=nogil, pipeline_class=KernelPipeline, **_OPTIONS | {"no_cfunc_wrapper": not from_c}
+    )(function)
     try:
         dispatcher._cache = _Cache(function)
     except RuntimeError:  # no writable folder

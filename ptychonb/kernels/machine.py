@@ -4,6 +4,7 @@ import ctypes
 import platform
 import sys
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 from llvmlite import ir
@@ -46,24 +47,28 @@ def address(_: Any, array: Any, index: Any) -> Typed:
 
 
 @intrinsic
-def array_at(_: Any, pointer: Any, count: Any, like: Any) -> Typed:
-    """A flat array of the numbers that `like` points to. Numba's `carray` needs reference counts."""
-    kind, itemsize = types.Array(like.dtype, 1, "C"), cgutils.intp_t(like.dtype.bitwidth // 8)
+def array_at(_: Any, pointer: Any, shape: Any, like: Any) -> Typed:
+    """A C-ordered array of the numbers that `like` points to. Numba's `carray` needs reference counts."""
+    kind, itemsize = types.Array(like.dtype, len(shape), "C"), cgutils.intp_t(like.dtype.bitwidth // 8)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(kind)(context, builder)
+        array, sides = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, args[1])
         data = builder.bitcast(args[0], array.data.type)
+        strides = list(accumulate(sides[:0:-1], builder.mul, initial=itemsize))[::-1]
         context.populate_array(
-            array, data=data, shape=[args[1]], strides=[itemsize], itemsize=itemsize, meminfo=None
+            array, data=data, shape=sides, strides=strides, itemsize=itemsize, meminfo=None
         )
         return array._getvalue()
 
-    return kind(pointer, types.intp, like), emit
+    return kind(pointer, types.UniTuple(types.intp, len(shape)), like), emit
 
 
 @intrinsic
 def call(_: Any, function: Any, pointers: Any) -> Typed:
-    """Call the C function at an address. Cached code may hold no address, so it comes as an argument."""
+    """Call the C function at an address, with pointers or integers of their size.
+
+    Cached code may hold no address, so it comes as an argument.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = [builder.inttoptr(p, cgutils.voidptr_t) for p in cgutils.unpack_tuple(builder, args[1])]

@@ -1,52 +1,52 @@
-"""From a stored frame to a strip of floats that lies as the waves do."""
+"""From a stored frame to a strip of floats that lies as the waves do.
 
+The sweep calls this by address, so it is compiled only for the types of frame that are met.
+"""
+
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numba import from_dtype, types
 
 from .detector import Detector, Strip
-from .jit import subroutine
+from .jit import c_function, subroutine
+from .machine import address, array_at, call
 from .packs.arithmetic import LANES, zeros
 from .packs.memory import load_as, store, store_whole, transpose_block
 
 
+@cache
+def reader(stored: np.dtype, real: np.dtype) -> int:
+    """For `Detector.reader`."""
+    pointers = (types.CPointer(from_dtype(stored)), types.CPointer(from_dtype(real)))
+    return c_function(_read, (*pointers, *[types.intp] * 6))
+
+
 @subroutine
 def read_strip(detector: Detector, frames: np.ndarray, slot: int, strip: Strip, readings: np.ndarray) -> None:
-    """Frames come as bytes and their type as a number, so that one compilation serves them all.
-
-    `readings` has room for two strips, of which the second is scratch.
-    """
-    kind, transposed = detector.dtype_index, detector.transposed
-    if kind == 0:
-        _read_strip(frames, np.uint8, slot, strip, transposed, readings)
-    elif kind == 1:
-        _read_strip(frames, np.uint16, slot, strip, transposed, readings)
-    elif kind == 2:
-        _read_strip(frames, np.int16, slot, strip, transposed, readings)
-    elif kind == 3:
-        _read_strip(frames, np.uint32, slot, strip, transposed, readings)
-    elif kind == 4:
-        _read_strip(frames, np.int32, slot, strip, transposed, readings)
-    else:
-        _read_strip(frames, np.float32, slot, strip, transposed, readings)
+    """`frames` are bytes. `readings` has room for two strips, of which the second is scratch."""
+    height, width = frames.shape[1], frames.shape[2] // detector.itemsize
+    sizes = (height, width, readings.shape[1], strip[0], strip[1], int(detector.transposed))
+    call(detector.reader, (address(frames, (slot, 0, 0)), address(readings, (0, 0)), *sizes))
 
 
-@subroutine
-def _read_strip(
-    frames: np.ndarray, stored: Any, slot: int, strip: Strip, transposed: bool, readings: np.ndarray
+def _read(
+    source: Any, target: Any, height: int, width: int, pitch: int, first: int, last: int, transposed: int
 ) -> None:
-    (first, last, length), zero = strip, zeros(readings)
+    frame, readings = array_at(source, (height, width), source), array_at(target, (2 * LANES, pitch), target)
+    zero = zeros(readings)
     if not transposed:
         for row in range(first, last):
-            for col in range(0, length, LANES):
-                store_whole(readings, (row - first, col), load_as(frames, (slot, row, col), stored, zero))
+            for col in range(0, width, LANES):
+                store_whole(readings, (row - first, col), load_as(frame, (row, col), zero))
         return
-    whole_rows = length - length % LANES if last - first == LANES else 0
+    whole_rows = height - height % LANES if last - first == LANES else 0
     for top in range(0, whole_rows, LANES):
-        transpose_block(frames, (slot, top, first), stored, readings, top)
-    for top in range(whole_rows, length, LANES):  # at the frame's edges, by way of a block filled with zeros
+        transpose_block(frame, (top, first), readings, top)
+    for top in range(whole_rows, height, LANES):  # at the frame's edges, by way of a block filled with zeros
         for row in range(LANES):
             store(readings, (LANES + row, 0), zero)
-        for row in range(top, min(top + LANES, length)):
-            store(readings, (LANES + row - top, 0), load_as(frames, (slot, row, first), stored, zero))
-        transpose_block(readings[None], (0, LANES, 0), readings.dtype, readings, top)
+        for row in range(top, min(top + LANES, height)):
+            store(readings, (LANES + row - top, 0), load_as(frame, (row, first), zero))
+        transpose_block(readings, (LANES, 0), readings, top)

@@ -111,27 +111,20 @@ def return_to_probe(
     target: np.ndarray,
     add: bool,
 ) -> None:
-    """Add the probe's share to `target`, or else leave it in `waves`."""
+    """The probe's share, added to a strip or in place of it. That strip may be `waves` itself."""
     first, last, width = strip
-    obj, waves = columns(obj, corner[1], width), columns(waves, 0, width)
-    target = columns(target, 0, width) if add else waves
+    obj, waves, target = columns(obj, corner[1], width), columns(waves, 0, width), columns(target, 0, width)
     step, alpha, peak, _ = weight
-    plain = alpha == 1
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
-                here, pixel = (mode, row - first, col), (mode, row, col)
-                a = load(obj, (corner[0] + row, col))
-                back = conj_times(a, load(waves, here))
-                back = (
-                    back * (step / peak)
-                    if plain
-                    else back * (step / ((1 - alpha) * dot(a, a) + alpha * peak))
-                )
-                if add:
-                    store(target, pixel, load(target, pixel) + back)
+                pixel, a = (mode, row - first, col), load(obj, (corner[0] + row, col))
+                back = conj_times(a, load(waves, pixel))
+                if alpha == 1:
+                    back *= step / peak
                 else:
-                    store(waves, here, back)
+                    back *= step / ((1 - alpha) * dot(a, a) + alpha * peak)
+                store(target, pixel, load(target, pixel) + back if add else back)
 
 
 @subroutine

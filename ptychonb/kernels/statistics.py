@@ -52,7 +52,7 @@ def add_frames(
             for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
                 row_sum = count = moment = correlation = zero
                 for col in range(0, given.shape[2], LANES):
-                    reading = load_as(pool, (slots[k], row, col), pool.dtype, zero)
+                    reading = load_as(pool, (slots[k], row, col), zero)
                     ceiling = load(given, (CEILING, row, col))
                     is_valid = (reading >= lowest) & (reading < ceiling) & (ceiling > 0)
                     valid, reading = where(is_valid, zero + 1), where(is_valid, reading)

@@ -10,12 +10,13 @@ import numpy as np
 
 from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
 from .fft.strips import STRIP_ROWS, Transform, begin, finish
-from .jit import inlined_subroutine, kernel, section, subroutine
+from .jit import inlined_subroutine, kernel, subroutine
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
 from .packs.arithmetic import LANES, conj_times
 from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
+from .shifts import add_unshifted, fill_ramp, shift
 from .variation import (
     Variation,
     return_to_components,
@@ -28,7 +29,7 @@ from .variation import (
 from .windows import corner_of
 
 LOCK_ROWS = 32
-_MOST_LEAD = 4  # frames
+_MOST_LEAD = 4  # groups
 
 
 class Optics(NamedTuple):
@@ -52,7 +53,8 @@ class Model(NamedTuple):
     probe: np.ndarray
     """(modes, H, W); its transposed transform if positions are fractional."""
     positions_px: np.ndarray
-    variation: Variation
+    subpixels: int
+    """Positions are rounded to so many steps in a pixel, unless it is zero."""
 
 
 class Updates(NamedTuple):
@@ -79,11 +81,13 @@ class FrameQueue(NamedTuple):
     """Frame indices."""
     slots: np.ndarray
     """Where each of them is in `frames`, or in `waves` if those are copied out or in."""
+    starts: np.ndarray
+    """Where each group begins in `order`, and where the last ends. A group shares one shift of the probe."""
     frames: np.ndarray
     waves: np.ndarray
     frame_sums: np.ndarray
     cursors: np.ndarray
-    """Per thread, how much of its share of `order` is taken."""
+    """Per thread, how much of its share of the groups is taken."""
     locks: np.ndarray
     """As many for each slice: one per band of its rows, and one to spare. The last is the probe's."""
     yield_address: int
@@ -100,6 +104,8 @@ class Scratch(NamedTuple):
     """The waves that fall on each slice."""
     ramps: np.ndarray
     tilts: np.ndarray
+    group_sum: np.ndarray
+    """What a group's frames return to their shifted probe."""
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
     varied: np.ndarray
@@ -113,20 +119,23 @@ def sweep(
     thread: int,
     optics: Optics,
     model: Model,
+    variation: Variation | None,
     detector: Detector,
     updates: Updates,
     queue: FrameQueue,
     scratch: Scratch,
 ) -> None:
-    """Visit frames until none is left."""
+    """Visit frames until none is left. Without a variation, none of its code is compiled."""
     float_mode, pending = swap_float_mode(NO_DENORMALS), 0
     while True:
-        k = _next_frame(thread, queue.cursors, len(queue.order))
-        if k < 0:
+        group = _next_group(thread, queue.cursors, len(queue.starts) - 1)
+        if group < 0:
             break
-        _visit(k, optics, model, detector, updates, queue, scratch)
-        pending += 1
-        if pending == updates.probe_batch:
+        start, end = queue.starts[group], queue.starts[group + 1]
+        for k in range(start, end):
+            _visit(k, k == start, k == end - 1, optics, model, variation, detector, updates, queue, scratch)
+        pending += end - start
+        if pending >= updates.probe_batch > 0:
             _update_probe(model.probe, scratch.probe_sum, queue)
             pending = 0
     if pending and updates.probe_batch:
@@ -135,7 +144,7 @@ def sweep(
 
 
 @subroutine
-def _next_frame(thread: int, cursors: np.ndarray, count: int) -> int:
+def _next_group(thread: int, cursors: np.ndarray, count: int) -> int:
     """From this thread's share, unless another lags behind; or -1.
 
     PIE converges worse if one region of the scan is done before the next, as on a busy machine it would be.
@@ -155,11 +164,14 @@ def _next_frame(thread: int, cursors: np.ndarray, count: int) -> int:
             return k
 
 
-@section
+@inlined_subroutine
 def _visit(
     k: int,
+    opens_group: bool,
+    closes_group: bool,
     optics: Optics,
     model: Model,
+    variation: Variation | None,
     detector: Detector,
     updates: Updates,
     queue: FrameQueue,
@@ -170,34 +182,36 @@ def _visit(
     frame, slices = queue.order[k], len(model.slices)
     position, sums = model.positions_px[frame], queue.frame_sums[frame]
     corner = corner_of(position)
-    varies, source = len(model.variation.components) > 0, model.probe
-    if varies:
+    source = model.probe
+    if variation is not None:
         source = scratch.varied
-        vary(model.probe, model.variation, frame, source)
-        tilt_ramps(model.variation, frame, scratch.tilts)
+        vary(model.probe, variation, frame, source)
+        tilt_ramps(variation, frame, scratch.tilts)
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
-    returns = to_object or to_probe or updates.positions or (varies and detector.rule != EMIT)
+    returns = to_object or to_probe or updates.positions or (variation is not None and detector.rule != EMIT)
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
     leaves = detector.rule != INJECT or finds_peak or slices > 1
 
     # Cross the sample. A fractional position is a Fourier shift of the probe.
-    if optics.fractional:
+    shifts = optics.fractional and opens_group
+    if shifts:
         for axis in range(2):
             shift_px = position[axis] - corner[axis]
-            _ramp(optics.frequencies[axis], shift_px if out.rows.is_forward else -shift_px, ramps[axis])
+            if model.subpixels:
+                shift_px = np.rint(shift_px * model.subpixels) / model.subpixels
+            fill_ramp(optics.frequencies[axis], shift_px if out.rows.is_forward else -shift_px, ramps[axis])
         for left in range(0, width, STRIP_ROWS):
-            _shift(source, ramps, _strip(left, width, height), waves)
+            shift(source, ramps, _strip(left, width, height), waves)
             begin(back, waves, transposed, left)
     for depth in range(slices):
-        obj, is_computed = model.slices[depth], optics.fractional or depth > 0
-        incident = scratch.incident[depth] if is_computed else source
+        obj, incident = model.slices[depth], scratch.incident[depth] if optics.fractional or depth else source
         if depth:
             _propagate(optics, optics.between_slices, np.False_, scratch, np.False_)
         for top in range(0, height, STRIP_ROWS):
             strip = _strip(top, height, width)
-            if is_computed:
+            if shifts or depth:
                 finish(back, transposed, top, incident[:, top:])
-            if varies and not depth:
+            if variation is not None and not depth:
                 tilt_strip(incident, 0, scratch.tilts, strip, np.False_)
             if leaves:
                 peak = max(peak, illuminate(obj, corner, incident, strip, waves, finds_peak and depth == 0))
@@ -233,17 +247,19 @@ def _visit(
         object_weight = Weight(step, alpha, object_peak * updates.peak_shares[depth], taper)
         step, alpha = updates.probe_weight.step, updates.probe_weight.alpha
         onward = Weight(1.0, 1.0, 1.0, 0.0) if depth else Weight(step, alpha, peak, 0.0)
-        goes_on = depth > 0 or (to_probe and optics.fractional)
+        goes_on = depth > 0 or (to_probe and optics.fractional and closes_group)
+        is_passed_on, adds = depth > 0 or (goes_on and opens_group), not (depth > 0 or shifts)
+        probe_sum = scratch.group_sum if optics.fractional else scratch.probe_sum
         locks = queue.locks[depth * (len(queue.locks) // slices) :]
         for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
             strip = _strip(top, height, width)
             finish(back, transposed, top, waves)
             if updates.positions:
                 return_to_position(obj, corner, incident, strip, waves, sums)
-            if varies and not depth:
-                return_to_tilt(obj, corner, incident, strip, waves, model.variation.angles, sums)
+            if variation is not None and not depth:
+                return_to_tilt(obj, corner, incident, strip, waves, variation.angles, sums)
                 return_to_first_mode(
-                    obj, corner, strip, waves, model.variation, scratch.tilts, scratch.returned, sums
+                    obj, corner, strip, waves, variation, scratch.tilts, scratch.returned, sums
                 )
             if to_object:
                 first, last = (corner[0] + top) // LOCK_ROWS, (corner[0] + strip[1] - 1) // LOCK_ROWS
@@ -252,24 +268,25 @@ def _visit(
                 return_to_object(target, corner, incident, strip, waves, object_weight, updates.pure_phase)
                 for band in range(first, last + 1):
                     release(locks, band)
-            if varies and not depth:
+            if variation is not None and not depth:
                 tilt_strip(waves, -top, scratch.tilts, strip, np.True_)
             if to_probe or depth:
-                return_to_probe(obj, corner, strip, waves, onward, scratch.probe_sum, not goes_on)
-            if goes_on:
-                begin(out, waves, upright, top)
+                returned = waves[:, 0:] if is_passed_on else probe_sum[:, top:]
+                return_to_probe(obj, corner, strip, waves, onward, returned, adds)
+                if goes_on:
+                    begin(out, returned, upright, top)
         if depth:
             _propagate(optics, optics.between_slices, np.False_, scratch, np.True_)
-    if to_probe and optics.fractional:
+    if to_probe and optics.fractional and closes_group:
         for left in range(0, width, STRIP_ROWS):
             finish(out, upright, left, waves)
-            _add_unshifted(waves, ramps, _strip(left, width, height), scratch.probe_sum)
-    if varies:
-        returned, scale = scratch.returned, 1
+            add_unshifted(waves, ramps, _strip(left, width, height), scratch.probe_sum)
+    if variation is not None:
+        first_mode, scale = scratch.returned, 1
         if optics.fractional:
             _encode_returned(optics, scratch)
-            returned, scale = scratch.varied, height * width
-        return_to_components(returned, scale, model.variation, frame, sums, scratch.component_sum)
+            first_mode, scale = scratch.varied, height * width
+        return_to_components(first_mode, scale, variation, frame, sums, scratch.component_sum)
 
 
 @subroutine
@@ -283,7 +300,7 @@ def _encode_returned(optics: Optics, scratch: Scratch) -> None:
             spectrum[0, row, col] = 0
     for left in range(0, optics.width, STRIP_ROWS):
         finish(optics.out, upright, left, waves)
-        _add_unshifted(waves, scratch.ramps, _strip(left, optics.width, optics.height), spectrum)
+        add_unshifted(waves, scratch.ramps, _strip(left, optics.width, optics.height), spectrum)
 
 
 @subroutine
@@ -291,7 +308,7 @@ def _strip(first: int, lines: int, length: int) -> Strip:
     return first, min(first + STRIP_ROWS, lines), length
 
 
-@inlined_subroutine
+@subroutine
 def _detector_step(detector: Detector, k: int, strip: Strip, queue: FrameQueue, scratch: Scratch) -> None:
     slot, next_slot = queue.slots[k], queue.slots[min(k + 1, len(queue.slots) - 1)]
     if detector.rule == EMIT or detector.rule == INJECT:
@@ -329,43 +346,6 @@ def _copy_lines(source: np.ndarray, target: np.ndarray, upcoming: np.ndarray, st
         prefetch(upcoming, (0, start + k * len(source)))
         for line in range(len(source)):
             target[line, k] = source[line, k]
-
-
-@subroutine
-def _ramp(frequencies: np.ndarray, shift_px: float, ramp: np.ndarray) -> None:
-    """Frequencies rise evenly but for one jump, so few terms need a sine of their own."""
-    spacing, term, turn = frequencies[1] - frequencies[0], 1 + 0j, 1 + 0j
-    for k in range(len(frequencies)):
-        if k < 2 or frequencies[k] < frequencies[k - 1]:
-            term = np.exp(-2j * np.pi * shift_px * frequencies[k])
-            turn = np.exp(-2j * np.pi * shift_px * (spacing % 1))
-        else:
-            term *= turn
-        ramp[k] = term
-
-
-@subroutine
-def _shift(spectrum: np.ndarray, ramps: np.ndarray, strip: Strip, waves: np.ndarray) -> None:
-    first, last, length = strip
-    spectrum, waves, down = columns(spectrum, 0, length), columns(waves, 0, length), columns(ramps, 0, length)
-    for mode in range(len(waves)):
-        for line in range(first, last):
-            across = ramps[1, line]
-            for k in range(0, length, LANES):
-                ramp = across * load(down, (0, k))
-                store(waves, (mode, line - first, k), ramp * load(spectrum, (mode, line, k)))
-
-
-@subroutine
-def _add_unshifted(waves: np.ndarray, ramps: np.ndarray, strip: Strip, spectrum: np.ndarray) -> None:
-    first, last, length = strip
-    spectrum, waves, down = columns(spectrum, 0, length), columns(waves, 0, length), columns(ramps, 0, length)
-    for mode in range(len(waves)):
-        for line in range(first, last):
-            across = ramps[1, line] / (spectrum.shape[1] * length)
-            for k in range(0, length, LANES):
-                change = conj_times(across * load(down, (0, k)), load(waves, (mode, line - first, k)))
-                store(spectrum, (mode, line, k), load(spectrum, (mode, line, k)) + change)
 
 
 @subroutine

@@ -13,6 +13,7 @@ from .jit import subroutine
 from .packs.arithmetic import LANES, conj_times, dot, times_i, total, zeros
 from .packs.memory import columns, load, store
 from .sample import FRAME_SUMS
+from .shifts import phasor
 
 # Further columns of the sums per frame, each pair for rows and then columns.
 TILT_SLOPE = FRAME_SUMS  # Re <i u probe * window, chi>
@@ -23,8 +24,6 @@ COMPONENT_CURVATURE = FRAME_SUMS + 5  # |component * window|^2, to the nearest p
 
 
 class Variation(NamedTuple):
-    """The arrays are empty if the probe does not vary."""
-
     components: np.ndarray
     """(K, ...) encoded as the probe is."""
     intensities: np.ndarray
@@ -54,7 +53,7 @@ def tilt_ramps(variation: Variation, frame: int, ramps: np.ndarray) -> None:
     """exp(i u t), along rows and along columns."""
     for axis in range(2):
         angles, tilt_px = variation.angles[axis], variation.tilts_px[frame, axis]
-        term, turn = np.exp(1j * angles[0] * tilt_px), np.exp(1j * (angles[1] - angles[0]) * tilt_px)
+        term, turn = phasor(angles[0] * tilt_px), phasor((angles[1] - angles[0]) * tilt_px)
         for k in range(len(angles)):
             ramps[axis, k] = term
             term *= turn

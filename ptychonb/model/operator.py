@@ -13,14 +13,14 @@ from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
 from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_SLOPE, Weight
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
-from ..kernels.variation import COMPONENT_SLOPE
+from ..kernels.variation import COMPONENT_SLOPE, Variation
 from ..kernels.windows import add_rows, are_within
-from ..parallel.communicator import regions
 from ..parallel.threads import Threads
 from ..scan import Scan
 from ..scan.measurements import Measurements
 from .checks import check_array, check_estimate, check_windows_fit
 from .estimate import Estimate, Fit, as_slices
+from .groups import LARGEST_GROUP, grouped
 from .illumination import illumination_map
 from .propagator import Propagator
 from .readout import Readout
@@ -85,18 +85,27 @@ class Operator:
         probe = propagator.encode(estimate.probe, fractional, self._scratch[0])
         readout = self._readout.detector(estimate, task.rule)
         variation = propagator.variation(estimate, fractional, self._scratch[0])
-        model = Model(estimate.slices, probe, estimate.positions_px, variation)
-        scratches = [self._with_sums(own, model, task, readout.background.shape) for own in self._scratch]
-        components = len(variation.components)
+        subpixels = task.subpixels if fractional and variation is None else 0
+        model = Model(estimate.slices, probe, estimate.positions_px, subpixels)
+        scratches = [
+            self._with_sums(own, model, variation, task, readout.background.shape) for own in self._scratch
+        ]
+        components = len(estimate.probe_components)
         columns = FRAME_SUMS if task.position_slopes else POSITION_SLOPE
         columns = COMPONENT_SLOPE + 2 * components if components else columns
         frame_sums = blank((len(self.scan), columns), float)
-        arguments = (propagator.optics(fractional, slices), model, readout, _updates(estimate, task))
+        arguments = (
+            propagator.optics(fractional, slices),
+            model,
+            variation,
+            readout,
+            _updates(estimate, task),
+        )
 
         if self.comm.rank and isinstance(task.object, Accumulate):
             task.object.into[...] = 0  # what it held is counted once
         with self.comm.collective():
-            for queue in self._queues(estimate, task, order, frame_sums):
+            for queue in self._queues(model, task, order, frame_sums):
                 self._run(scratches, *arguments, queue)
         if task.position_slopes and slices > 1:  # the slices' changes add up, to at most this much
             frame_sums[:, POSITION_CURVATURE:FRAME_SUMS] *= slices
@@ -116,20 +125,27 @@ class Operator:
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
 
     def _with_sums(
-        self, own: Scratch, model: Model, task: Sweep, background_shape: tuple[int, ...]
+        self,
+        own: Scratch,
+        model: Model,
+        variation: Variation | None,
+        task: Sweep,
+        background_shape: tuple[int, ...],
     ) -> Scratch:
         """A thread's scratch, with what only this sweep needs."""
-        components = model.variation.components
+        shape, dtype = self.scan.frame_shape, self.dtype
         own = own._replace(
-            probe_sum=blank(model.probe.shape if task.probe else (0, 0, 0), self.dtype),
+            probe_sum=blank(model.probe.shape if task.probe else (0, 0, 0), dtype),
             pixel_sums=blank((2, *background_shape), self._propagator.real),
         )
-        if not len(components):
+        if task.probe and model.subpixels:
+            own = own._replace(group_sum=strip_buffer(self.modes, shape, dtype, rows=shape[0]))
+        if variation is None:
             return own
         return own._replace(
-            varied=blank(model.probe.shape, self.dtype),
-            returned=strip_buffer(1, self.scan.frame_shape, self.dtype, rows=self.scan.frame_shape[0]),
-            component_sum=blank((0, 0, 0) if task.components is None else components.shape, self.dtype),
+            varied=blank(model.probe.shape, dtype),
+            returned=strip_buffer(1, shape, dtype, rows=shape[0]),
+            component_sum=blank((0, 0, 0) if task.components is None else variation.components.shape, dtype),
         )
 
     def _check(self, estimate: Estimate, task: Sweep, order: np.ndarray) -> bool:
@@ -155,22 +171,26 @@ class Operator:
         )
 
     def _queues(
-        self, estimate: Estimate, task: Sweep, order: np.ndarray, frame_sums: np.ndarray
+        self, model: Model, task: Sweep, order: np.ndarray, frame_sums: np.ndarray
     ) -> Iterator[FrameQueue]:
         """One for each kernel call."""
-        threads, windows = self.threads.count, estimate.slices[0].size / estimate.probe[0].size
+        threads, (slices, rows, cols) = self.threads.count, model.slices.shape
         waves = np.empty((0, 0, 0, 0), self.dtype) if task.rule.waves is None else task.rule.waves
-        locks = blank((len(estimate.slices) * (estimate.field_shape[0] // LOCK_ROWS + 2), APART), np.int64)
+        locks = blank((slices * (rows // LOCK_ROWS + 2), APART), np.int64)
+        # Pixels are slow to pass between cores, so threads that change them keep apart.
+        has_room = threads * WINDOWS_PER_REGION * model.probe[0].size <= rows * cols
+        regions = threads if has_room and isinstance(task.object, InPlace) else 1
+        largest = task.probe.batch if isinstance(task.probe, InPlace) else LARGEST_GROUP
         for indices, slots, pool in self._readout.batches(order, task.rule, threads):
-            # Pixels are slow to pass between cores, so threads that change them keep apart.
-            if isinstance(task.object, InPlace) and 1 < threads <= windows / WINDOWS_PER_REGION:
-                shares = np.concatenate(
-                    regions(estimate.positions_px[indices], np.arange(len(indices)), threads)
-                )
-                indices, slots = indices[shares], slots[shares]
+            starts = np.arange(len(indices) + 1)
+            if regions > 1 or model.subpixels:
+                turns, starts = grouped(model.positions_px[indices], regions, model.subpixels, largest)
+                indices, slots = indices[turns], slots[turns]
             frames, cursors = pool.view(np.uint8), blank((threads, APART), np.int64)
             frames.flags.writeable = False  # one type for Numba, whether or not the array is writable
-            yield FrameQueue(indices, slots, frames, waves, frame_sums, cursors, locks, yield_address())
+            yield FrameQueue(
+                indices, slots, starts, frames, waves, frame_sums, cursors, locks, yield_address()
+            )
 
     def _run(self, scratches: list[Scratch], *arguments: Any) -> None:
         self.threads.run(lambda thread: sweep(thread, *arguments, scratches[thread]))

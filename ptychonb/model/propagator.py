@@ -76,6 +76,7 @@ class Propagator:
             incident=incident.reshape(slices, modes, *incident.shape[1:]),
             ramps=blank((2, max(shape)), dtype),
             tilts=blank((2, max(shape)), dtype),
+            group_sum=blank((0, 0, 0), dtype),
             probe_sum=blank((0, 0, 0), dtype),
             pixel_sums=blank((0, 0, 0), self.real),
             varied=blank((0, 0, 0), dtype),
@@ -104,17 +105,15 @@ class Propagator:
         tilt(probe if fractional else encoded, self._carrier, 1.0, True, probe)
         return probe
 
-    def variation(self, estimate: Estimate, fractional: bool, scratch: Scratch) -> Variation:
-        components = estimate.probe_components
+    def variation(self, estimate: Estimate, fractional: bool, scratch: Scratch) -> Variation | None:
+        if not len(components := estimate.probe_components):
+            return None
         encoded = blank((len(components), *self.shape[:: -1 if fractional else 1]), self.dtype)
         intensities = blank((len(components), *self.shape), self.real)
         for k in range(len(components)):
             copy(self.encode(components[k : k + 1], fractional, scratch)[0], encoded[k])
             add_intensity(components[k : k + 1], intensities[k])
-        by_frame = (
-            (estimate.probe_weights, estimate.probe_tilts_px) if len(components) else np.zeros((2, 0, 0))
-        )
-        return Variation(encoded, intensities, by_frame[0], by_frame[1], self._angles)
+        return Variation(encoded, intensities, estimate.probe_weights, estimate.probe_tilts_px, self._angles)
 
     def as_detected(self, image: np.ndarray) -> np.ndarray:
         """An image of the detector, lying as the waves do there."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels import detector
-from ..scan.frames import BLOCK_BYTES, KERNEL_DTYPES, ceiling
+from ..kernels.readings import reader
+from ..scan.frames import BLOCK_BYTES, ceiling
 from ..scan.measurements import Measurements
 from .estimate import Estimate
 from .propagator import Propagator
@@ -38,7 +39,7 @@ class Readout:
         stored = self._data.cache.pool.dtype if rule.weights is None else np.dtype(np.float32)
         return detector.Detector(
             rule=rule.kind,
-            dtype_index=KERNEL_DTYPES.index(stored),
+            reader=reader(stored, self._propagator.real),
             itemsize=stored.itemsize,
             transposed=self._propagator.transposes,
             lowest=self._data.exclusions.lowest,

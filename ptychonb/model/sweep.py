@@ -63,6 +63,11 @@ class Sweep:
     """The frames to visit. By default all."""
     components: np.ndarray | None = None
     """(K, H, W), to which the gradient of the probe's components is added: sum_n weights conj(window) chi."""
+    subpixels: int = 0
+    """If not zero, positions are rounded to so many steps in a pixel.
+
+    Frames that then have the same fractions are visited in groups, and the probe is shifted once for each.
+    """
 
 
 MEASURE = Sweep()

@@ -212,6 +212,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         state.schedule = Schedule(
             passes=passes,
             offset=state.schedule.offset,
+            variance=state.schedule.variance,
             next_look=passes + SECOND_LOOK,
             noise=spectrum,
             regularised=0,

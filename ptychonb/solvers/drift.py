@@ -36,9 +36,10 @@ def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> N
         trend = trend - (weights * trend).sum() * (np.ptp(trend) > 0)
         change -= trend * (weights * trend * change).sum() / ((weights * trend**2).sum() or 1)
     variance = 1 - abs(mean[frames.real > 0].mean()) ** 2 / (intensity.real[frames.real > 0].mean() or 1)
+    schedule.variance = max(float(variance), 1e-8)
     schedule.changes = [
         *schedule.changes[1 - PASSES :],
-        (change * np.sqrt(weights / max(variance, 1e-8))).tolist(),
+        (change * np.sqrt(weights / schedule.variance)).tolist(),
     ]
 
 

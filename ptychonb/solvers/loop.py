@@ -11,6 +11,7 @@ from .constraints import CONSTRAINTS, Constraint
 from .constraints.bounds import keep_in_bounds
 from .engines import Engine
 from .problem import Problem
+from .rounding import with_rounding
 from .state import State
 from .unknowns import Unknown
 
@@ -35,6 +36,8 @@ class Solver:
     constraints: Sequence[Constraint] = CONSTRAINTS
     priors: Sequence[Callable[[Problem, State, float], None]] = ()
     """Each ends the engine's pass, with a strength that follows its step."""
+    rounds: bool = True
+    """Whether passes may round the positions: see `rounding`."""
 
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
@@ -48,7 +51,9 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
         with np.errstate(all="ignore"):  # the step rule deals with a pass that overflows
             step = solver.steps.prepare(problem, state)
             constrain()
-            fit = solver.engine(problem, state.estimate, step)
+            fit = solver.engine(
+                with_rounding(problem, state) if solver.rounds else problem, state.estimate, step
+            )
             for prior in solver.priors:
                 prior(problem, state, step)
             constrain()  # first, or the step rule would take what this undoes for progress

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.aperture import Aperture
 from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
-from ..model.sweep import Rule, Sweep
+from ..model.sweep import Accumulate, InPlace, Rule, Sweep
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,19 @@ class Problem:
     """Of the lens whose aberrations the probe is held to at low dose."""
     measured_lines: list[np.ndarray] | None = None
     """The frames' rows and columns inside a masked rim, to which the object's band is held."""
+    subpixels: int = 0
+    """As in `Sweep`."""
+
+    def sweep(
+        self,
+        estimate: Estimate,
+        to_object: Accumulate | InPlace,
+        to_probe: Accumulate | InPlace | None,
+        order: np.ndarray | None = None,
+    ) -> Fit:
+        """An engine's pass."""
+        task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, subpixels=self.subpixels)
+        return self.operator.sweep(estimate, task)
 
     def measure(self, estimate: Estimate) -> Fit:
         return self.operator.sweep(estimate, Sweep(self.loss))

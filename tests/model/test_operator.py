@@ -8,7 +8,7 @@ from reference import GEOMETRIES, assert_close, dense_s, operator_of, problem, r
 from ptychonb import Geometry, InputError, Scan
 from ptychonb.kernels import detector
 from ptychonb.kernels.sample import POSITION_SLOPE, Weight
-from ptychonb.kernels.sweep import _next_frame
+from ptychonb.kernels.sweep import _next_group
 from ptychonb.model.estimate import Estimate
 from ptychonb.model.preconditioners import illumination, probe_preconditioner
 from ptychonb.model.sweep import Accumulate, InPlace, Rule, Sweep
@@ -202,7 +202,7 @@ def test_threads_that_keep_to_regions_visit_each_frame_once(threads, count):
 
 
 def test_a_thread_that_runs_alone_does_not_finish_its_own_share_first():
-    cursors, next_turn = np.zeros((3, 8), np.int64), numba.njit(lambda *a: _next_frame(*a))
+    cursors, next_turn = np.zeros((3, 8), np.int64), numba.njit(lambda *a: _next_group(*a))
     turns = [next_turn(1, cursors, 100) for _ in range(101)]
     assert turns[0] == 33 and turns[-1] == -1 and sorted(turns[:-1]) == list(range(100))
     assert np.ptp(np.histogram(turns[:50], [0, 33, 66, 100])[0]) <= 5

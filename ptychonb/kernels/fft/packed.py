@@ -58,17 +58,15 @@ def _radices(length: int) -> list[int]:
 
 
 def _execute(plan: Any, source: Any, target: Any) -> None:
-    header = array_at(plan, _HEADER, plan)
+    header = array_at(plan, (_HEADER,), plan)
     length, pitch = header[_LENGTH], header[_TARGET_PITCH]
     padded = length + -length % LANES
-    table = array_at(plan, _HEADER + 2 * padded + _HEADER % 2, plan)
+    table = array_at(plan, (_HEADER + 2 * padded + _HEADER % 2,), plan)
     places, found_at = table[_HEADER:], table[_HEADER + padded :]
-    x, out = (
-        array_at(source, header[_SOURCE_SIZE], source),
-        array_at(target, (LANES - 1) * pitch + padded, target),
-    )
+    x = array_at(source, (header[_SOURCE_SIZE],), source)
+    out = array_at(target, ((LANES - 1) * pitch + padded,), target)
     skipped = len(table) * table.itemsize // x.itemsize
-    twiddles = array_at(plan, skipped + length, source)[skipped:]
+    twiddles = array_at(plan, (skipped + length,), source)[skipped:]
 
     for first in range(0, padded * header[_IS_ROWS], LANES):
         transpose_packs(x, places, first, x, header[_SOURCE_PITCH])

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 # Real packs hold their pixels in this order, which is its own inverse. Going to and from complex packs then
@@ -114,30 +114,36 @@ def zeros(_: Any, like: Any) -> Typed:
     return pack(like), lambda *_: ir.Constant(pack.vector, None)
 
 
+def _elementwise(emit_vectors: Callable[..., Any]) -> Callable[..., Any]:
+    """What emits an operation on two packs, or on a pack and a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kinds = signature.args
+        x, y = (_spread(context, builder, *pair, _common(*kinds)) for pair in zip(args, kinds, strict=True))
+        return emit_vectors(builder, x, y, all(map(_is_complex, kinds)))
+
+    return emit
+
+
 def _binary(emit_vectors: Callable[..., Any], result: Callable[[Pack], Pack] = lambda pack: pack) -> Any:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Typed:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            x, y = (
-                _spread(context, builder, *pair, _common(a, b)) for pair in zip(args, (a, b), strict=True)
-            )
-            return emit_vectors(builder, x, y, _is_complex(a) and _is_complex(b))
-
-        return result(_common(a, b))(a, b), emit
-
-    return operation
+    return intrinsic(lambda _, a, b: (result(_common(a, b))(a, b), _elementwise(emit_vectors)))
 
 
-def _operator(*functions: Any, operation: Any) -> None:
-    def implement(a: Any, b: Any) -> Any:
-        return (lambda a, b: operation(a, b)) if isinstance(a, Pack) or isinstance(b, Pack) else None
+def _operator(
+    function: Any, emit_vectors: Callable[..., Any], result: Callable[[Pack], Pack] = lambda pack: pack
+) -> None:
+    """Not by `overload`, which would compile a function for each pair of types."""
 
-    for function in functions:
-        overload(function, strict=False, jit_options={"_nrt": False})(implement)
+    def typer(a: Any, b: Any) -> Pack | None:
+        return result(_common(a, b)) if isinstance(a, Pack) or isinstance(b, Pack) else None
+
+    type_callable(function)(lambda _: typer)
+    for kinds in ((Pack, Pack), (Pack, types.Number), (types.Number, Pack)):
+        lower_builtin(function, *kinds)(_elementwise(emit_vectors))
 
 
-def _plain(name: str) -> Any:
-    return _binary(lambda builder, a, b, _: getattr(builder, name)(a, b, flags=_FAST))
+def _plain(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b, _: getattr(builder, name)(a, b, flags=_FAST)
 
 
 def _product(builder: Any, a: Any, b: Any, both_complex: bool) -> Any:
@@ -153,23 +159,19 @@ def _dot(builder: Any, a: Any, b: Any, _: bool) -> Any:
     return call_llvm(builder, "fmuladd.{}", kind, kind, [a_real, b_real, builder.fmul(a_imag, b_imag)])
 
 
-def _comparison(sign: str) -> Any:
-    return _binary(lambda builder, a, b, _: builder.fcmp_ordered(sign, a, b), lambda _: Pack(types.boolean))
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b, _: builder.fcmp_ordered(sign, a, b)
 
 
-@intrinsic
-def _both(_: Any, a: Any, b: Any) -> Typed:
-    return a(a, b), lambda context, builder, signature, args: builder.and_(*args)
-
-
-_operator(operator.add, operator.iadd, operation=_plain("fadd"))
-_operator(operator.sub, operation=_plain("fsub"))
-_operator(operator.mul, operator.imul, operation=_binary(_product))
-_operator(operator.truediv, operation=_plain("fdiv"))
-_operator(operator.lt, operation=_comparison("<"))
-_operator(operator.gt, operation=_comparison(">"))
-_operator(operator.ge, operation=_comparison(">="))
-_operator(operator.and_, operation=_both)
+for _function in (operator.add, operator.iadd):
+    _operator(_function, _plain("fadd"))
+for _function in (operator.mul, operator.imul):
+    _operator(_function, _product)
+for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.ge, ">=")):
+    _operator(_function, _comparison(_sign), lambda _: Pack(types.boolean))
+_operator(operator.sub, _plain("fsub"))
+_operator(operator.truediv, _plain("fdiv"))
+_operator(operator.and_, lambda builder, a, b, _: builder.and_(a, b))
 
 conj_times = _binary(lambda builder, a, b, _: _complex_product(builder, a, b, conjugate_a=True))
 """conj(a) * b."""

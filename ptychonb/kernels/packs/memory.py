@@ -25,39 +25,35 @@ def _address(builder: Any, array: Any, index: list[Any], dtype: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
 
 
-def _access(context: Any, builder: Any, kind: Any, array: Any, index: Any, dtype: Any) -> tuple[Any, ...]:
+def _access(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> tuple[Any, ...]:
     """The pack's address, whether it lies wholly inside its row, and a function giving the lanes that do."""
     array = context.make_array(kind)(context, builder, array)
-    shape, (*outer, col) = cgutils.unpack_tuple(builder, array.shape), cgutils.unpack_tuple(builder, index)
-    itemsize = col.type(dtype.bitwidth // 8)
-    width = shape[-1] if dtype == kind.dtype else builder.udiv(shape[-1], itemsize)
+    shape, index = cgutils.unpack_tuple(builder, array.shape), cgutils.unpack_tuple(builder, index)
     if context.enable_boundscheck:
-        for axis, (k, length) in enumerate(zip([*outer, col], [*shape[:-1], width], strict=True)):
+        for axis, (k, length) in enumerate(zip(index, shape, strict=True)):
             cgutils.do_boundscheck(context, builder, k, length, axis)
-    vector, address = Pack(dtype).vector, _address(builder, array, [*outer, col], dtype)
+    vector, col, width = Pack(kind.dtype).vector, index[-1], shape[-1]
 
     def inside() -> Any:
-        lanes = ir.Constant(
-            ir.VectorType(I32, vector.count), [k * LANES // vector.count for k in range(vector.count)]
-        )
-        left = builder.trunc(builder.sub(width, col), I32)
-        return builder.icmp_signed("<", lanes, splat(builder, [left], vector.count))
+        lanes = [k * LANES // vector.count for k in range(vector.count)]
+        left = splat(builder, [builder.trunc(builder.sub(width, col), I32)], vector.count)
+        return builder.icmp_signed("<", ir.Constant(left.type, lanes), left)
 
     whole = builder.icmp_signed("<=", col, builder.sub(width, col.type(LANES)))
-    return builder.bitcast(address, vector.as_pointer()), whole, inside
+    return builder.bitcast(_address(builder, array, index, kind.dtype), vector.as_pointer()), whole, inside
 
 
-def _whole_address(context: Any, builder: Any, *place: Any) -> Any:
-    address, whole, _ = _access(context, builder, *place)
+def _whole_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    address, whole, _ = _access(context, builder, kind, array, index)
     if context.enable_boundscheck:
         with cgutils.if_unlikely(builder, builder.not_(whole)):
             context.call_conv.return_user_exc(builder, IndexError, ("a pack overhangs",))
     return address
 
 
-def _load(context: Any, builder: Any, kind: Any, array: Any, index: Any, dtype: Any) -> Any:
-    address, whole, inside = _access(context, builder, kind, array, index, dtype)
-    vector = Pack(dtype).vector
+def _load(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    address, whole, inside = _access(context, builder, kind, array, index)
+    vector = Pack(kind.dtype).vector
     result = cgutils.alloca_once(builder, vector)
     with builder.if_else(whole, likely=True) as (plain, overhanging):
         with plain:
@@ -88,21 +84,20 @@ def load(_: Any, array: Any, index: Any) -> Typed:
     """The pack that starts at `array[index]`, along the last axis, which must be contiguous."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _reorder(builder, _load(context, builder, array, args[0], args[1], array.dtype))
+        return _reorder(builder, _load(context, builder, array, args[0], args[1]))
 
     return Pack(array.dtype)(array, types.UniTuple(types.intp, array.ndim)), emit
 
 
 @intrinsic
-def load_as(_: Any, raw: Any, index: Any, stored: Any, like: Any) -> Typed:
-    """A real pack like another, from rows of numbers of the type `stored`, or of their bytes."""
-    dtype = stored.dtype
+def load_as(_: Any, array: Any, index: Any, like: Any) -> Typed:
+    """A real pack like another, from an array of any real type."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = _load(context, builder, raw, args[0], args[1], dtype)
-        return _reorder(builder, _converted(builder, values, dtype, like.vector))
+        values = _load(context, builder, array, args[0], args[1])
+        return _reorder(builder, _converted(builder, values, array.dtype, like.vector))
 
-    return like(raw, types.UniTuple(types.intp, raw.ndim), stored, like), emit
+    return like(array, types.UniTuple(types.intp, array.ndim), like), emit
 
 
 @intrinsic
@@ -110,7 +105,7 @@ def load_whole(_: Any, array: Any, index: Any) -> Typed:
     """A pack that cannot overhang, just as it lies in memory. Real ones must come from `store_whole`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_whole_address(context, builder, array, args[0], args[1], array.dtype), align=1)
+        return builder.load(_whole_address(context, builder, array, args[0], args[1]), align=1)
 
     return Pack(array.dtype)(array, types.UniTuple(types.intp, array.ndim)), emit
 
@@ -118,25 +113,25 @@ def load_whole(_: Any, array: Any, index: Any) -> Typed:
 @intrinsic
 def store_whole(_: Any, array: Any, index: Any, values: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _whole_address(context, builder, array, *args[:2], array.dtype), align=1)
+        builder.store(args[2], _whole_address(context, builder, array, *args[:2]), align=1)
 
     return types.void(array, types.UniTuple(types.intp, array.ndim), Pack(array.dtype)), emit
 
 
 @intrinsic
-def transpose_block(_: Any, raw: Any, index: Any, stored: Any, target: Any, col: Any) -> Typed:
-    """Transpose the square of whole packs at `raw[index]`, and `store_whole` it at `target[0, col]`.
+def transpose_block(_: Any, source: Any, index: Any, target: Any, col: Any) -> Typed:
+    """Transpose the square of whole packs at `source[index]`, and `store_whole` it at `target[0, col]`.
 
-    `raw` is as in `load_as`. The numbers are moved before they are widened, and as in `REAL_ORDER`.
+    The numbers are moved before they are widened, and as in `REAL_ORDER`.
     """
-    dtype, vector = stored.dtype, Pack(target.dtype).vector
+    dtype, vector = source.dtype, Pack(target.dtype).vector
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        slot, top, left = cgutils.unpack_tuple(builder, args[1])
+        top, left = cgutils.unpack_tuple(builder, args[1])
 
         def row(k: int) -> Any:
-            place = cgutils.pack_array(builder, [slot, builder.add(top, top.type(REAL_ORDER[k])), left])
-            return builder.load(_whole_address(context, builder, raw, args[0], place, dtype), align=1)
+            place = cgutils.pack_array(builder, [builder.add(top, top.type(REAL_ORDER[k])), left])
+            return builder.load(_whole_address(context, builder, source, args[0], place), align=1)
 
         # Two tables of four rows, side by side. Zipping their rows twice gathers their columns.
         rows = [pick(builder, row(k), row(k + 4), range(16)) for k in range(4)]
@@ -144,14 +139,12 @@ def transpose_block(_: Any, raw: Any, index: Any, stored: Any, target: Any, col:
         for _ in range(2):
             rows = [pick(builder, rows[k], rows[k + 2], lanes) for k in range(2) for lanes in zips]
         for k in range(LANES):
-            line = _gathered(
-                builder, rows[k // 2], [j // 4 * 8 + j % 4 + k % 2 * 4 for j in range(LANES)], dtype, vector
-            )
-            place = cgutils.pack_array(builder, [top.type(k), args[4]])
-            address = _whole_address(context, builder, target, args[3], place, target.dtype)
-            builder.store(line, address, align=1)
+            lanes = [j // 4 * 8 + j % 4 + k % 2 * 4 for j in range(LANES)]
+            line = _gathered(builder, rows[k // 2], lanes, dtype, vector)
+            place = cgutils.pack_array(builder, [top.type(k), args[3]])
+            builder.store(line, _whole_address(context, builder, target, args[2], place), align=1)
 
-    return types.void(raw, types.UniTuple(types.intp, 3), stored, target, types.intp), emit
+    return types.void(source, types.UniTuple(types.intp, 2), target, types.intp), emit
 
 
 @intrinsic
@@ -162,20 +155,11 @@ def transpose_packs(_: Any, source: Any, places: Any, first: Any, target: Any, p
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def at(kind: Any, array: Any, index: Any) -> Any:
-            return _whole_address(
-                context, builder, kind, array, cgutils.pack_array(builder, [index]), kind.dtype
-            )
+            return _whole_address(context, builder, kind, array, cgutils.pack_array(builder, [index]))
 
-        starts = builder.load(
-            _whole_address(
-                context, builder, places, args[1], cgutils.pack_array(builder, [args[2]]), places.dtype
-            ),
-            align=1,
-        )
-        rows = [
-            builder.load(at(source, args[0], builder.extract_element(starts, I32(k))), align=1)
-            for k in range(LANES)
-        ]
+        starts = builder.load(at(places, args[1], args[2]), align=1)
+        firsts = [builder.extract_element(starts, I32(k)) for k in range(LANES)]
+        rows = [builder.load(at(source, args[0], each), align=1) for each in firsts]
         for bit in (1, 2, 4):  # swap the off-diagonal blocks of this size
             low = [2 * (k + (LANES - bit) * bool(k & bit)) + part for k in range(LANES) for part in (0, 1)]
             high = [lane + 2 * bit for lane in low]
@@ -208,7 +192,7 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = _reorder(builder, args[2])
-        address, whole, inside = _access(context, builder, array, args[0], args[1], array.dtype)
+        address, whole, inside = _access(context, builder, array, args[0], args[1])
         with builder.if_else(whole, likely=True) as (plain, overhanging):
             with plain:
                 builder.store(vector, address, align=1)

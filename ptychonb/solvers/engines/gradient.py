@@ -6,7 +6,7 @@ from ...kernels.arrays import blank, descend
 from ...kernels.detector import INTENSITY
 from ...model.estimate import Estimate, Fit
 from ...model.preconditioners import object_preconditioner, probe_preconditioner
-from ...model.sweep import Accumulate, Rule, Sweep
+from ...model.sweep import Accumulate, Rule
 from ..problem import Problem
 
 
@@ -18,7 +18,7 @@ def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: b
     operator = problem.operator
     to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))
-    fit = operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions))
+    fit = problem.sweep(estimate, to_object, to_probe)
     for_object = object_preconditioner(operator, estimate, plain)
     if to_probe:
         step /= 2  # either could explain the same residual

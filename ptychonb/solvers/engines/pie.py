@@ -7,13 +7,15 @@ import numpy as np
 from ...kernels.sample import Weight
 from ...model.estimate import Estimate, Fit
 from ...model.operator import Operator
-from ...model.sweep import InPlace, Sweep
+from ...model.sweep import InPlace
 from ..problem import Problem
 
 PROBE_STEP = 0.75
 """Of the object's. A whole step for both would correct each residual twice."""
 FRAMES_AT_FULL_STEP = 100
 """Every frame moves the probe, so rPIE shrinks its steps as the root of any more frames."""
+SAVED_STEP = 1.0
+"""What the steps of the probe that are saved up may come to, on all threads together."""
 MOST_SAVED_UPDATES = 8
 """Of the probe, by one thread. Beyond that, passing them between cores costs nothing that shows."""
 FEWEST_UPDATES_PER_PASS = 64
@@ -51,8 +53,7 @@ def pie(
     weight = Weight(-step * share, alpha, peak, taper=tapered / np.sqrt(peak))
     to_object = InPlace(weight, peak_shares=peak_shares, pure_phase=problem.pure_phase)
     to_probe = None if problem.fix_probe else _probe_update(operator, estimate, step, steady_probe)
-    order = problem.rng.permutation(len(operator.scan))
-    return operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions, order))
+    return problem.sweep(estimate, to_object, to_probe, problem.rng.permutation(len(operator.scan)))
 
 
 def _probe_update(operator: Operator, estimate: Estimate, step: float, steady: bool) -> InPlace:
@@ -65,9 +66,8 @@ def _probe_update(operator: Operator, estimate: Estimate, step: float, steady: b
     if steady:
         damping = min(1, np.sqrt(FRAMES_AT_FULL_STEP) / np.sqrt(count))
         probe_step *= damping
-        if threads > 1:  # small steps can wait, and then fewer have to pass between cores
-            most = min(count / (FEWEST_UPDATES_PER_PASS * averaged * threads), MOST_SAVED_UPDATES)
-            saved = max(int(min(1 / (step * damping), most)), 1)
+        most = min(count / (FEWEST_UPDATES_PER_PASS * averaged * threads), MOST_SAVED_UPDATES)
+        saved = max(int(min(SAVED_STEP / (probe_step * threads), most)), 1)  # small steps can wait
     return InPlace(Weight(-probe_step / averaged, alpha=1, peak=0), averaged * saved)
 
 

@@ -8,7 +8,7 @@ from numpy.fft import fft2, ifft2, ifftshift
 from ...kernels.arrays import blank, descend
 from ...model.estimate import Estimate, Fit
 from ...model.preconditioners import probe_preconditioner
-from ...model.sweep import Accumulate, Sweep
+from ...model.sweep import Accumulate
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting
@@ -45,7 +45,7 @@ def regularised_descent(
     operator = problem.operator
     to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))
-    fit = operator.sweep(estimate, Sweep(problem.loss, to_object, to_probe, problem.refine_positions))
+    fit = problem.sweep(estimate, to_object, to_probe)
     fields = Fields(problem, estimate)
     if to_probe:
         descend(estimate.probe, step / 2, probe_preconditioner(operator, estimate), to_probe.into)

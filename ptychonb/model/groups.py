@@ -1,0 +1,33 @@
+"""The order in which threads take the frames of one kernel call."""
+
+import numpy as np
+
+from ..parallel.communicator import regions
+
+LARGEST_GROUP = 16
+"""Its two FFTs then hardly show, and threads still finish together."""
+
+
+def grouped(
+    positions_px: np.ndarray, region_count: int, subpixels: int, largest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """An order for frames at (N, 2) positions, and where its groups start, followed by N.
+
+    Regions come one after another. A group is up to `largest` frames of a region whose positions have the
+    same fractions, when rounded to `subpixels`. It takes the turn of its first frame.
+    """
+    order = np.arange(count := len(positions_px))
+    parts = regions(positions_px, order, region_count) if region_count > 1 else [order]
+    if not subpixels:
+        return np.concatenate(parts), np.arange(count + 1)
+    keys = (np.rint((positions_px - np.rint(positions_px)) * subpixels) * (subpixels + 2, 1)).sum(axis=1)
+    leaders, passed = np.empty(count, np.intp), 0
+    for part in parts:
+        turns = np.argsort(keys[part], kind="stable")
+        alike = keys[part[turns]]
+        first, end = (np.searchsorted(alike, alike, side) for side in ("left", "right"))
+        size = -((first - end) // -((first - end) // largest))  # even, and no more than `largest`
+        leaders[part[turns]] = passed + turns[first + (np.arange(len(part)) - first) // size * size]
+        passed += len(part)
+    order = np.argsort(leaders, kind="stable")
+    return order, np.flatnonzero(np.diff(leaders[order], prepend=-1, append=-1))
