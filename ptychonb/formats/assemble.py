@@ -25,9 +25,8 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
     """The scan, and the record that it was made from."""
     sources = (options.positions, options.directions, options.dark, options.gain, options.mask)
     taken = tuple(split(source) for source in sources if isinstance(source, Path))
-    contents = read_contents(
-        path, Request(options.dataset, options.frame_axis, options.raw_layout, taken=taken)
-    )
+    request = Request(options.dataset, options.frame_axis, options.raw_layout, taken=taken)
+    contents = read_contents(path, request)
     with reading(path):
         if options.led_layout and first(options.led_height, contents.led_height_m) is None:
             raise InputError(
@@ -58,7 +57,7 @@ def give_cautions(contents: Contents, options: Options) -> None:
 
 
 def geometry_of(contents: Contents, options: Options) -> Geometry:
-    """Once `optics_needs` finds nothing missing."""
+    """The optics, from the options and then the file. Call it once `optics_needs` finds nothing missing."""
     wavelength_m = first(
         options.wavelength,
         options.energy and photon_wavelength_m(options.energy, "--energy"),
@@ -67,21 +66,12 @@ def geometry_of(contents: Contents, options: Options) -> Geometry:
     )
     if options.energy and options.energy > HARDEST_PHOTON_J:
         log.warning("--energy is that of photons: for electrons, give --voltage")
+    if first(contents.directions, options.led_height, contents.led_height_m) is not None:
+        return _fourier_geometry(contents, options, wavelength_m)
+
     near_field = first(options.near_field, contents.near_field)
     distance_m = first(options.distance, contents.distance_m)
     pixel_m = first(options.detector_pixel, contents.detector_pixel_m)
-    if contents.directions is not None:
-        options.refuse_unused("where the directions are known", "led_height", *leds.PLACING)
-        if options.positions is not None or options.step is not None:
-            log.warning("--positions and --step are ignored where the directions are known")
-    if first(contents.directions, options.led_height, contents.led_height_m) is not None:
-        options.refuse_unused(
-            "in Fourier ptychography", "near_field", "focus_distance", "distance", "angular_pixel"
-        )
-        aperture = first(options.numerical_aperture, contents.numerical_aperture)
-        pixel_m = pixel_m / first(options.magnification, contents.magnification)
-        height_m = leds.seeming_height_m(first(options.led_height, contents.led_height_m), options)
-        return Geometry(wavelength_m, 1.0, pixel_m, "fourier", None, aperture, height_m)
     fourier_only = ("numerical_aperture", "magnification", "calibration", "stray_light", *leds.PLACING)
     options.refuse_unused("without --directions or --led-height", *fourier_only)
     angle_rad = options.angular_pixel
@@ -101,7 +91,22 @@ def geometry_of(contents: Contents, options: Options) -> Geometry:
     return Geometry(wavelength_m, distance_m, pixel_m, "near" if near_field else "far", focus_m)
 
 
+def _fourier_geometry(contents: Contents, options: Options, wavelength_m: float) -> Geometry:
+    if contents.directions is not None:
+        options.refuse_unused("where the directions are known", "led_height", *leds.PLACING)
+        if options.positions is not None or options.step is not None:
+            log.warning("--positions and --step are ignored where the directions are known")
+    lensless_only = ("near_field", "focus_distance", "distance", "angular_pixel")
+    options.refuse_unused("in Fourier ptychography", *lensless_only)
+    aperture = first(options.numerical_aperture, contents.numerical_aperture)
+    magnification = first(options.magnification, contents.magnification)
+    pixel_m = first(options.detector_pixel, contents.detector_pixel_m) / magnification
+    height_m = leds.apparent_height_m(first(options.led_height, contents.led_height_m), options)
+    return Geometry(wavelength_m, 1.0, pixel_m, "fourier", None, aperture, height_m)
+
+
 def corrected(scan: Scan, contents: Contents, options: Options) -> Scan:
+    """The scan with its frames selected, cropped, corrected, binned, oriented and padded, in that order."""
     if options.frames is not None:
         scan = scan.select(_indices(options.frames, len(scan)))
     dark, binning = first(read_image(options.dark, contents)[0], contents.dark), options.bin or 1

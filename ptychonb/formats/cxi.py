@@ -26,6 +26,7 @@ EXTENSION = "entry_1/ptychonb"  # what CXI has no place for
 _DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 _HAS_SIGNAL = 0x1000  # the one mask flag that is no defect
 _UNTILTED = 0.1  # the tangent of a tilt that shortens the image by half a percent
+_PERPENDICULAR = 0.01  # the largest cosine between the detector's axes
 
 
 def read(file: h5py.File) -> Contents | None:
@@ -71,7 +72,7 @@ def _numbered(file: h5py.File, parent: str, kind: str) -> list[str]:
 
 
 def _detector(file: h5py.File) -> str:
-    """The one whose frames are the scan's."""
+    """The path of the detector whose frames are the scan's."""
     groups, data = _numbered(file, INSTRUMENT, "detector"), find_frames(file)
     owners = [group for group in groups if data is not None and file.get(f"{group}/data") == data]
     return (owners or groups or [DETECTOR])[0]
@@ -86,9 +87,8 @@ def _geometries(file: h5py.File) -> list[str]:
 
 
 def _note_what_is_not_applied(contents: Contents, file: h5py.File, detector: str) -> None:
-    if (
-        contents.gain is None and f"{detector}/flatfield" in file
-    ):  # some mean a response, and some its inverse
+    # Some writers mean the response by a flat field, and some its inverse.
+    if contents.gain is None and f"{detector}/flatfield" in file:
         contents.caution(
             f"{detector}/flatfield is not applied: "
             "if it is the detector's response, give it as --gain FILE:NAME",
@@ -157,9 +157,8 @@ def read_positions_m(file: h5py.File) -> np.ndarray:
     x, y = (find(file, *(f"{group}/{axis}" for group in groups)) for axis in "xy")
     if x is None or y is None or x.size != y.size:
         raise InputError(f"there are no positions in {SAMPLE}/translation")
-    return _on_frames(
-        np.c_[numbers(x, "length").ravel(), numbers(y, "length").ravel(), np.zeros(x.size)], file
-    )
+    x_m, y_m = (numbers(axis, "length").ravel() for axis in (x, y))
+    return _on_frames(np.c_[x_m, y_m, np.zeros(x.size)], file)
 
 
 def probe_positions_m(translation: h5py.Dataset, file: h5py.File) -> np.ndarray:
@@ -186,7 +185,8 @@ def _basis_m(file: h5py.File, detector: str) -> np.ndarray | None:
     if (dataset := find(file, f"{detector}/basis_vectors")) is None:
         return None
     basis_m = _vectors_m(dataset)
-    if len(basis_m) != 2 or not abs(basis_m[0] @ basis_m[1]) < 0.01 * np.linalg.norm(basis_m, axis=1).prod():
+    area_m2 = np.linalg.norm(basis_m, axis=1).prod()
+    if len(basis_m) != 2 or not abs(basis_m[0] @ basis_m[1]) < _PERPENDICULAR * area_m2:
         raise InputError(f"{dataset.name} must be two perpendicular vectors")
     return basis_m
 

@@ -14,6 +14,7 @@ from .stacks import reading
 
 _DETECTOR = "entry/instrument/detector"
 _SPECIFIC = f"{_DETECTOR}/detectorSpecific"
+_SOURCES = ("entry/source", "entry/instrument/source")
 _STEM = "STEM Metadata"
 _FOR_ELECTRONS = r"(?i)\b(arina|quadro|singla|ela)\b"
 
@@ -26,22 +27,19 @@ def read(file: h5py.File) -> Contents | None:
     if _DETECTOR not in file or (contents := _frames(file)) is None:
         return None
     contents.files.append(path)
-    is_for_electrons = re.search(_FOR_ELECTRONS, text(find(file, f"{_DETECTOR}/description")))
-    contents.is_electrons = bool(is_for_electrons) or is_electron_source(
-        file, "entry/source", "entry/instrument/source"
-    )
+    is_for_electrons = bool(re.search(_FOR_ELECTRONS, text(find(file, f"{_DETECTOR}/description"))))
+    contents.is_electrons = is_for_electrons or is_electron_source(file, *_SOURCES)
     with contents.stating("wavelength_m"):
         _add_wavelength(contents, file)
     with contents.stating("distance_m"):
         contents.distance_m = number(file, f"{_DETECTOR}/detector_distance", f"{_DETECTOR}/distance") or None
     with contents.stating("detector_pixel_m"):
         contents.detector_pixel_m = pair(file, _DETECTOR + "/{}_pixel_size")
-    with contents.stating("center_px"):
-        center_px = (
-            pair(file, _DETECTOR + "/beam_center_{}", kind=None) if contents.format == "Dectris" else None
-        )
-        if center_px is not None and center_px.any():  # zero, unless someone has set it
-            contents.center_px = center_px
+    if contents.format == "Dectris":
+        with contents.stating("center_px"):
+            center_px = pair(file, _DETECTOR + "/beam_center_{}", kind=None)
+            if center_px is not None and center_px.any():  # zero, unless someone has set it
+                contents.center_px = center_px
     _add_corrections(contents, file)
     if (stem := path.with_name(path.name.replace("_master.", "."))) != path and h5py.is_hdf5(stem):
         with reading(stem), h5py.File(stem) as other:

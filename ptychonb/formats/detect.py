@@ -103,11 +103,8 @@ def _read(path: Path, request: Request) -> Contents:
         raise InputError(
             "not a ptychography scan in any known format: for plain binary, give --raw-shape and --raw-type"
         )
-    if (
-        contents.format in ("HDF5", "MATLAB", "NumPy")
-        and "dataset" in contents.heeds
-        and not request.is_image
-    ):
+    has_named_arrays = contents.format in ("HDF5", "MATLAB", "NumPy") and "dataset" in contents.heeds
+    if has_named_arrays and not request.is_image:
         with small_arrays(path, start) as file:
             plain.add_stated_values(contents, file)
     return contents

@@ -31,9 +31,8 @@ def read_dataset(data: h5py.Dataset) -> Contents | None:
     axes = _coordinates(data)
     calibration = data.file.get(f"{data.name.split('/')[1]}/metadatabundle/calibration")
     # HyperSpy reverses every array, and marks it with its signal type.
-    if is_reversed := "dim0" not in data.parent and (
-        "signal_type" in data.parent.attrs or detector_leads(axes)
-    ):
+    is_reversed = "dim0" not in data.parent and ("signal_type" in data.parent.attrs or detector_leads(axes))
+    if is_reversed:
         axes.reverse()
     if calibration is not None and data.ndim == 4 and _is_calibrated_by(calibration, data):
         stated = [axis for prefix in "RQ" for axis in _stated_axes(calibration, prefix)]
@@ -65,9 +64,8 @@ def _is_calibrated_by(calibration: h5py.Group, data: h5py.Dataset) -> bool:
 def _stated_axes(calibration: h5py.Group, prefix: str) -> list[Axis]:
     if (size := find(calibration, f"{prefix}_pixel_size")) is None:
         return [Axis(0, "")] * 2
-    return [
-        Axis(step, text(find(calibration, f"{prefix}_pixel_units"))) for step in np.resize(numbers(size), 2)
-    ]
+    unit = text(find(calibration, f"{prefix}_pixel_units"))
+    return [Axis(step, unit) for step in np.resize(numbers(size), 2)]
 
 
 def _coordinates(data: h5py.Dataset) -> list[Axis]:

@@ -46,9 +46,9 @@ def _read_raw(path: Path, scan_shape: Shape | None) -> Contents:
     rows = path.stat().st_size / row_bytes
     extra = next((n for n in (_EXTRA_ROWS, 0) if _fits(rows / (_SIDE_PX + n), scan_shape)), None)
     if extra is None:
-        count = math.prod(scan_shape) if scan_shape else "a whole number of"
+        expected = math.prod(scan_shape) if scan_shape else "a whole number of"
         raise InputError(
-            f"its size is not that of {count} EMPAD frames: it is truncated, "
+            f"its size is not that of {expected} EMPAD frames: it is truncated, "
             "or is other binary, which needs --raw-shape and --raw-type"
         )
     count = int(rows) // (_SIDE_PX + extra)
@@ -67,10 +67,8 @@ def _read_xml(path: Path) -> Contents:
         raise InputError(f"not EMPAD's XML, or truncated ({error})") from error
     if (entry := next((e for e in root if e.tag in ("raw_file", "rawfile")), None)) is None:
         raise InputError("not EMPAD's XML: it names no raw_file")
-    if (
-        entry.findtext("datatype", "float32") != "float32"
-        or root.find("grabber/avg_scan_even_offset") is not None
-    ):
+    is_float = entry.findtext("datatype", "float32") == "float32"
+    if not is_float or root.find("grabber/avg_scan_even_offset") is not None:
         raise InputError(
             "EMPAD2's frames are not calibrated yet: export them as float32, with the sensor's gains"
         )

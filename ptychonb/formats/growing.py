@@ -54,11 +54,9 @@ class GrowingScan:
         if options.step is not None and options.scan_shape is not None:
             raster = np.argwhere(np.ones(options.scan_shape, bool))
             self._positions_m = positions.along_axes(raster * options.step, options)
-        self.inputs = [
-            path,
-            *contents.files,
-            *([options.positions] if isinstance(options.positions, Path) else []),
-        ]
+        self.inputs = [path, *contents.files]
+        if isinstance(options.positions, Path):
+            self.inputs.append(options.positions)
 
     def __iter__(self) -> Iterator[tuple[int, np.ndarray, np.ndarray] | None]:
         """Each frame's number, readings and position, until the source is idle; None while it waits."""
@@ -119,9 +117,8 @@ class GrowingScan:
             raise InputError(
                 "--crop needs --center here: the beam cannot be found before the frames have come"
             )
-        return assemble.corrected(
-            Scan(ArrayFrames(self._raw), [(0, 0)], geometry, mask, gain), contents, options
-        )
+        scan = Scan(ArrayFrames(self._raw), [(0, 0)], geometry, mask, gain)
+        return assemble.corrected(scan, contents, options)
 
     def _fits(self, frame: np.ndarray, number: int) -> bool:
         if not (fits := (frame.shape, kernel_dtype(frame.dtype)) == (self._raw.shape[1:], self._raw.dtype)):

@@ -68,9 +68,8 @@ class GrowingCXI:
         if block and blanks_px[-1] < frame_px:
             # Zeros end many a whole frame, but not far more of them than ended any other.
             looks_cut = blanks_px[-1] >= 2 * self._longest_blank_px + block[-1].shape[1]
-            if (
-                looks_cut and not is_followed
-            ):  # a closed file is no proof: its writer may have died by an exception
+            # A closed file is no proof of a whole frame: its writer may have died by an exception.
+            if looks_cut and not is_followed:
                 del block[-1]
             else:
                 self._longest_blank_px = max(self._longest_blank_px, blanks_px[-1])

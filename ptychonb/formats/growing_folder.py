@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 GRACE_S = 2.0
 """How long a file may stay broken or missing after later ones have come: writers can work in parallel."""
+_LONGEST_SKIP = 100  # between the numbers of two files: time stamps differ by more
 
 
 class LastingError(InputError):
@@ -43,12 +44,11 @@ class GrowingFolder:
         return bool(self._waiting)
 
     def contents(self) -> Contents:
-        """By the first file that can be read."""
+        """One frame, from the first file that can be read."""
         for name in self._waiting:
             try:
-                return Contents(
-                    "TIFF folder", ArrayFrames(read_contents(self._folder / name).frames.read(0, 1))
-                )
+                first = read_contents(self._folder / name).frames.read(0, 1)
+                return Contents("TIFF folder", ArrayFrames(first))
             except InputError as error:
                 problem = error
         raise problem
@@ -102,6 +102,6 @@ class GrowingFolder:
 
 
 def _skips_a_number(before: str, name: str) -> bool:
-    """Whether only the last number differs, and by a few. Time stamps differ by more."""
+    """Whether two names differ only in their last number, and leave out a few."""
     a, b = natural_key(before), natural_key(name)
-    return len(a) == len(b) > 2 and a[:-2] == b[:-2] and 1 < b[-2] - a[-2] < 100
+    return len(a) == len(b) > 2 and a[:-2] == b[:-2] and 1 < b[-2] - a[-2] < _LONGEST_SKIP

@@ -15,6 +15,8 @@ from .boxes import BoxFrames, Index
 from .contents import Contents
 from .stacks import mean_image
 
+_SAME_VALUE = 1e-3  # the relative range of a number that is repeated for every frame
+
 
 class HDF5Frames(BoxFrames):
     def __init__(self, dataset: h5py.Dataset, last: bool = False, is_reversed: bool = False) -> None:
@@ -51,7 +53,7 @@ class _OpenFrames(HDF5Frames):
 def stack_contents(
     name: str, dataset: h5py.Dataset, last: bool = False, is_reversed: bool = False
 ) -> Contents:
-    """The start of every HDF5 reader's work."""
+    """The frames of one dataset, with their raster and their files, as the format `name`."""
     frames = HDF5Frames(dataset, last, is_reversed)
     return Contents(name, frames, scan_shape=frames.scan_axes, files=list(frames.files))
 
@@ -154,11 +156,15 @@ def text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else "" if value is None else str(value)
 
 
+def unit_attribute(dataset: h5py.Dataset) -> str:
+    return text(dataset.attrs.get("units", dataset.attrs.get("unit")))
+
+
 def numbers(dataset: h5py.Dataset, kind: Kind | None = None, unit: str = "") -> np.ndarray:
     """Values in SI units. A `units` attribute wins over the format's usual `unit`, which wins over SI."""
     if dataset.dtype.kind not in "buif" or not dataset.size:
         raise InputError(f"{dataset.name} holds no numbers")
-    unit = text(dataset.attrs.get("units", dataset.attrs.get("unit"))) or unit
+    unit = unit_attribute(dataset) or unit
     if (size := unit_size(unit, kind) if kind and unit else 1) is None:
         raise InputError(f"{dataset.name} has the unknown unit {unit!r}")
     return np.asarray(dataset[()], float) * size
@@ -169,7 +175,7 @@ def number(group: h5py.Group, *names: str, kind: Kind | None = "length", unit: s
     if (dataset := find(group, *names)) is None:
         return None
     values = numbers(dataset, kind, unit)
-    if not np.isfinite(values).all() or np.ptp(values) > 1e-3 * np.abs(values).max():
+    if not np.isfinite(values).all() or np.ptp(values) > _SAME_VALUE * np.abs(values).max():
         raise InputError(
             f"{dataset.name} must be one number, but runs from {values.min():g} to {values.max():g}"
         )

@@ -21,11 +21,7 @@ def read(dataset: h5py.Dataset) -> Contents | None:
 
 def signal_contents(signal: Any, open_frames: Callable[[bool], Contents]) -> Contents:
     """From an HDF5 or Zarr group. `open_frames` is told whether the detector's axes lead."""
-    groups = [signal[f"axis-{k}"] for k in range(signal["data"].ndim)]
-    # An axis that is not evenly spaced has no scale.
-    axes = [
-        Axis(attribute(g, "scale") or 0, text(g.attrs.get("units")).replace("_None_", "")) for g in groups
-    ]
+    axes = [_axis(signal[f"axis-{k}"]) for k in range(signal["data"].ndim)]
     contents = open_frames(last := detector_leads(axes))
     calibrate(contents, axes, last)
     for kind in ("TEM", "SEM"):
@@ -33,6 +29,11 @@ def signal_contents(signal: Any, open_frames: Callable[[bool], Contents]) -> Con
             contents.set_voltage(1e3 * (attribute(microscope, "beam_energy") or 0))
             contents.note_rotation("scan_rotation", attribute(microscope, "scan_rotation"))
     return contents
+
+
+def _axis(group: Any) -> Axis:
+    """An axis that is not evenly spaced has no scale, and gets a step of zero."""
+    return Axis(attribute(group, "scale") or 0, text(group.attrs.get("units")).replace("_None_", ""))
 
 
 def write_image(path: Path, title: str, image: np.ndarray, pixel_size_m: np.ndarray) -> None:
@@ -44,12 +45,9 @@ def write_image(path: Path, title: str, image: np.ndarray, pixel_size_m: np.ndar
         signal["data"] = image
         for k, name in enumerate("zyx"[-image.ndim :]):
             axis = signal.create_group(f"axis-{k}").attrs
-            axis.update(
-                _type="UniformDataAxis", name=name, navigate=name == "z", size=image.shape[k], offset=0.0
-            )
-            axis.update(
-                scale=pixel_size_m[k] / UNITS["length"][unit], units=unit.replace("u", "\N{MICRO SIGN}")
-            )
+            axis.update(_type="UniformDataAxis", name=name, navigate=name == "z", size=image.shape[k])
+            axis.update(offset=0.0, scale=pixel_size_m[k] / UNITS["length"][unit])
+            axis["units"] = unit.replace("u", "\N{MICRO SIGN}")
         signal.create_group("metadata/General").attrs["title"] = title
         signal.create_group("metadata/Signal").attrs["signal_type"] = ""
         for name in ("original_metadata", "attributes"):

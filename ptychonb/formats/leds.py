@@ -44,22 +44,20 @@ def _spiral(count: int) -> np.ndarray:
 
 def _rings(counts: list[int]) -> np.ndarray:
     """One pitch apart. Each starts on the x axis, and turns towards y. A first ring of one is the centre."""
-    points = np.concatenate(
-        [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in enumerate(counts, counts[0] > 1)]
-    )
+    rings = enumerate(counts, start=0 if counts[0] == 1 else 1)
+    points = np.concatenate([radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in rings])
     return np.c_[points.imag, points.real]
 
 
 def sines(leds_m: np.ndarray, height_m: float, options: Options) -> np.ndarray:
     """The directions of (N, 2) LEDs. A raster of them is centred on the axis."""
     leds_m = leds_m if options.step is None else leds_m - leds_m.mean(axis=0)
-    return led_sines(
-        leds_m + (0 if options.led_offset is None else options.led_offset), height_m, *_slide(options)
-    )
+    offset_m = 0 if options.led_offset is None else options.led_offset
+    return led_sines(leds_m + offset_m, height_m, *_slide(options))
 
 
-def seeming_height_m(height_m: float | None, options: Options) -> float | None:
-    """Through the slide, near the axis."""
+def apparent_height_m(height_m: float | None, options: Options) -> float | None:
+    """The LEDs' distance as the sample sees it through the slide, near the axis."""
     thickness_m, index = _slide(options)
     return height_m and height_m + thickness_m / index
 
@@ -71,7 +69,7 @@ def _slide(options: Options) -> tuple[float, float]:
 
 
 def calibrated(scan: Scan, contents: Contents, options: Options) -> Scan:
-    """Less its stray light, and with an earlier result's directions and aperture, if the options say so."""
+    """The scan less its stray light, and with an earlier result's directions and aperture, if asked for."""
     if options.stray_light:
         scan = without_stray_light(scan, stray_light(scan))
     if options.calibration is None:

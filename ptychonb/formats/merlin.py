@@ -87,10 +87,8 @@ def _line_length(path: Path, count: int) -> int | None:
     intervals_ns = np.diff(np.array(stamps, "datetime64[ns]")).astype(float)
     end = int(intervals_ns.argmax()) + 1
     for length in (n for n in range(2, end + 1) if end % n == 0):
-        pauses_ns, others_ns = (
-            intervals_ns[length - 1 :: length],
-            np.delete(intervals_ns, np.s_[length - 1 :: length]),
-        )
+        line_ends = np.s_[length - 1 :: length]
+        pauses_ns, others_ns = intervals_ns[line_ends], np.delete(intervals_ns, line_ends)
         if pauses_ns.min() - others_ns.max() > _CLEAR_PAUSE * np.ptp(others_ns):
             return length
     return None

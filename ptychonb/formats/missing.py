@@ -36,12 +36,8 @@ def optics_needs(contents: Contents, options: Options) -> Iterator[Need]:
         if is_electrons:
             yield Need("voltage", "--voltage VOLTAGE", ("wavelength_m",), "or --wavelength")
         else:
-            yield Need(
-                "wavelength",
-                "--wavelength LENGTH",
-                ("wavelength_m",),
-                "or --energy, or --voltage for electrons",
-            )
+            otherwise = "or --energy, or --voltage for electrons"
+            yield Need("wavelength", "--wavelength LENGTH", ("wavelength_m",), otherwise)
     pixel = Need("detector pixel size", "--detector-pixel LENGTH", ("detector_pixel_m",))
     has_pixel = first(options.detector_pixel, contents.detector_pixel_m) is not None
     has_distance = first(options.distance, contents.distance_m) is not None
@@ -51,17 +47,15 @@ def optics_needs(contents: Contents, options: Options) -> Iterator[Need]:
         if first(options.numerical_aperture, contents.numerical_aperture) is None:
             yield Need("numerical aperture", "--numerical-aperture NA", ())
         return
+    has_angle = first(contents.frequency_pixel_per_m, contents.angular_pixel_rad) is not None
     if first(options.near_field, contents.near_field):
         if "focus_distance_m" in contents.doubts and options.focus_distance is None:
             yield Need("focus", "--focus-distance LENGTH", ("focus_distance_m",))
-    elif options.angular_pixel is not None or (
-        not has_pixel and first(contents.frequency_pixel_per_m, contents.angular_pixel_rad) is not None
-    ):
+    elif options.angular_pixel is not None or (has_angle and not has_pixel):
         return
     elif is_electrons and not has_pixel and not has_distance:
-        yield Need(
-            "pixel's angle", "--angular-pixel ANGLE", pixel.fields, "or --detector-pixel and --distance"
-        )
+        otherwise = "or --detector-pixel and --distance"
+        yield Need("pixel's angle", "--angular-pixel ANGLE", pixel.fields, otherwise)
         return
     else:
         pixel = pixel._replace(otherwise="or --angular-pixel for both pixel and distance")
@@ -84,9 +78,8 @@ def position_needs(contents: Contents, options: Options) -> Iterator[Need]:
         return
     elif shape is None and (is_raster or options.flyback):
         likely = _likely_shape(len(contents.frames))
-        yield Need(
-            "raster's shape", "--scan-shape SLOW,FAST", (), "" if "SLOW" in likely else f"perhaps {likely}"
-        )
+        hint = "" if "SLOW" in likely else f"perhaps {likely}"
+        yield Need("raster's shape", "--scan-shape SLOW,FAST", (), hint)
     if lacks_step:
         yield Need("step", "--step LENGTH", ("step_m", "positions_m"), "or --positions FILE")
 

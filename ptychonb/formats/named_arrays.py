@@ -9,7 +9,7 @@ from ..errors import InputError
 from . import cxi
 from .contents import Contents
 from .detect import read_contents
-from .hdf5 import find, is_from_matlab, numbers, real_shapes, require, text
+from .hdf5 import find, is_from_matlab, numbers, real_shapes, require, unit_attribute
 from .options import Source
 from .request import Request, listing, named
 from .stacks import mean_image
@@ -56,11 +56,9 @@ def read_table(file: h5py.File, name: str | None, count: int) -> Table:
         cause = "several arrays could be" if arrays else "no array holds"
         names = listing({key: shapes[key] for key in arrays + columns} or shapes)
         raise InputError(f"{cause} the positions: name them as FILE:NAME or FILE:X,Y, from {names}")
-    return (
-        _from_pair([require(file, key) for key in columns])
-        if has_pair
-        else _from_array(require(file, arrays[0]))
-    )
+    if has_pair:
+        return _from_pair([require(file, key) for key in columns])
+    return _from_array(require(file, arrays[0]))
 
 
 def _dataset(file: h5py.File, name: str, shapes: dict[str, tuple[int, ...]]) -> h5py.Dataset:
@@ -114,6 +112,5 @@ def _label(name: str) -> str:
 
 
 def _unit(dataset: h5py.Dataset) -> str:
-    stated = text(dataset.attrs.get("units", dataset.attrs.get("unit")))
     from_name = unit_of(label) if "_" in (label := _label(dataset.name)) else ""
-    return stated or ("" if from_name == "A" else from_name)  # scan_A is hardly in angstroms
+    return unit_attribute(dataset) or ("" if from_name == "A" else from_name)  # scan_A is hardly in angstroms

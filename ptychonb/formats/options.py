@@ -92,9 +92,14 @@ def _rotation(value: Any, name: str) -> float:
     return radians
 
 
+def _parts(value: Any) -> list:
+    """The items of a sequence, or of text such as 3,4 or 3x4."""
+    return re.split("[,x]", value) if isinstance(value, str) else list(np.ravel(np.array(value, object)))
+
+
 def _pair(parse: Parser) -> Parser:
     def parse_pair(value: Any, name: str) -> np.ndarray:
-        parts = re.split("[,x]", value) if isinstance(value, str) else np.ravel(np.array(value, object))
+        parts = _parts(value)
         if len(parts) not in (1, 2):
             raise _refuse(value, name, "one value, or two for rows and columns")
         if isinstance(value, str) and len({part.strip()[-1:].isalpha() for part in parts}) > 1:
@@ -105,7 +110,7 @@ def _pair(parse: Parser) -> Parser:
 
 
 def _shape(value: Any, name: str) -> tuple[int, ...]:
-    parts = re.split("[,x]", value) if isinstance(value, str) else np.ravel(np.array(value, object))
+    parts = _parts(value)
     if not 2 <= len(parts) <= 4:
         raise _refuse(value, name, "H,W or N,H,W or SLOW,FAST,H,W")
     return tuple(_whole(part, name) for part in parts)
@@ -176,9 +181,8 @@ def _selection(value: Any, name: str) -> list[slice | np.ndarray]:
             raise _refuse(value, name, wanted)
         return [np.array(indices)]
     parts = re.sub(r"\s*([,:])\s*", r"\1", value.strip()).split(",")
-    if not all(
-        re.fullmatch(r"-?\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:-?[1-9]\d{0,8})?", part) for part in parts
-    ):
+    index_or_slice = r"-?\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:-?[1-9]\d{0,8})?"
+    if not all(re.fullmatch(index_or_slice, part) for part in parts):
         raise _refuse(value, name, wanted)
     bounds = [[int(bound) if bound else None for bound in part.split(":")] for part in parts]
     return [slice(*part) if len(part) > 1 else np.array(part) for part in bounds]
@@ -319,9 +323,8 @@ def _parse(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {}
     for key, value in given.items():
         if (name := key.replace("-", "_")) not in parsers:
-            hint = "".join(
-                f": did you mean {close}?" for close in difflib.get_close_matches(name, parsers, 1)
-            )
+            close = difflib.get_close_matches(name, parsers, 1)
+            hint = f": did you mean {close[0]}?" if close else ""
             raise InputError(f"{key!r} is not a setting of a scan{hint}")
         if name in values:
             raise InputError(f"{name} is given twice")

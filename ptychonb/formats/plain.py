@@ -29,9 +29,8 @@ def add_stated_values(contents: Contents, file: h5py.File) -> None:
         dataset = find(file, name)
         values = np.ravel(file.attrs.get(name, ()) if dataset is None else dataset[()])
         if values.dtype.kind in "uif" and 1 <= values.size <= 1 + (name in _PAIRS):
-            setattr(
-                contents, name, np.resize(values, 2).astype(float) if name in _PAIRS else float(values[0])
-            )
+            value = np.resize(values, 2).astype(float) if name in _PAIRS else float(values[0])
+            setattr(contents, name, value)
     if (voltage_v := attribute(file, "voltage_V")) is not None:
         contents.set_voltage(None if contents.wavelength_m else voltage_v)
     contents.note_rotation("scan_rotation_rad", attribute(file, "scan_rotation_rad"))

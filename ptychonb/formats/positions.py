@@ -34,17 +34,21 @@ def add_given_positions(contents: Contents, options: Options, path: Path) -> Non
         contents.positions_m, contents.directions = leds.layout_m(len(contents.frames), options), None
         return options.refuse_unused("with --led-layout", "position_unit", "flyback")
     options.refuse_unused("without --led-layout", "led_pitch")
-    source, is_listed = options.positions, options.positions is not None
+    source = options.positions
     if isinstance(source, Path) and _is_product(source):
         return _add_product(contents, options, source, path, with_positions=True)
     if companion := ptychodus.companion(path, contents):
-        _add_product(
-            contents, options, companion, path, with_positions=not is_listed and options.step is None
-        )
+        with_positions = source is None and options.step is None
+        _add_product(contents, options, companion, path, with_positions)
     if source is None:
         if not companion or options.step is not None:
             options.refuse_unused("without --positions", "position_unit")
         return
+    contents.positions_m = _listed_m(source, contents, options)
+
+
+def _listed_m(source: Source, contents: Contents, options: Options) -> np.ndarray:
+    """(N, 2) positions from a table or an array. With no known unit they are NaN, and a doubt says why."""
     table = _table(source, contents, options)
     sizes_m = []
     for stated in table.units:
@@ -55,7 +59,7 @@ def add_given_positions(contents: Contents, options: Options, path: Path) -> Non
         elif unit_size(stated, "length") not in (None, size_m):
             log.warning("%s gives positions in %s, but they are read in %s as asked", source, stated, unit)
         sizes_m.append(size_m or np.nan)
-    contents.positions_m = table.values * sizes_m
+    return table.values * sizes_m
 
 
 def _is_product(path: Path) -> bool:
@@ -191,9 +195,8 @@ def along_axes(positions_m: np.ndarray, options: Options) -> np.ndarray:
     """With `scan_axes` and `scan_rotation` applied."""
     if options.scan_axes:
         axes = options.scan_axes.replace(" ", "").split(",")
-        positions_m = np.stack(
-            [positions_m[:, "yx".index(a[-1])] * (-1) ** (a[0] == "-") for a in axes], axis=1
-        )
+        signs = [-1 if axis.startswith("-") else 1 for axis in axes]
+        positions_m = positions_m.take(["yx".index(axis[-1]) for axis in axes], axis=1) * signs
     if (angle := options.scan_rotation) is not None:
         return positions_m @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     return positions_m

@@ -103,9 +103,8 @@ def add_positions(contents: Contents, file: h5py.File, unit: str, frames_path: P
     contents.positions_m = np.c_[numbers(y, "length", unit).ravel(), numbers(x, "length", unit).ravel()]
     if contents.format == "Ptychodus" and (labels := find(file, "probe_position_indexes")) is not None:
         with h5py.File(frames_path) as frames:
-            frame_labels = (
-                np.arange(len(contents.frames)) if (d := find(frames, "indexes")) is None else d[()]
-            )
+            indexes = find(frames, "indexes")
+            frame_labels = np.arange(len(contents.frames)) if indexes is None else indexes[()]
         _pair_by_index(contents, frame_labels, contents.positions_m, labels[()])
 
 
@@ -145,9 +144,8 @@ def write_product(path: Path, result: Result) -> None:
     geometry, pixel_m = result.geometry, result.pixel_size_m
     if geometry.propagation == "fourier":
         raise InputError("Ptychodus has no model for Fourier ptychography")
-    y_m, x_m = (
-        (result.positions_px + np.subtract(result.probe.shape[1:], result.object.shape) / 2) * pixel_m
-    ).T
+    middles_px = result.positions_px + np.subtract(result.probe.shape[1:], result.object.shape) / 2
+    y_m, x_m = (middles_px * pixel_m).T
     energy_ev = PLANCK_TIMES_LIGHT_SPEED_J_M / geometry.wavelength_m / ELECTRON_VOLT_J
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(name="ptychonb", comments="", exposure_time_s=0.0)

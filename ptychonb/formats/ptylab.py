@@ -113,16 +113,12 @@ def write_result(path: Path, result: Result) -> None:
 def _origin_px(positions_px: np.ndarray) -> np.ndarray:
     """The scan's mean, to a whole number of pixels from its edge, so that whole steps stay whole."""
     edge_px = positions_px.min(axis=0)
-    return edge_px + np.round(
-        np.round(positions_px.mean(axis=0) - edge_px, 6)
-    )  # ties must not hang on rounding
+    mean_px = np.round(positions_px.mean(axis=0) - edge_px, 6)  # ties must not hang on rounding
+    return edge_px + np.round(mean_px)
 
 
 def _checked(geometry: Geometry, frame_shape: tuple[int, ...]) -> Geometry:
-    if (
-        geometry.propagation != "far"
-        or np.ptp(frame_shape)
-        or not np.isclose(*geometry.detector_pixel_m, atol=0)
-    ):
+    is_square = frame_shape[0] == frame_shape[1] and np.isclose(*geometry.detector_pixel_m, atol=0)
+    if geometry.propagation != "far" or not is_square:
         raise InputError("only a far-field scan with square frames and pixels can be written for PtyLab")
     return geometry

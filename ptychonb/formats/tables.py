@@ -80,25 +80,28 @@ def parse_table(text: str) -> Table:
     if columns is None:
         columns = _unnamed_columns(rows)
         labels = _cells(above[-1], separator) if above else []
-        if len(labels) == len(rows[0][1]) and axis_of(labels[columns[0]]) == _AXES["x"]:
+        labelled = axis_of(labels[columns[0]]) if len(labels) == len(rows[0][1]) else None
+        if labelled == _AXES["x"]:
             raise InputError(f"the header {above[-1]!r:.80} names x but no y column")
-        if len(labels) == len(rows[0][1]) and axis_of(labels[columns[0]]) == _AXES["y"] and _counts_up(rows):
+        if labelled == _AXES["y"] and _counts_up(rows):
             raise InputError(f"the header {above[-1]!r:.80} names y but no x column")
-    values = np.empty((len(rows), 2))
-    for k, (n, cells) in enumerate(rows):
-        pair = [_number(cells[c]) if c < len(cells) else None for c in columns]
-        if None in pair or _has_slipped(cells, rows[0][1], separator):
+    values = _values(rows, columns)
+    for (n, cells), has_gap in zip(rows, np.isnan(values).any(axis=1), strict=True):
+        if has_gap or _has_slipped(cells, rows[0][1], separator):
             raise InputError(f"line {n} does not have numbers in the same columns as the rest: {cells!r:.80}")
-        values[k] = pair
     _refuse_thousands([cells[c] for _, cells in rows for c in columns])
     return Table(values, units, named)
 
 
 def _counts_up(rows: list[Row]) -> bool:
     """Whether the first column is a running number."""
-    return len(rows) > 1 and bool(
-        (np.diff(np.array([_number(cells[0]) for _, cells in rows], float)) == 1).all()
-    )
+    return len(rows) > 1 and bool((np.diff(_values(rows, [0])[:, 0]) == 1).all())
+
+
+def _values(rows: list[Row], columns: list[int]) -> np.ndarray:
+    """(rows, columns) numbers, and NaN where a cell is absent or holds none."""
+    numbers = [[_number(cells[c]) if c < len(cells) else None for c in columns] for _, cells in rows]
+    return np.array(numbers, float)
 
 
 def _has_slipped(cells: list[str], first: list[str], separator: str) -> bool:
@@ -174,13 +177,10 @@ def _columns(above: list[str], separator: str, row: list[str]) -> tuple[list[int
         for split in dict.fromkeys((separator, ",", " ")):
             labels = _cells(above[k], split)
             axes = [axis_of(label) for label in labels]
-            if (
-                0 not in axes
-                or 1 not in axes
-                or abs(len(_trimmed(labels)) - len(_trimmed(row))) > (split != " ")
-            ):
+            surplus = len(_trimmed(labels)) - len(_trimmed(row))
+            if 0 not in axes or 1 not in axes or abs(surplus) > (0 if split == " " else 1):
                 continue
-            if axes.count(0) > 1 or axes.count(1) > 1 or len(_trimmed(labels)) < len(_trimmed(row)):
+            if axes.count(0) > 1 or axes.count(1) > 1 or surplus < 0:
                 raise InputError(f"the header {above[k]!r:.80} does not pick out one x and one y column")
             y, x = axes.index(0), axes.index(1)
             if len(below := _cells(above[-1], split)) == len(labels) and k < len(above) - 1:
@@ -210,9 +210,7 @@ def unit_of(label: str) -> str:
 def _unnamed_columns(rows: list[Row]) -> list[int]:
     """Of x, y or x, y, z with z constant, perhaps after a running number."""
     columns = [c for c, cell in enumerate(rows[0][1]) if cell]
-    values = np.array(
-        [[_number(cells[c]) if c < len(cells) else None for c in columns] for _, cells in rows], float
-    )
+    values = _values(rows, columns)
     if len(columns) > 2 and (np.diff(values[:, 0]) == 1).all():
         columns, values = columns[1:], values[:, 1:]
     if len(columns) == 2 or (len(columns) == 3 and np.ptp(values[:, 2]) == 0):
