@@ -28,10 +28,15 @@ NOT_WHILE_GROWING = (
     "frame_axis",
     "raw_shape",
     "raw_type",
+    "raw_header",
+    "raw_frame_header",
+    "raw_frame_footer",
     "frames",
     "flyback",
     "directions",
     "led_height",
+    "led_layout",
+    "led_pitch",
 )
 
 

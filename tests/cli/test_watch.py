@@ -227,6 +227,8 @@ def test_stacks_on_a_raster(tmp_path):
         ("scan.cxi --positions absent.csv", "absent.csv: no such file"),
         (".", "give --wavelength LENGTH --detector-pixel LENGTH --distance LENGTH --positions FILE"),
         ("scan.cxi --flyback 1", "--flyback is not available"),
+        ("scan.cxi --led-layout grid", "--led-layout is not available"),
+        ("scan.cxi --raw-header 8", "--raw-header is not available"),
         (". --wavelength 1nm --angular-pixel 1mrad", "give --positions"),
     ],
 )
