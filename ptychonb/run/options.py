@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..files import PathLike
 from ..formats.probes import load_probe, stored_pixel_m
+from ..geometry import Geometry, Propagation
 from ..model.aberrations import DEFOCUS, parsed
 from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
 from ..result import Result
@@ -140,67 +141,72 @@ class Options:
         """None stands for the default."""
         names = [field.name for field in fields(cls)]
         for name in keywords.keys() - names:
-            close = (
-                ["passes"] if name in ("iterations", "epochs") else difflib.get_close_matches(name, names, 1)
-            )
-            hint = "".join(f": did you mean {match}?" for match in close)
+            is_passes = name in ("iterations", "epochs")
+            close = ["passes"] if is_passes else difflib.get_close_matches(name, names, 1)
+            hint = f": did you mean {close[0]}?" if close else ""
             raise InputError(f"there is no option {name!r}{hint}")
         given = {name: value for name, value in keywords.items() if value is not None}
         return cls(**{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()})
 
     def __post_init__(self) -> None:
+        self._check_values()
+        self._check_start()
+        self._check_engine()
+        self._check_beam()
+        self._check_slices()
+
+    def _check_values(self) -> None:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             if value not in choices and not (name == "preprocessing" and callable(value)):
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         for name, (kind, is_allowed, wanted) in _RANGES.items():
-            if (value := getattr(self, name)) is not None and not (
-                isinstance(value, kind) and is_allowed(value)
-            ):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, kind) and is_allowed(value)):
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
-        for name in _SPECTRAL_ONLY if self.spectral is None else ():
-            if getattr(self, name) != getattr(Options, name):
-                raise InputError(f"{name} belongs to the spectral start, but init is {self.init}")
-        if (
-            self.spectral
-            and self.passes
-            and (needed := (self.power_iterations or 1) * self.spectral.passes_per_iteration) > self.passes
-        ):
-            raise InputError(f"the power_iterations take {needed} passes, but passes is {self.passes}")
-        if self.auto and self.is_as_published:
-            raise InputError("auto does not combine with the published start or the textbook's step rules")
-        if self.self_calibrate and self.fix_probe:
-            raise InputError("self_calibrate refines the probe, which fix_probe forbids")
-        if self.engine == "wirtinger" and self.step_rule != "auto":
-            raise InputError("step_rule does not apply to Wirtinger flow, which has its own")
-        if self.step_decay != Options.step_decay and self.step_rule != "decay":
-            raise InputError("step_decay needs the step rule decay")
         if not self.memory_bytes > 0:
             raise InputError(f"memory must be positive, not {self.memory!r}")
         if self.resume and self.output is None:
             raise InputError("resume needs the output to continue from")
-        if (
-            self.beam != Beam()
-            and isinstance(self.probe, np.ndarray)
-            and self.probe.dtype.kind == "c"
-            and self.probe.imag.any()
-        ):
-            raise InputError(BEAM_OR_PROBE)
-        if self.aperture is not None and self.aberrations is not None:
-            raise InputError("aberrations belong to a focused beam, and aperture to a pinhole: give only one")
+
+    def _check_start(self) -> None:
+        if self.spectral is None:
+            for name in filter(self._is_given, _SPECTRAL_ONLY):
+                raise InputError(f"{name} belongs to the spectral start, but init is {self.init}")
+        elif self.passes:
+            needed = (self.power_iterations or 1) * self.spectral.passes_per_iteration
+            if needed > self.passes:
+                raise InputError(f"the power_iterations take {needed} passes, but passes is {self.passes}")
+        if self.auto and self.is_as_published:
+            raise InputError("auto does not combine with the published start or the textbook's step rules")
+        if self.self_calibrate and self.fix_probe:
+            raise InputError("self_calibrate refines the probe, which fix_probe forbids")
         if self.object is not None and (self.frc or self.auto or not self.deconvolves):
             raise InputError(
                 "object is a start of its own: it combines with no other, and not with auto or frc"
             )
-        self._check_slices()
-        if self.aperture is not None and self.semi_angle is not None:
-            raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")
+
+    def _check_engine(self) -> None:
+        if self.engine == "wirtinger" and self.step_rule != "auto":
+            raise InputError("step_rule does not apply to Wirtinger flow, which has its own")
+        if self._is_given("step_decay") and self.step_rule != "decay":
+            raise InputError("step_decay needs the step rule decay")
         if self.regularise and self.is_textbook:
             raise InputError(
                 "regularise does not combine with the textbook's step rules, which stay as printed"
             )
         if self.noise == "poisson" and self.engine == "wirtinger":
             raise InputError("noise does not apply to Wirtinger flow, which has its own loss")
+
+    def _check_beam(self) -> None:
+        probe = self.probe
+        has_phase = isinstance(probe, np.ndarray) and probe.dtype.kind == "c" and probe.imag.any()
+        if self.beam != Beam() and has_phase:
+            raise InputError(BEAM_OR_PROBE)
+        if self.aperture is not None and self.aberrations is not None:
+            raise InputError("aberrations belong to a focused beam, and aperture to a pinhole: give only one")
+        if self.aperture is not None and self.semi_angle is not None:
+            raise InputError("give the aperture of a pinhole or the semi_angle of a focused beam, not both")
 
     def _check_slices(self) -> None:
         if self.thickness_m is None:
@@ -217,6 +223,10 @@ class Options:
         }.items():
             if is_refused and self.slices != 1:
                 raise InputError(f"a thick object does not combine with {name}")
+
+    def _is_given(self, name: str) -> bool:
+        """Whether an option differs from its default."""
+        return getattr(self, name) != getattr(Options, name)
 
     @property
     def thickness_m(self) -> float | None:
@@ -246,9 +256,8 @@ class Options:
 
     @property
     def deconvolves(self) -> bool:
-        """Whether the default start applies: every option here is about iterating instead."""
-        is_iterating = any(getattr(self, name) != getattr(Options, name) for name in _ITERATING)
-        return self.init == "spectral" and not is_iterating
+        """Whether the default start applies. Any option of the power iterations asks for those instead."""
+        return self.init == "spectral" and not any(map(self._is_given, _ITERATING))
 
     @property
     def most_power_iterations(self) -> int:
@@ -271,10 +280,8 @@ class Options:
         def si(name: str, kind: Kind) -> float | None:
             return None if (value := getattr(self, name)) is None else quantity(value, kind, name)
 
-        defocus_m, aberrations = (
-            si("defocus", "length"),
-            {} if self.aberrations is None else parsed(self.aberrations),
-        )
+        defocus_m = si("defocus", "length")
+        aberrations = {} if self.aberrations is None else parsed(self.aberrations)
         if DEFOCUS in aberrations:
             if defocus_m is not None:
                 raise InputError("C10 is the defocus: give it only once")
@@ -283,10 +290,8 @@ class Options:
 
     @property
     def first_schedule(self) -> Schedule:
-        return Schedule(
-            float(self.step_size),
-            last_step=(THICK_LAST_STEP if self.is_thick else LAST_STEP) * min(self.step_size, 1),
-        )
+        last_step = THICK_LAST_STEP if self.is_thick else LAST_STEP
+        return Schedule(float(self.step_size), last_step=last_step * min(self.step_size, 1))
 
     @property
     def is_textbook(self) -> bool:
@@ -294,7 +299,7 @@ class Options:
 
     @property
     def is_as_published(self) -> bool:
-        """Such a run does nothing unasked."""
+        """Whether a published method is asked for, which gets no screening, bias or prior by default."""
         return self.is_textbook or self.init == "published"
 
     @property
@@ -349,13 +354,15 @@ class Options:
             raise InputError(f"expected a Scan, as ptychonb.load gives, not {type(scan).__name__}")
         geometry = scan.geometry
         if self.near_field is not None and self.near_field != (geometry.propagation == "near"):
-            geometry = replace(
-                geometry, propagation="near" if self.near_field else "far", focus_distance_m=None
-            )
+            propagation: Propagation = "near" if self.near_field else "far"
+            geometry = replace(geometry, propagation=propagation, focus_distance_m=None)
         if self.focus_distance is not None:
-            geometry = replace(
-                geometry, focus_distance_m=quantity(self.focus_distance, "length", "focus distance")
-            )
+            focus_m = quantity(self.focus_distance, "length", "focus distance")
+            geometry = replace(geometry, focus_distance_m=focus_m)
+        self._check_geometry(geometry)
+        return scan if geometry is scan.geometry else replace(scan, geometry=geometry)
+
+    def _check_geometry(self, geometry: Geometry) -> None:
         if geometry.propagation == "near" and self.aperture is None:
             for name in ("defocus", "semi_angle"):
                 if getattr(self, name) is not None:
@@ -369,7 +376,6 @@ class Options:
         for name in _NOT_FOURIER if geometry.propagation == "fourier" else ():
             if (value := getattr(self, name)) is not None and (not np.isscalar(value) or value):
                 raise InputError(f"{name} is not available in Fourier ptychography")
-        return scan if geometry is scan.geometry else replace(scan, geometry=geometry)
 
     def as_settings(self) -> dict[str, Any]:
         """Plain values, for the result file."""
