@@ -61,11 +61,7 @@ def reconstruct_tiles(
     with closing(TileStore(scan, tiling, folder)) as store:
         if needs_calibration(options):
             middle = store.most_detailed()
-            found = calibrate(_seen_from(store[middle], scan, tiling.windows[middle]), options)
-            assert found.positions_m is not None and found.geometry is not None
-            point_m = middle_m(tiling.windows[middle], scan)
-            sines = sines_at(found.positions_m, -point_m, found.geometry.led_height_m)
-            scan = replace(scan, positions_m=sines, geometry=found.geometry)
+            scan, found = _calibrated_on(store[middle], scan, tiling.windows[middle], options)
             for sentence in (f"On the tile of {paths[middle].name}:", *found.sentences):
                 log.info("%s", sentence)
 
@@ -91,6 +87,14 @@ def folder_of(output: Path) -> Path:
     return output.with_name(f"{output.stem}_tiles")
 
 
+def _calibrated_on(tile: Scan, whole: Scan, window: Window, options: Options) -> tuple[Scan, Findings]:
+    """The whole scan with the directions and optics that one tile shows, and all that was found there."""
+    found = calibrate(_seen_from(tile, whole, window), options)
+    assert found.positions_m is not None and found.geometry is not None
+    sines = sines_at(found.positions_m, -middle_m(window, whole), found.geometry.led_height_m)
+    return replace(whole, positions_m=sines, geometry=found.geometry), found
+
+
 def _seen_from(tile: Scan, whole: Scan, window: Window) -> Scan:
     """The tile, with the directions in which the whole scan's LEDs lie from its middle."""
     sines = sines_at(whole.positions_m, middle_m(window, whole), whole.geometry.led_height_m)
@@ -100,15 +104,8 @@ def _seen_from(tile: Scan, whole: Scan, window: Window) -> Scan:
 def _reconstruct(
     tile: Scan, options: Options, found: Findings, path: Path, cancelled: threading.Event
 ) -> None:
-    """Unless it is done already, and the options are to resume."""
-    settings = {
-        name: value for name, value in options.as_settings().items() if name not in _NO_PART_OF_A_TILE
-    }
-    checksum = zlib.crc32(
-        json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()]).encode()
-    )
-    for _, block in tile.frames.blocks():
-        checksum = zlib.crc32(block.data, checksum)
+    """Write a tile's result to `path`, unless the run is resumed and it is there already."""
+    checksum = _checksum(tile, options)
     if options.resume and path.exists():
         if Result.load(path).progress.get("tile_checksum") != checksum:
             raise InputError(f"cannot resume: {path} was made from another scan, or with other options")
@@ -125,23 +122,31 @@ def _reconstruct(
     replace(result, verdict=verdict, progress=result.progress | {"tile_checksum": checksum}).save(path)
 
 
+def _checksum(tile: Scan, options: Options) -> int:
+    """Of all that a tile's result depends on: the settings, the optics, the directions and the frames."""
+    settings = {key: value for key, value in options.as_settings().items() if key not in _NO_PART_OF_A_TILE}
+    described = json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()])
+    checksum = zlib.crc32(described.encode())
+    for _, block in tile.frames.blocks():
+        checksum = zlib.crc32(block.data, checksum)
+    return checksum
+
+
 def _own_findings(tile: Scan, options: Options, found: Findings) -> Findings:
-    """The objective adds its own tilt across the field, so the array's offset is found anew."""
-    frames, geometry, aperture = (
-        bright_field(tile, options),
-        tile.geometry,
-        tile.geometry.numerical_aperture or 0,
-    )
+    """What was found on the middle tile, with this tile's own offset of the LEDs, pupil and stray light.
+
+    The offset differs because the objective adds a tilt across the field.
+    """
+    frames, geometry = bright_field(tile, options), tile.geometry
+    aperture, has_enough = geometry.numerical_aperture or 0, len(frames.indices) >= FEWEST_FRAMES
     sines, terms = tile.positions_m, find_aberrations(frames, tile.positions_m, geometry)
-    if len(frames.indices) >= FEWEST_FRAMES:
+    if has_enough:
         moved = Edges(frames, sines).find_offset(aperture).applied_to(sines)
-        its_terms = find_aberrations(frames, moved, geometry)
-        if (
-            Leftover(frames, moved, aperture)(its_terms)[0]
-            < SIGNIFICANT * Leftover(frames, sines, aperture)(terms)[0]
-        ):
-            sines, terms = moved, its_terms
-    is_own = found.probe is not None and len(frames.indices) >= FEWEST_FRAMES
+        moved_terms = find_aberrations(frames, moved, geometry)
+        moved_misfit = Leftover(frames, moved, aperture)(moved_terms)[0]
+        if moved_misfit < SIGNIFICANT * Leftover(frames, sines, aperture)(terms)[0]:
+            sines, terms = moved, moved_terms
+    is_own = found.probe is not None and has_enough
     return Findings(
         options=found.options,
         positions_m=sines,

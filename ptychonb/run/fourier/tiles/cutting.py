@@ -16,6 +16,8 @@ from ....start.fourier.bright_field import first_with_a_sample
 
 SMALLEST_SIDE_PX = 32
 """A smaller tile is all border."""
+SMALLEST_OVERLAP_PX = 4
+"""Joining leaves out a quarter of the overlap at each border, which must be a pixel at least."""
 
 
 class Tiling:
@@ -24,21 +26,18 @@ class Tiling:
     def __init__(self, frame_shape: tuple[int, int], side_px: int, overlap_px: int) -> None:
         if side_px < SMALLEST_SIDE_PX:
             raise InputError(f"a tile must be at least {SMALLEST_SIDE_PX} pixels wide, not {side_px}")
-        if not 4 <= overlap_px <= side_px // 2:
+        if not SMALLEST_OVERLAP_PX <= overlap_px <= side_px // 2:
             raise InputError(
-                f"the overlap must be from 4 pixels to half of the tile's {side_px}, not {overlap_px}"
+                f"the overlap must be from {SMALLEST_OVERLAP_PX} pixels to half of the tile's {side_px}, "
+                f"not {overlap_px}"
             )
-        self.frame_shape, self.shape = (
-            frame_shape,
-            (min(side_px, frame_shape[0]), min(side_px, frame_shape[1])),
-        )
+        self.frame_shape = frame_shape
+        self.shape = min(side_px, frame_shape[0]), min(side_px, frame_shape[1])
         self.starts_px = [
-            np.linspace(0, whole - side, 1 + math.ceil((whole - side) / (side_px - overlap_px)))
-            .round()
-            .astype(int)
-            for whole, side in zip(frame_shape, self.shape, strict=True)
+            np.linspace(0, last, 1 + math.ceil(last / (side_px - overlap_px))).round().astype(int)
+            for last in np.subtract(frame_shape, self.shape)
         ]
-        """Along rows, and along columns."""
+        """The first row of each row of tiles, and the first column of each column."""
         self.overlap_px = overlap_px
         self.windows: list[Window] = [
             (slice(top, top + self.shape[0]), slice(left, left + self.shape[1]))

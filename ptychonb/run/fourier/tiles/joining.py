@@ -15,30 +15,26 @@ from ...verdict import GRADES, Verdict
 from .cutting import Tiling
 
 BORDER = 0.25
-"""Of the overlap. So near to its border a tile is wrong, and has no say."""
+"""The share of the overlap, next to a tile's border, in which the tile is wrong and gets no weight."""
 
 
 def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
-    """With the middle tile's aberrations and misfits, and the verdict of the worst."""
+    """The whole field's result, with the middle tile's aberrations and misfits, and the worst verdict."""
     positions_px, shape = scan.layout()
     upsampling, verdicts = shape[0] // scan.frame_shape[0], []
-    image, (row_shares, col_shares) = (
-        np.zeros(shape, np.complex64),
-        (_shares(tiling, axis, upsampling) for axis in (0, 1)),
-    )
+    image = np.zeros(shape, np.complex64)
+    row_shares, col_shares = (_shares(tiling, axis, upsampling) for axis in (0, 1))
     places = product(range(len(row_shares)), range(len(col_shares)))
     for path, window, (i, j) in zip(paths, tiling.windows, places, strict=True):
         result = Result.load(path)
         verdicts.append(Verdict(**result.verdict or {}))
         rows, cols = (slice(span.start * upsampling, span.stop * upsampling) for span in window)
-        tile, share = (
-            _flattened(result, tiling, upsampling),
-            np.outer(row_shares[i, rows], col_shares[j, cols]),
-        )
-        laid = row_shares[:i, rows].sum(axis=0)[:, None] + np.outer(
-            row_shares[i, rows], col_shares[:j, cols].sum(axis=0)
-        )
-        if (own := (share * laid * np.abs(tile)).sum()) > 0:
+        tile = _flattened(result, tiling, upsampling)
+        share = np.outer(row_shares[i, rows], col_shares[j, cols])
+        # Its gain and phase are matched to the tiles that are already in the image: above, and to the left.
+        above = row_shares[:i, rows].sum(axis=0)[:, None]
+        left = np.outer(row_shares[i, rows], col_shares[:j, cols].sum(axis=0))
+        if (own := (share * (above + left) * np.abs(tile)).sum()) > 0:
             there = share * image[rows, cols]
             tile *= np.abs(there).sum() / own * np.exp(1j * np.angle((there * tile.conj()).sum()))
         image[rows, cols] += share * tile
@@ -64,37 +60,37 @@ def _shares(tiling: Tiling, axis: int, upsampling: int) -> np.ndarray:
     """(tiles, pixels) along an axis of the image. They add up to one, and fade across each overlap."""
     starts, side, overlap = tiling.starts_px[axis][:, None], tiling.shape[axis], tiling.overlap_px
     x = (np.arange(tiling.frame_shape[axis] * upsampling) + 0.5) / upsampling
-    depth = np.minimum(
-        np.where(starts > 0, x - starts, np.inf), np.where(starts < starts[-1], starts + side - x, np.inf)
-    )
+    from_start = np.where(starts > 0, x - starts, np.inf)  # the frame's own borders do not count
+    from_end = np.where(starts < starts[-1], starts + side - x, np.inf)
+    depth = np.minimum(from_start, from_end)
     weights = np.sin(np.pi / 2 * np.clip((depth / overlap - BORDER) / (1 - 2 * BORDER), 0, 1)) ** 2
     return (weights / weights.sum(axis=0)).astype(np.float32)
 
 
 def _flattened(result: Result, tiling: Tiling, upsampling: int) -> np.ndarray:
-    """A tile's object in roots of the readings, on the image's grid, less the illumination's part.
+    """A tile's object in square roots of the readings, on the image's grid, less the illumination's phase.
 
-    That is a tilt of the phase, from an offset of the LEDs, and a bowl, from their spherical waves.
+    That is a tilt, from an offset of the LEDs, and a paraboloid, from their spherical waves.
     """
     pupil, geometry, shape = result.probe[0], result.geometry, np.multiply(tiling.shape, upsampling)
     spectrum = _resized(fftshift(fft2(result.object, norm="forward")), shape)
     # A tilt of the pupil's phase is a shift of the image.
     frequencies = (np.indices(spectrum.shape).T - shape // 2) * geometry.pixel_size_m(tiling.shape)
-    spectrum *= np.exp(
-        1j * (frequencies * terms_of(pupil, geometry)[1]).sum(axis=-1).T / geometry.numerical_aperture
-    )
-    tile = ifft2(ifftshift(spectrum), norm="forward") * np.median(
-        np.abs(pupil[geometry.pupil_disc(tiling.shape)])
-    )
+    tilt_rad = (frequencies * terms_of(pupil, geometry)[1]).sum(axis=-1).T / geometry.numerical_aperture
+    spectrum *= np.exp(1j * tilt_rad)
+    gain = np.median(np.abs(pupil[geometry.pupil_disc(tiling.shape)]))
+    tile = ifft2(ifftshift(spectrum), norm="forward") * gain
+    return (tile * np.exp(-1j * _illumination_phase(tile, tiling, upsampling))).astype(np.complex64)
 
-    y, x = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in shape), indexing="ij")
+
+def _illumination_phase(tile: np.ndarray, tiling: Tiling, upsampling: int) -> np.ndarray:
+    """The tilt and the paraboloid that best fit the tile's phase, away from its border, in radians."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in tile.shape), indexing="ij")
     basis, border = np.array([y, x, y**2 + x**2]), round(BORDER * tiling.overlap_px)
     coarse = tile.reshape(tiling.shape[0], upsampling, -1, upsampling).mean(axis=(1, 3))
-    inner = (slice(border, -border),) * 2
-    terms = fit_phase(
-        coarse[inner], basis[:, upsampling // 2 :: upsampling, upsampling // 2 :: upsampling][:, *inner]
-    )
-    return (tile * np.exp(-1j * np.einsum("t,t...", terms, basis))).astype(np.complex64)
+    inner, middles = slice(border, -border), slice(upsampling // 2, None, upsampling)
+    terms = fit_phase(coarse[inner, inner], basis[:, middles, middles][:, inner, inner])
+    return np.einsum("t,t...", terms, basis)
 
 
 def _resized(spectrum: np.ndarray, shape: np.ndarray) -> np.ndarray:
@@ -108,8 +104,7 @@ def _worst(verdicts: list[Verdict], paths: Sequence[Path]) -> Verdict:
     grades = [GRADES.index(verdict.image) for verdict in verdicts]
     counts = ", ".join(f"{grades.count(k)} {name}" for k, name in enumerate(GRADES) if k in grades)
     worst = int(np.argmax(grades))
-    where = [
-        f"The tiles are: {counts}.",
-        *[f"One of the worst is {paths[worst].name}."] * (grades[worst] > 0),
-    ]
-    return replace(verdicts[worst], reasons=[*where, *verdicts[worst].reasons])
+    reasons = [f"The tiles are: {counts}."]
+    if grades[worst] > 0:
+        reasons.append(f"One of the worst is {paths[worst].name}.")
+    return replace(verdicts[worst], reasons=[*reasons, *verdicts[worst].reasons])
