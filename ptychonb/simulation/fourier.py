@@ -94,16 +94,15 @@ def simulate_fourier(
     ):
         if not least <= value <= most:
             raise InputError(f"the {name} must be from {least:g} to {most:g}, not {value:g}")
-    rng, stated_m = (
-        np.random.default_rng([seed, 0]),
-        (patterns.raster(leds, leds) - (leds - 1) / 2) * led_pitch_m,
-    )
+    true_height_m, true_aperture = height_m + led_height_error_m, aperture + aperture_error
+    rng = np.random.default_rng([seed, 0])
+    stated_m = (patterns.raster(leds, leds) - (leds - 1) / 2) * led_pitch_m
     cos, sin = np.cos(led_rotation_rad), np.sin(led_rotation_rad)
     true_m = stated_m @ [[cos, -sin], [sin, cos]] + led_offset_m + rng.normal(0, led_jitter_m, stated_m.shape)
-    stated, sines = led_sines(stated_m, height_m), led_sines(true_m, height_m + led_height_error_m)
+    stated, sines = led_sines(stated_m, height_m), led_sines(true_m, true_height_m)
     brightness = np.exp(rng.normal(0, brightness_spread, len(sines)))
 
-    pixel_m, reach = np.array(geometry.detector_pixel_m), np.abs(sines).max() + aperture + aperture_error
+    pixel_m, reach = np.array(geometry.detector_pixel_m), np.abs(sines).max() + true_aperture
     upsampling = int(np.ceil(2 * np.abs(stated).max() * pixel_m.max() / geometry.wavelength_m + 1.5))
     margin_px = MARGIN_PX + abs(defocus_m) * reach / pixel_m
     if not (shape + 2 * margin_px).max() * upsampling <= MOST_SAMPLE_PX:
@@ -112,21 +111,13 @@ def simulate_fourier(
         )
     field = np.array([next_fast_len(int(side)) for side in shape + 2 * margin_px])
     corner = (field - shape) // 2
+    middle_px = corner + shape / 2
     thickness = _cells(field * upsampling, corner * upsampling, shape * upsampling, upsampling, seed)
     sample = ((1 - absorption * thickness) * np.exp(1j * phase_rad * thickness)).astype(np.complex64)
 
-    frequencies = [np.fft.fftfreq(n, d) * geometry.wavelength_m for n, d in zip(field, pixel_m, strict=True)]
-    pupil = np.hypot(frequencies[0][:, None], frequencies[1]) <= aperture + aperture_error
-    pupil = pupil * angular_spectrum(tuple(field), pixel_m, geometry.wavelength_m, defocus_m)
-    waves = _Waves(
-        [
-            (np.arange(n * upsampling) / upsampling - c - s / 2) * d
-            for n, c, s, d in zip(field, corner, shape, pixel_m, strict=True)
-        ],
-        sines,
-        geometry.wavelength_m,
-        height_m + led_height_error_m if curved else np.inf,
-    )
+    pupil = _pupil(field, pixel_m, geometry.wavelength_m, true_aperture, defocus_m)
+    axes_m = [(np.arange(field[k] * upsampling) / upsampling - middle_px[k]) * pixel_m[k] for k in (0, 1)]
+    waves = _Waves(axes_m, sines, geometry.wavelength_m, true_height_m if curved else np.inf)
     level = photons / shape.prod()
     strays = level * stray_light * rng.uniform(0.5, 1.5, len(sines))
     window = tuple(slice(c, c + s) for c, s in zip(corner, shape, strict=True))
@@ -135,22 +126,31 @@ def simulate_fourier(
     return FourierSimulation(Scan(frames, stated, geometry), seen, sines, brightness)
 
 
+def _pupil(
+    shape: np.ndarray, pixel_m: np.ndarray, wavelength_m: float, aperture: float, defocus_m: float
+) -> np.ndarray:
+    """The objective's transfer function, with zero frequency first."""
+    rows, cols = (np.fft.fftfreq(n, d) * wavelength_m for n, d in zip(shape, pixel_m, strict=True))
+    is_passed = np.hypot(rows[:, None], cols) <= aperture
+    return is_passed * angular_spectrum(tuple(shape), pixel_m, wavelength_m, defocus_m)
+
+
 @dataclass(frozen=True)
 class _Waves:
+    """Each LED's wave on the sample. With an infinite radius they are plane."""
+
     axes_m: list[np.ndarray]
     sines: np.ndarray
     wavelength_m: float
     radius_m: float
 
     def __getitem__(self, led: int) -> np.ndarray:
-        """On the sample. Light from an LED at +y travels towards -y."""
-        paths_m = (
-            x**2 / (2 * self.radius_m) - sine * x
-            for x, sine in zip(self.axes_m, self.sines[led], strict=True)
-        )
-        return np.outer(
-            *(np.exp(2j * np.pi * path / self.wavelength_m).astype(np.complex64) for path in paths_m)
-        )
+        return np.outer(*map(self._along_axis, self.axes_m, self.sines[led]))
+
+    def _along_axis(self, x_m: np.ndarray, sine: float) -> np.ndarray:
+        """Light from an LED at +x travels towards -x."""
+        path_m = x_m**2 / (2 * self.radius_m) - sine * x_m
+        return np.exp(2j * np.pi * path_m / self.wavelength_m).astype(np.complex64)
 
 
 @dataclass
@@ -172,20 +172,15 @@ class _Frames(FrameSource):
 
         passed = np.ix_(*(np.rint(np.fft.fftfreq(n, 1 / n)).astype(int) for n in self.pupil.shape))
         # The sample fades out in the margin, or the wave would jump where the FFT wraps it round.
-        fade = np.outer(
-            *(
-                _fade(n, n // m * MARGIN_PX // 2)
-                for n, m in zip(self.sample.shape, self.pupil.shape, strict=True)
-            )
-        )
+        upsampling = len(self.sample) // len(self.pupil)
+        fade = np.outer(*(_fade(side, upsampling * MARGIN_PX // 2) for side in self.sample.shape))
         for k, led in enumerate(range(start, start + len(out))):
             spectrum = fft2(self.sample * fade * self.waves[led], norm="forward")[passed]
             image = ifft2(spectrum * self.pupil, norm="forward")[self.window]
             counts = self.levels[led] * np.abs(image) ** 2 + self.strays[led]
-            is_exact = self.noise_seed is None
-            out[k] = (
-                counts if is_exact else np.random.default_rng([self.noise_seed or 0, 1, led]).poisson(counts)
-            )
+            if self.noise_seed is not None:
+                counts = np.random.default_rng([self.noise_seed, 1, led]).poisson(counts)
+            out[k] = counts
 
 
 def _fade(side: int, width: int) -> np.ndarray:

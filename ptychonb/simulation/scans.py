@@ -109,13 +109,8 @@ def simulate(
     positions_px, shape = replace(scan, positions_m=scan.positions_m + errors_px * pixel_size_m).layout()
     span_px = np.ptp(path_px, axis=0) + diameter_px / 4
     layers = _layers(object, slices, thickness_m, geometry)
-    stack = np.array(
-        [
-            _object(layer, turns, shape, span_px, phase_rad, absorption, len(layers))
-            for layer, turns in layers
-        ],
-        np.complex64,
-    )
+    draw = partial(_object, shape=shape, span_px=span_px, phase_rad=phase_rad, absorption=absorption)
+    stack = np.array([draw(layer, turns, slices=len(layers)) for layer, turns in layers], np.complex64)
     spacing_m, noise = (thickness_m or 0) / len(stack), _Noise(poisson, read_noise, bias, seed)
     scan = replace(scan, frames=_SimulatedFrames(stack, spacing_m, modes, positions_px, geometry, noise))
     if len(stack) == 1:
@@ -153,14 +148,11 @@ class _SimulatedFrames(FrameSource):
     ) -> None:
         self.slices, self.spectrum, self.positions_px, self.noise = slices, fft2(probe), positions_px, noise
         self.shape = (len(positions_px), *probe.shape[1:])
-        across = partial(
-            angular_spectrum, self.shape[1:], geometry.pixel_size_m(self.shape[1:]), geometry.wavelength_m
-        )
+        pixel_m = geometry.pixel_size_m(self.shape[1:])
+        across = partial(angular_spectrum, self.shape[1:], pixel_m, geometry.wavelength_m)
         rest_m = geometry.distance_m / geometry.magnification - (len(slices) - 1) * spacing_m
-        self.between, self.transfer = (
-            across(spacing_m),
-            across(rest_m) if geometry.propagation == "near" else None,
-        )
+        self.between = across(spacing_m)
+        self.transfer = across(rest_m) if geometry.propagation == "near" else None
 
     def read_into(self, start: int, out: np.ndarray) -> None:
         for k in range(len(out)):
@@ -247,16 +239,11 @@ def _object(
     absorption: float,
     slices: int,
 ) -> np.ndarray:
-    """One of so many slices."""
+    """The transmission of one slice out of `slices`, turned by `turns` quarters."""
     if isinstance(object, str):
         _check_name("object", object, tuple(OBJECTS))
         thickness = np.rot90(OBJECTS[object](shape[::-1] if turns % 2 else shape, span_px), turns)
-    elif (
-        object.ndim != 2
-        or not object.size
-        or object.dtype.kind not in "buifc"
-        or not np.isfinite(object).all()
-    ):
+    elif object.ndim != 2 or not _holds_finite_numbers(object):
         raise InputError(
             f"the object must be a 2-D array of finite numbers, but is {object.dtype} {object.shape}"
         )
@@ -269,6 +256,10 @@ def _object(
     else:
         thickness = patterns.stretched(np.rot90(object, turns), shape)
     return (1 - absorption * thickness) ** (1 / slices) * np.exp(-1j * phase_rad / slices * thickness)
+
+
+def _holds_finite_numbers(array: np.ndarray) -> bool:
+    return array.size > 0 and array.dtype.kind in "buifc" and bool(np.isfinite(array).all())
 
 
 def _pair(name: str, value: float | tuple[float, ...], least: float) -> np.ndarray:
