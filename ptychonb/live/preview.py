@@ -25,7 +25,7 @@ from .canvas import Box, Canvas, box_around
 from .store import FrameStore
 
 ROUND_PIXELS = 2**20
-"""Hundredths of a second: the wait for a new frame to be looked at."""
+"""The readings in one round. That takes hundredths of a second, which is how long a new frame waits."""
 LEAST_FOR_PROBE = 16
 """Fewer frames cannot tell the probe from the object."""
 _MOST_ROUNDS_BEHIND = 16  # about half a second, which the eye notices
@@ -35,6 +35,8 @@ _COVERED = 0.2  # of the probe's peak intensity
 _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low doses
 _PASSES_TO_REST = 20  # as many as an ordinary run takes
 _OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
+_CANDIDATE_ROUNDS = 64  # a revisit picks its neighbours from so many rounds' worth of random frames
+_LAST_STEP_DIVISOR = 8  # the step falls by this over the second half of the passes to rest
 
 
 class Preview:
@@ -75,11 +77,13 @@ class Preview:
 
     def revisit(self) -> None:
         """Random frames of one region. While no new frame comes, the steps shrink."""
-        indices = self._rng.choice(self.shown, min(self.shown, 64 * self.round_frames), replace=False)
+        candidates = min(self.shown, _CANDIDATE_ROUNDS * self.round_frames)
+        indices = self._rng.choice(self.shown, candidates, replace=False)
         positions_px = self._positions_px(indices)
         near = np.abs(positions_px - positions_px[0]) <= _REACH_WINDOWS * np.array(self._blank.frame_shape)
         indices = indices[near.all(axis=1)][: self.round_frames]
-        step = _STEP / 8 ** max(0, 2 * self._idle_visits / (_PASSES_TO_REST * self.shown) - 1)
+        rested = self._idle_visits / (_PASSES_TO_REST * self.shown)
+        step = _STEP / _LAST_STEP_DIVISOR ** max(0, 2 * rested - 1)
         self._round(indices, self.shown, step, self._options.fix_probe or self.shown < LEAST_FOR_PROBE)
         self._idle_visits += len(indices)
 
@@ -104,9 +108,8 @@ class Preview:
             self.shown = shown
             return
         batch = replace(self._blank, frames=ArrayFrames(frames), positions_m=self._store.positions_m[indices])
-        operator = Operator(
-            Measurements(batch), len(self._probe), Threads(self._options.threads or 1), self._probe.dtype
-        )
+        threads = Threads(self._options.threads or 1)
+        operator = Operator(Measurements(batch), len(self._probe), threads, self._probe.dtype)
         positions_px = self._positions_px(indices)
         box = box_around(positions_px, batch.frame_shape)
         with self._lock:
@@ -131,9 +134,8 @@ class Preview:
         new = ~started & (illumination(operator, estimate) > _COVERED * estimate.probe_peak)
         if new.any():
             # Whole pixels save an FFT, and leaving after the first pass saves measuring its fit.
-            iterate = replace(
-                estimate, object=estimate.object.copy(), positions_px=estimate.positions_px.round()
-            )
+            whole_px = estimate.positions_px.round()
+            iterate = replace(estimate, object=estimate.object.copy(), positions_px=whole_px)
             next(spectral_start(operator, iterate, Spectral(), self._rng, most=2, exactly=True))
             estimate.object[new] = np.abs(estimate.object[new]) * iterate.object[new]
         return new
@@ -144,15 +146,14 @@ class Preview:
         self._probe = estimate.probe
 
     def _positions_px(self, frames: np.ndarray | slice) -> np.ndarray:
-        """From the first frame's. Rounding must not cost the fast path of whole pixels."""
+        """(N, 2) from the first frame's. Nearly whole pixels are made whole, which the kernels do faster."""
         positions_m = self._store.positions_m
         offsets_m = np.einsum("ij,nj->ni", self.axes, positions_m[frames] - positions_m[0], order="C")
         positions_px = offsets_m / self._blank.pixel_size_m
-        return np.where(
-            np.abs(positions_px - positions_px.round()) < WHOLE_PX, positions_px.round(), positions_px
-        )
+        whole_px = positions_px.round()
+        return np.where(np.abs(positions_px - whole_px) < WHOLE_PX, whole_px, positions_px)
 
 
 def has_light(frame: np.ndarray, mask: np.ndarray | None) -> bool:
-    """A closed shutter gives frames without."""
+    """Whether any unmasked reading is positive. None is while the shutter is closed."""
     return bool(np.any(is_valid(frame) & (frame > 0), where=True if mask is None else ~mask))

@@ -94,9 +94,8 @@ class LiveReconstruction:
         given, frame_shape = Options.from_keywords(options), checked_frame_shape(frame_shape)
         for name in options.keys() - {*LIVE_OPTIONS, *FINISH_OPTIONS}:
             raise InputError(f"{name} is not available in a live reconstruction")
-        self._blank = given.applied_to(
-            Scan(np.zeros((1, *frame_shape), np.uint8), [(0, 0)], geometry, mask, gain)
-        )
+        blank = Scan(np.zeros((1, *frame_shape), np.uint8), [(0, 0)], geometry, mask, gain)
+        self._blank = given.applied_to(blank)
         probe = given.starting_probe(self._blank)
         self._options = replace(given, probe=probe)  # our own copy
         self._store = FrameStore(frame_shape, given.memory_bytes)
@@ -107,9 +106,8 @@ class LiveReconstruction:
         self._pixel_size_m, self._bounds_m = self._blank.pixel_size_m.tolist(), [(math.inf, -math.inf)] * 2
         self._dropped, self._adding, self._finishing = 0, threading.Lock(), threading.Lock()
         self._result: Result | None = None
-        self._workers = Workers(
-            self._store, self._blank, replace(self._options, find_geometry=False), probe, modes
-        )
+        preview_options = replace(self._options, find_geometry=False)
+        self._workers = Workers(self._store, self._blank, preview_options, probe, modes)
         self._close = weakref.finalize(self, self._workers.close)  # also runs when Python exits
 
     @property
@@ -216,12 +214,8 @@ class LiveReconstruction:
         bounds_m = [
             (min(low, x), max(high, x)) for (low, high), x in zip(self._bounds_m, position_m, strict=True)
         ]
-        rows, cols = (
-            (high - low) / pixel_m + side
-            for (low, high), pixel_m, side in zip(
-                bounds_m, self._pixel_size_m, self._blank.frame_shape, strict=True
-            )
-        )
+        axes = zip(bounds_m, self._pixel_size_m, self._blank.frame_shape, strict=True)
+        rows, cols = ((high - low) / pixel_m + side for (low, high), pixel_m, side in axes)
         if rows * cols > self._max_object_pixels or max(rows, cols) > MAX_OBJECT_SIDE_PX - 2 * MARGIN_PX - 1:
             raise InputError(
                 f"the position {position_m} would make the object {rows:.6g} x {cols:.6g} pixels, past "

@@ -37,13 +37,8 @@ class Workers:
     def __init__(
         self, store: FrameStore, blank: Scan, options: Options, probe: np.ndarray | None, modes: int
     ) -> None:
-        self._store, self._blank, self._options, self._probe, self._modes = (
-            store,
-            blank,
-            options,
-            probe,
-            modes,
-        )
+        self._store, self._blank, self._options = store, blank, options
+        self._probe, self._modes = probe, modes
         self.preview: Preview | None = None
         self.error: BaseException | None = None
         self.pid, self.closed = os.getpid(), threading.Event()

@@ -13,6 +13,8 @@ WELL_LIT = 0.4
 """The share of the peak illumination down to which an object is judged."""
 
 _SAMPLES = 20_000  # pixels enough to estimate a slope or a level
+_MOST_ALIGNMENT_STEPS = 12
+_STALLED = 0.999  # an alignment step that leaves more than this share of the error is the last
 
 
 def normalised_error(reference: np.ndarray, estimate: np.ndarray, region: np.ndarray | None = None) -> float:
@@ -147,9 +149,9 @@ def _aligned_error(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) 
     derivatives = -2j * np.pi * np.array(np.meshgrid(*map(fftfreq, truth.shape), indexing="ij"))
     psi = with_ramp_of(truth, estimate, region)[region]
     best = np.inf
-    for _ in range(12):
+    for _ in range(_MOST_ALIGNMENT_STEPS):
         o = ifft2(spectrum)[region]
-        if (error := normalised_error(o, psi)) > 0.999 * best:
+        if (error := normalised_error(o, psi)) > _STALLED * best:
             break
         best = error
         psi *= np.vdot(psi, o) / (np.vdot(psi, psi).real or 1)
@@ -177,7 +179,7 @@ def _without_offset(field_inout: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _flat_where_unlit(field_inout: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """No ramp ever reached those pixels, so taking it off has left its opposite in them."""
+    """Zero the phase of unlit pixels. They never had the ramp, so removing it has left its opposite there."""
     unlit = ~is_lit(light)
     field_inout[unlit] = np.abs(field_inout[unlit])
     return field_inout

@@ -76,14 +76,14 @@ def complex_colours(field: np.ndarray) -> np.ndarray:
 
 
 def grey_limits(values: np.ndarray) -> Limits:
-    """Those that stray pixels do not set, and that do not blow up the rounding in a flat image."""
+    """The values of black and white. Outliers do not set them, nor does the rounding in a flat image."""
     low, high = quantiles(np.nan_to_num(values, posinf=0, neginf=0), 0.003, 0.997)
     margin = max(0.04 * (high - low), 1e-4 * max(abs(high), 0.1))
     return low - margin if low < 0 else max(low - margin, 0), high + margin
 
 
 def quantiles(values: np.ndarray, *shares: float) -> list[float]:
-    """Faster than NumPy's own, which interpolates."""
+    """The values of the nearest ranks, which is faster than `np.quantile`."""
     ordered = np.sort(values, axis=None)
     return [float(ordered[round(share * (len(ordered) - 1))]) for share in shares]
 

@@ -72,16 +72,18 @@ def _draw_object(figure: Figure, result: Result, title: str, slices_top: int) ->
 
 
 def _draw_verdict(figure: Figure, image: str, reasons: list[str]) -> None:
-    corner, colour = (24, figure.bbox.height - 792), _VERDICT_COLOURS.get(image, INK)
-    figure.add_artist(Rectangle(corner, 12, 52, color=colour, transform=None))
+    """A coloured bar and up to three lines of text, below the main panels."""
+    height = 52
+    corner, colour = (24, figure.bbox.height - _HEIGHT_PX - height), _VERDICT_COLOURS.get(image, INK)
+    figure.add_artist(Rectangle(corner, 12, height, color=colour, transform=None))
     text = textwrap.fill(printable(" ".join([f"The image is {image}.", *reasons])), 185, max_lines=3)
-    add_text(figure, 46, 766, text, 15)
+    add_text(figure, 46, _HEIGHT_PX + height / 2, text, 15)
 
 
 def _draw_slices(
     figure: Figure, phases: np.ndarray, well_lit: np.ndarray, size_m: np.ndarray, spacing_m: float, top: int
 ) -> None:
-    """Their phases side by side, and a section."""
+    """The (S, rows, cols) phases side by side, and a section along the beam."""
     limits, count = grey_limits(phases[:, well_lit]), len(phases)
     shown = np.linspace(0, count - 1, min(count, _MOST_SLICES)).round().astype(int)
     name = f"{count} slices" if count == len(shown) else f"{len(shown)} of {count} slices"

@@ -12,9 +12,7 @@ WELL_LIT = 20
 LINE = 5
 """A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
 HOT = 4
-"""Times as far above its neighbours as the sharpest real peaks, which depend on how the pattern is
-sampled.
-"""
+"""Times as far above its neighbours as the sharpest real peaks, which depend on the pattern's sampling."""
 SHARPEST = 98
 """The percentile of the pixels that stands for those peaks."""
 SECOND, BRIGHTEST = 0.8, 0.99
@@ -30,26 +28,19 @@ CENTRE_PX = 2
 
 
 def stuck_pixels(images: np.ndarray) -> np.ndarray:
-    """They read one value above the dark level, but for a few rays, while most vary.
-
-    So does a flagged gap.
-    """
-    lit = images[HIGHEST] > 0
-    stuck = (
-        (images[-1] > max(images[LOWEST].min(), 0))
-        & (images[-1] == images[LOWEST])
-        & (images[COUNT] == images[COUNT].max())
-    )
-    return stuck & (2 * stuck.sum() < lit.sum())
+    """Pixels that always read one value above the dark level, as a flagged gap does, while most vary."""
+    usual_highest = images[-1]  # the last of the few highest readings, which a cosmic ray does not raise
+    is_steady = (usual_highest == images[LOWEST]) & (images[COUNT] == images[COUNT].max())
+    stuck = is_steady & (usual_highest > max(images[LOWEST].min(), 0))
+    return stuck & (2 * stuck.sum() < (images[HIGHEST] > 0).sum())
 
 
 def dead_pixels(images: np.ndarray) -> np.ndarray:
-    """They never read anything, and lie between pixels that often do, or in a whole such line beside them."""
+    """Pixels that never count, between pixels that often do, or in a whole such line beside them."""
     silent, is_lit = images[LIT] == 0, images[LIT] >= WELL_LIT
     dead = _between(silent, is_lit) | _between(silent.T, is_lit.T).T
-    dead |= (
-        _between(silent & ~dead, is_lit | dead) & _between((silent & ~dead).T, (is_lit | dead).T).T
-    )  # a crossing
+    rest, ends = silent & ~dead, is_lit | dead
+    dead |= _between(rest, ends) & _between(rest.T, ends.T).T  # where two gaps cross
     for lines, counts in ((dead, images[LIT]), (dead.T, images[LIT].T)):
         by_line = np.pad(counts.sum(axis=1) / LINE, 1, constant_values=WELL_LIT)  # as if lit beyond the edge
         lines[_between(np.pad(~counts.any(axis=1), 1)[None], by_line[None] >= WELL_LIT)[0, 1:-1]] = True
@@ -57,19 +48,19 @@ def dead_pixels(images: np.ndarray) -> np.ndarray:
 
 
 def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) -> np.ndarray:
-    """They stand alone far above their neighbours, by an amount that the sample does not change."""
-    known = (images[COUNT] > 0) & ~faulty
-    mean = np.where(known, images[SUM] / np.maximum(images[COUNT], 1), np.nan)
+    """Pixels that stand alone far above their neighbours, by an amount that the sample does not change."""
+    known, frames = (images[COUNT] > 0) & ~faulty, np.maximum(images[COUNT], 1)
+    mean = np.where(known, images[SUM] / frames, np.nan)
     spread = np.where(known, images[HIGHEST] - images[LOWEST], 0)
     near, beyond, one_count = ring(mean, 1), ring(mean, 2), min(images[FAINTEST].min(), 1)
     usual = ranked(near, 0.5)
     # The second brightest neighbour forgives a pair, and the ring beyond them a cluster.
     brighter = np.clip(ranked(near, SECOND), ranked(beyond, SECOND), ranked(beyond, BRIGHTEST))
-    brighter += one_count / np.maximum(images[COUNT], 1)
+    brighter += one_count / frames
     sharpness = np.nan_to_num(mean / brighter)
     hot = sharpness > HOT * max(np.percentile(sharpness, SHARPEST), 1)
     hot &= images[SUM] - images[COUNT] * usual > SIGMAS**2 * one_count
-    hot &= usual <= SHOULDERS * ranked(beyond, 0.5) + SIGMAS * one_count / np.maximum(images[COUNT], 1)
+    hot &= usual <= SHOULDERS * ranked(beyond, 0.5) + SIGMAS * one_count / frames
     own_noise = np.maximum(SIGMAS * np.sqrt(mean), STEADY * mean)
     hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)
     if has_direct_beam and hot.any():

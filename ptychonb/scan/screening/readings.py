@@ -19,17 +19,17 @@ TIES = 3
 CLIPPED_SHARE, CLIPPED_EXCESS = 0.2, 10
 """Clipping makes this share of the brightest pixels tie, and this many times as often as by chance."""
 NOISY_SHARE = 0.02
-"""Of the pixels read both signs, if that is noise. A detector's flags touch fewer, or have one value."""
+"""Read noise gives this share of the pixels both signs. A detector's flags touch fewer, or have one value."""
 NOISE_FRAMES = 16
-"""Enough to see its size."""
+"""The read noise is measured on so many of the brightest frames."""
 NOISE_REACH = 12
 """Times the median negative reading, so eight standard deviations. Below that, a reading is a flag."""
 
 
 def cosmic_ray_ceilings(highest: np.ndarray) -> np.ndarray:
-    """(H, W), from each pixel's (K, H, W) highest readings.
+    """(H, W) levels from which a reading is a cosmic ray, given each pixel's (K, H, W) highest readings.
 
-    Infinite where none stands alone above the rest.
+    A level is infinite where no reading stands alone above the rest.
     """
     one_count = highest.min(where=highest > 0, initial=np.inf)  # or more, if no pixel is dark
     around = ranked(ring(highest[0], 1), 0.5)
