@@ -107,7 +107,7 @@ def _poisson(m: Any, y: Any, root: Any, c: float) -> tuple[Any, Any]:
     """The factor and the loss. Far from a fit, a step may not go beyond the amplitude's by much."""
     y = maximum(y, (LEAST_SHIFTED - 1) * c)
     ratio = (y + c) / (m + c)
-    logarithm = 6 * (ratio - 1) / (ratio + 1 + 4 * sqrt(ratio))  # Borchardt's: within 1 % from 0.1 to 10
+    logarithm = 6 * (ratio - 1) * reciprocal(ratio + 1 + 4 * sqrt(ratio))  # Borchardt's: 1 % from 0.1 to 10
     loss = 0.5 * ((y + c) * logarithm + m - y)
     return maximum(0.5 * (1 - ratio), 0 - root), loss
 

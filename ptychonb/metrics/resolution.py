@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.fft import fft2, fftfreq
@@ -15,6 +16,8 @@ from .images import WELL_LIT, lit_region, remove_ramp, result_illumination, shif
 _FEWEST_FRAMES = 4
 _FEWEST_RINGS = 8
 _NEIGHBOURS = 8
+_MOST_SIDE_PX = 1280  # more would add memory and time, and no precision that matters
+_STRIDE_PX = 4
 _ROUNDING = 1e-6  # contrast below this is no signal, however well two blank images agree on it
 
 
@@ -75,10 +78,16 @@ def ring_correlation(
         raise InputError(f"the scan has {len(scan)} frames, but the result {len(result.positions_px)}")
     scan = replace(scan, geometry=result.geometry, positions_m=result.positions_px * result.pixel_size_m)
     light = result_illumination(result)
-    window = lit_region(light, WELL_LIT)
-    well_lit = light[window] >= WELL_LIT * typical(light)
-    first, objects = _interleaved(result.positions_px), []
-    for chosen in (first, ~first):
+    window, least = lit_region(light, WELL_LIT), WELL_LIT * typical(light)
+    used = np.ones(len(scan), bool)
+    if light[window].size > _MOST_SIDE_PX**2:
+        window = _richest_part(result.object, light >= least, window)
+        firsts_px, ends_px = np.transpose([(lines.start, lines.stop) for lines in window])
+        corners_px = result.positions_px
+        used = ((corners_px + scan.frame_shape > firsts_px) & (corners_px < ends_px)).all(axis=1)
+    well_lit, first, objects = light[window] >= least, _interleaved(result.positions_px), []
+    del light
+    for chosen in (used & first, used & ~first):
         half = reconstruct_half(scan.select(chosen), result.probe)
         origin_px = np.round(np.mean(half.positions_px - result.positions_px[chosen], axis=0)).astype(int)
         rows, cols = (np.arange(s.start, s.stop) + k for s, k in zip(window, origin_px, strict=True))
@@ -94,6 +103,23 @@ def check_can_be_halved(scan: Scan) -> None:
         )
     if len(scan) < _FEWEST_FRAMES:
         raise InputError(f"frc needs at least {_FEWEST_FRAMES} frames, but there are {len(scan)}")
+
+
+def _richest_part(obj: np.ndarray, well_lit: np.ndarray, window: tuple[slice, slice]) -> tuple[slice, slice]:
+    """Of a large window: the part in which well-lit neighbours differ most, so that it is not empty space."""
+
+    def parts(lines: slice) -> list[slice]:
+        side = min(lines.stop - lines.start, _MOST_SIDE_PX)
+        firsts = np.linspace(lines.start, lines.stop - side, 2 * (lines.stop - lines.start) // side - 1)
+        return [slice(first, first + side) for first in firsts.round().astype(int)]
+
+    def detail(part: tuple[slice, slice]) -> float:
+        some = obj[part][::_STRIDE_PX, ::_STRIDE_PX]
+        return float(
+            (np.abs(np.diff(some)) ** 2).sum(where=well_lit[part][::_STRIDE_PX, ::_STRIDE_PX][:, 1:])
+        )
+
+    return max(product(parts(window[0]), parts(window[1])), key=detail)
 
 
 def _interleaved(positions_px: np.ndarray) -> np.ndarray:

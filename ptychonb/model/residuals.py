@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from ..scan.statistics import typical_intensity
 from .blur import covariance_per_count
 from .estimate import Estimate
 from .operator import Operator
@@ -66,7 +67,7 @@ class Residuals:
     @cached_property
     def bright(self) -> float:
         """The intensity at which a typical photon lands."""
-        return float((self.model**2).sum(dtype=float) / self.model.sum(dtype=float))
+        return typical_intensity(self.model)
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -1,6 +1,5 @@
 """From the state of a run to a result, and back once that is sure to belong to the same scan."""
 
-import logging
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -19,8 +18,6 @@ from ..start.trials import with_axes
 from ..units import format_length
 from .options import Options
 
-log = logging.getLogger(__name__)
-
 MOVED_PX = 0.01
 """Positions that differ by more are another scan's. Rounding moves them by far less."""
 
@@ -28,10 +25,7 @@ MOVED_PX = 0.01
 def checkpoint_to_resume(options: Options) -> Result | None:
     if not options.resume or options.output is None:
         return None
-    if Path(options.output).exists():
-        return Result.load(options.output)
-    log.warning("%s does not exist yet: starting from the beginning", options.output)
-    return None
+    return Result.load(options.output) if Path(options.output).exists() else None
 
 
 def check_belongs(saved: Result, scan: Scan, data_total: float, options: Options) -> None:
@@ -66,11 +60,18 @@ def margin_of(probe: np.ndarray, frame_shape: tuple[int, ...]) -> tuple[int, int
 
 
 def as_result(
-    state: State, scan: Scan, options: Options, data_total: float, with_momentum: bool = False
+    state: State,
+    scan: Scan,
+    options: Options,
+    data_total: float,
+    with_momentum: bool = False,
+    is_kept: bool = True,
 ) -> Result:
-    """With copies of the state's arrays. `scan` has the detector's own frames."""
+    """`scan` has the detector's own frames. Unless it `is_kept`, it shares the state's large arrays."""
+    held = copy if is_kept else np.asarray
     estimate, margin_px = state.estimate, margin_of(state.estimate.probe, scan.frame_shape)
     obj, pixel_size_m = _stored_object(estimate, scan)
+    obj = held(obj) if obj is estimate.object else obj
     varies = estimate.probe_weights.size > 0  # and then its first mode must stay the one that does
     probe = copy(estimate.probe) if varies else orthogonal_modes(estimate.probe)
     is_thick = estimate.object.ndim == 3
@@ -86,17 +87,15 @@ def as_result(
         if not options.refine_positions:
             del arrays["previous_positions_px"]
         arrays["probe"] = estimate.probe  # whose modes, unlike the stored ones, match the previous
-        progress |= {name: copy(array) for name, array in arrays.items()}
+        progress |= {name: held(array) for name, array in arrays.items()}
     positions_px, initial_px = (
         each + margin_px if any(margin_px) else copy(each)
         for each in (estimate.positions_px, state.initial_positions_px)
     )
     return Result(
         object=obj,
-        slices=copy(estimate.object) if is_thick else None,
-        slice_spacing_m=options.thickness_m / len(estimate.object)
-        if is_thick and options.thickness_m
-        else None,
+        slices=held(estimate.object) if is_thick else None,
+        slice_spacing_m=(options.thickness_m or 0) / len(estimate.object) if is_thick else None,
         probe=copy(middle(probe, margin_px)),
         wide_probe=probe if any(margin_px) else None,
         positions_px=positions_px,
@@ -165,7 +164,7 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
     return bool(
         (options.vary_probe and saved.probe_weights is None)
         or (options.refine_positions and not before["refine_positions"])
-        or (before["pure_phase"] and not options.pure_phase)
+        or bool(before["pure_phase"]) != bool(options.pure_phase)
         or (before["fix_probe"] and not options.fix_probe)
         or (options.frame_scale and saved.frame_scale is None)
         or (bool(options.background) and saved.background is None)
@@ -175,9 +174,9 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
 
 
 def _stored_object(estimate: Estimate, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    """A copy of the object in real space, and its pixel size. Fourier ptychography solves for a spectrum."""
+    """The object in real space, and its pixel size. Fourier ptychography solves for a spectrum."""
     if scan.geometry.propagation != "fourier":
-        return copy(estimate.projection), scan.pixel_size_m
+        return estimate.projection, scan.pixel_size_m
     upsampling = len(estimate.object) // scan.frame_shape[0]
     image = ifft2(ifftshift(estimate.object), norm="ortho") * upsampling
     return image, np.array(scan.geometry.detector_pixel_m) / upsampling

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..metrics.resolution import check_can_be_halved, ring_correlation
+from ..parallel.gil import quick_switching
 from ..result import Result
 from ..scan import Scan
 from .options import BEAM_OPTIONS, Options
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 _NOT_FOR_HALVES = ("auto", "frc", "output", "resume", "find_geometry", "refine_positions", *BEAM_OPTIONS)
 
 
+@quick_switching()
 def reconstruct(scan: Scan, **options: Any) -> Result:
     """Reconstruct a scan. The keywords mirror the flags of `ptychonb reconstruct`."""
     with Reconstruction(scan, **options) as reconstruction:
@@ -37,6 +39,7 @@ class Reconstruction:
     temporary copy of a large compressed scan early.
     """
 
+    @quick_switching()
     def __init__(self, scan: Scan, **options: Any) -> None:
         given = Options.from_keywords(options)
         if given.frc:
@@ -47,6 +50,7 @@ class Reconstruction:
     def __iter__(self) -> Iterator[Result]:
         return self
 
+    @quick_switching()
     def __next__(self) -> Result:
         next(self._run.passes)
         return self._run.snapshot()
@@ -61,6 +65,7 @@ class Reconstruction:
         """End the run. `result` still works."""
         self._run.close()
 
+    @quick_switching()
     def result(self) -> Result:
         """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
         run = self._run

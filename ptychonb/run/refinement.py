@@ -21,6 +21,7 @@ from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
+from ..solvers.rounding import with_rounding
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
@@ -57,6 +58,8 @@ FEWEST_PASSES = 8
 """A run of fewer is not regularised unasked: half of them would not be enough to settle."""
 FEWEST_FRAMES = 16
 """Nor is a scan of fewer, whose halves would differ by more than noise."""
+LARGE_OBJECT = 2**23
+"""Pixels. A larger one gives up its momentum for the memory that measuring the noise takes."""
 OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
 """The fewest and the most, and what two of them must gain.
 
@@ -193,7 +196,10 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         return
     if options.noise == "auto":
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
-    spectrum, prior = problem.operator.comm.broadcast(measure_noise(problem, state.estimate, noise))
+    if state.estimate.object.size > LARGE_OBJECT:
+        state.previous = state.safe = None
+    measured = measure_noise(with_rounding(problem, state), state.estimate, noise)
+    spectrum, prior = problem.operator.comm.broadcast(measured)
     state.schedule.noise = spectrum
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
@@ -206,7 +212,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )
         passes, state.previous, state.safe = state.schedule.passes, None, None
-        wiener_filter(problem, state.estimate, spectrum, (options.regularise or 1.0) * prior.precision)
+        wiener_filter(problem, state.estimate, spectrum, prior, options.regularise or 1.0)
         if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
             hold_to_aberrations(problem.aperture, state.estimate)
         state.schedule = Schedule(

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..files import check_output
 from ..model.aberrations import as_text, named
 from ..model.operator import Operator
+from ..model.sweep import Sweep
 from ..parallel.threads import Threads
 from ..result import Result
 from ..scan.measurements import Measurements
@@ -20,7 +21,9 @@ from ..scan.scan import Scan, checked_probe
 from ..scan.screening import screen, warnings_about
 from ..scan.widening import needed_margin_px, padded, widened
 from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
+from ..solvers.rounding import FINEST
 from ..solvers.state import State
+from ..solvers.stopping import MOST_PASSES
 from ..start.deconvolution import deconvolved_start, give_ramp_to_probe
 from ..start.first_estimate import first_estimate, randomise
 from ..start.fourier import bright_field_start
@@ -67,6 +70,8 @@ class Run:
             if options.output is not None and comm.rank == 0:
                 check_output(options.output, scan.frames.inputs)
             saved = checkpoint_to_resume(options)
+            if options.resume and not saved:
+                log.warning("%s does not exist yet: starting from the beginning", options.output)
             probe = checked_probe(saved.probe, scan.frame_shape) if saved else options.starting_probe(scan)
             earlier = Earlier.given_in(options, scan) if saved is None or not len(saved.misfit) else None
         modes, threads = _modes(options, probe, saved), Threads(options.threads or comm.cores(), cancelled)
@@ -84,7 +89,7 @@ class Run:
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)
-            check_room(scan, options, threads.count)
+            check_room(scan, replace(options, modes=modes), threads.count)
             if saved:
                 check_slices(saved, options)
             self.operator = Operator(
@@ -151,7 +156,7 @@ class Run:
             for _ in stage():
                 now = time.monotonic()
                 if self.options.output is not None and self.operator.comm.broadcast(now >= next_checkpoint):
-                    self.save(self.snapshot())
+                    self.save(self.snapshot(is_kept=False))
                     next_checkpoint = now + max(CHECKPOINT_S, (time.monotonic() - now) / CHECKPOINT_SHARE)
                 yield
         self._judge()
@@ -206,7 +211,11 @@ class Run:
 
     def _judge(self) -> None:
         self.state.safe = None  # its memory serves the trials
+        if not self._may_go_on:
+            self.state.previous = None
         if not self._is_aside:
+            if not self.options.passes and len(self.state.misfits) >= MOST_PASSES:
+                log.warning("stopped after %d passes, with the misfit still falling", MOST_PASSES)
             self.verdict = judge(self.operator, self.state, self.options)
             is_expected = self.verdict.image == "good" or self.options.passes  # few passes, a rough image
             log.log(logging.INFO if is_expected else logging.WARNING, "%s", self.verdict)
@@ -217,17 +226,21 @@ class Run:
                 log.info("the probe's aberrations are %s", as_text(self._aberrations))
 
     @property
+    def _may_go_on(self) -> bool:
+        """Once it is done. A run that has annealed has no use for its momentum."""
+        return (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
+
+    @property
     def expected_passes(self) -> int:
         return self.options.passes or len(self.state.misfits) + passes_left(self.state.schedule)
 
-    def snapshot(self) -> Result:
-        # A run that has annealed has no use for its momentum.
-        goes_on = not self.is_done or (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
+    def snapshot(self, is_kept: bool = True) -> Result:
+        """One that is not kept holds only until the next pass."""
+        goes_on = not self.is_done or self._may_go_on
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
         coarse = self._coarse.as_progress(self.state, goes_on) if self._coarse else {}
-        result = as_result(
-            self._on_full_frames()[1], self.scan, self.options, self._data_total, with_momentum=goes_on
-        )
+        state = self._on_full_frames()[1]
+        result = as_result(state, self.scan, self.options, self._data_total, goes_on, is_kept)
         return replace(
             result,
             progress=result.progress | coarse | (self.findings.as_progress() if self.findings else {}),
@@ -242,7 +255,8 @@ class Run:
         if self.state.misfits:
             operator, state = self._on_full_frames()
             self.operator.data.cache.empty()  # the coarse frames make room
-            self.state.misfits[-1] = operator.sweep(state.estimate).misfit
+            subpixels = FINEST if self._coarse else 0  # such frames are mostly noise
+            self.state.misfits[-1] = operator.sweep(state.estimate, Sweep(subpixels=subpixels)).misfit
         return self.snapshot()
 
     def finish(self) -> Result:

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
 from ..model.residuals import Residuals, sample
+from ..scan.statistics import typical_intensity
 from ..solvers.drift import is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
@@ -19,7 +20,7 @@ from ..start.trials import AS_GIVEN, Trials, beam_pattern
 from ..units import format_length
 from .fourier.verdict import fourier_doubts
 from .options import Options
-from .remedies import REMEDIES, Patch
+from .remedies import REMEDIES, Patch, Remedy
 
 WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
 TOO_THICK = (
@@ -48,6 +49,10 @@ HELPS = 0.15
 """A remedy must explain this share of what is unexplained."""
 SIMPLER = 0.6
 """One with fewer unknowns is named if it gains this share of the most that any does."""
+FEWEST_FRAMES = 12
+"""With fewer, an unknown probe and the object can fit any frames between them."""
+NOTICEABLE = 0.01
+"""Of the contrast. Less uncertainty is not worth a word."""
 GROSS = 0.1
 """Wrong axes leave more than this unexplained, so only then are others tried."""
 
@@ -63,83 +68,90 @@ class Verdict:
         return " ".join([f"the image is {self.image}.", *self.reasons])
 
 
+Doubt = tuple[int, str]
+"""An index into `GRADES`, and its reason."""
+
+
 def judge(operator: Operator, state: State, options: Options) -> Verdict:
     """Every rank of a run must call it, and gets the same."""
+    evidence = operator.comm.broadcast(_evidence(operator, state))
+    if operator.pupil is None:
+        doubts = list(_about_model(operator, state, options, evidence))
+    else:
+        doubts, own_evidence = fourier_doubts(operator, state.estimate, options)
+        evidence |= own_evidence
+    doubts += _about_data(operator, state, options, evidence)
+    if not doubts:
+        doubts.append((0, "The model explains the frames but for their noise."))
+        if evidence["noise"] >= NOTICEABLE:
+            doubts.append((0, f"That noise leaves about {evidence['noise']:.0%} of its contrast uncertain."))
+    grades, reasons = zip(*doubts, strict=True)
+    return operator.comm.broadcast(Verdict(GRADES[max(grades)], list(dict.fromkeys(reasons)), evidence))
+
+
+def _evidence(operator: Operator, state: State) -> dict[str, float]:
     residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
     if operator.comm.broadcast(residuals.unexplained_scatter > MOST_SCATTER / 2):
         residuals = Residuals.of(*sample(operator, state.estimate, MOST_PIXELS))
-    noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
-    # Regularising leaves out on purpose the signal that noise has swamped.
-    unexplained = residuals.unexplained - SCATTERS * residuals.unexplained_scatter - noise
-    evidence = {
+    return {
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
         "scatter": min(residuals.unexplained_scatter, 9),
-        "noise": noise,
+        "noise": schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0,
         "overlap": _overlap(operator, state),
     }
-    is_blank = residuals.unexplained_scatter > MOST_SCATTER
-    del residuals
-    evidence, unexplained, is_blank = operator.comm.broadcast((evidence, unexplained, is_blank))
 
-    doubts: list[tuple[int, str]] = []
-    if operator.pupil is not None:
-        doubts, own_evidence = fourier_doubts(operator, state.estimate, options)
-        evidence |= own_evidence
-    elif grade := sum(not unexplained < limit for limit in UNEXPLAINED):
+
+def _about_model(
+    operator: Operator, state: State, options: Options, evidence: dict[str, float]
+) -> Iterator[Doubt]:
+    # Regularising leaves out on purpose the signal that noise has swamped.
+    unexplained = evidence["unexplained"] - SCATTERS * evidence["scatter"] - evidence["noise"]
+    if grade := sum(not unexplained < limit for limit in UNEXPLAINED):
         share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all of"
-        doubts.append((grade, f"The model misses {share} what the frames show beyond their noise."))
-        doubts += [(grade, cause) for cause in _causes(operator, state, options, unexplained)]
-    elif options.passes and is_drifting(schedule, STILL_MOVING):
-        doubts.append((1, "It was still changing in the last passes: give more, or leave out --passes."))
-    if grade := sum(evidence["overlap"] < limit for limit in OVERLAP):
-        doubts.append(
-            (
-                grade,
-                f"Only {evidence['overlap']:.1f} frames light each point, so the data do not fix it: "
-                "the step is too large for this probe, or the probe is wrong.",
-            )
-        )
-    if grade := sum(noise > limit for limit in NOISE):
-        doubts.append((grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."))
+        yield grade, f"The model misses {share} what the frames show beyond their noise."
+        yield grade, _cause(operator, state, options, unexplained)
+    elif options.passes and is_drifting(state.schedule, STILL_MOVING):
+        yield 1, "It was still changing in the last passes: give more, or leave out --passes."
+
+
+def _about_data(
+    operator: Operator, state: State, options: Options, evidence: dict[str, float]
+) -> Iterator[Doubt]:
+    """Whether they fix the image, however well it fits them."""
+    overlap, noise, is_blank = evidence["overlap"], evidence["noise"], evidence["scatter"] > MOST_SCATTER
+    lit = np.count_nonzero(operator.data.statistics.frame_totals)
+    if grade := sum(overlap < limit for limit in OVERLAP):
+        cause = "the step is too large for this probe, or the probe is wrong"
+        yield grade, f"Only {overlap:.1f} frames light each point, so the data do not fix it: {cause}."
+    elif lit < FEWEST_FRAMES and not options.fix_probe and operator.pupil is None:
+        yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
+    if noise_grade := sum(noise > limit for limit in NOISE):
+        yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:
-        doubts.append(
-            (1, "The frames show too little beyond their noise to check it by: only more dose helps.")
-        )
-    if (grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
-        doubts.append((1, WRONG_AXES))  # which scramble a faint signal into noise
-    if not doubts:
-        doubts.append((0, "The model explains the frames but for their noise."))
-        doubts += [(0, f"That noise leaves about {noise:.0%} of its contrast uncertain.")] * (noise >= 0.01)
-    verdict = Verdict(
-        GRADES[max(grade for grade, _ in doubts)],
-        list(dict.fromkeys(reason for _, reason in doubts)),
-        evidence,
-    )
-    return operator.comm.broadcast(verdict)
+        yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
+    if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
+        yield 1, WRONG_AXES  # which scramble a faint signal into noise
 
 
 def _overlap(operator: Operator, state: State) -> float:
     """The illumination where the light falls, over that of a single frame."""
     light, intensity = illumination(operator, state.estimate), state.estimate.probe_intensity
-    whole, single = (
-        np.average(image / intensity.max(), weights=image / intensity.max()) for image in (light, intensity)
-    )
-    return float(whole / single)
+    light /= intensity.max()
+    return typical_intensity(light) / typical_intensity(intensity / intensity.max())
 
 
-def _causes(operator: Operator, state: State, options: Options, unexplained: float) -> Iterator[str]:
+def _cause(operator: Operator, state: State, options: Options, unexplained: float) -> str:
     """Of a misfit, by trials."""
     if options.passes or options.is_as_published:
-        yield "It may not have converged: a default run, without --passes, names the cause."
-    elif unexplained > GROSS and _has_wrong_axes(operator, state, options):
-        yield WRONG_AXES
-    elif options.pure_phase and not options.is_thick and not has_electrons(operator.scan):
-        yield "Most likely the sample absorbs: leave out --pure-phase."
-    elif options.is_thick:
+        return "It may not have converged: a default run, without --passes, names the cause."
+    if unexplained > GROSS and _has_wrong_axes(operator, state, options):
+        return WRONG_AXES
+    if options.pure_phase and not options.is_thick and not has_electrons(operator.scan):
+        return "Most likely the sample absorbs: leave out --pure-phase."
+    if options.is_thick:
         others = "--modes 3, --refine-positions" + ", --no-pure-phase" * bool(options.pure_phase)
-        yield f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
-    else:
-        yield _best_remedy(operator, state, options, unexplained)
+        return f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
+    return _best_remedy(operator, state, options, unexplained)
 
 
 def _has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
@@ -155,21 +167,9 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
     frames = int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
     patch, options = Patch(operator, state.estimate, frames), replace(options, modes=None)
     plain = patch.residuals(patch.refined(patch.start, options, PATCH_PASSES))
-    used = vars(options) | {"modes": operator.modes > 1}
-    gains = {}
-    for remedy in (each for each in REMEDIES if not used[each.option]):
-        tried = patch.refined(patch.start, remedy.applied_to(options), PATCH_PASSES)
-        gains[remedy] = patch.gain(plain, patch.residuals(tried))
-        if operator.comm.broadcast(
-            gains[remedy] > SIMPLER * plain.unexplained
-        ):  # no later one could be named
-            break
-    leader = max(gains, key=gains.__getitem__, default=None)
-    if leader and operator.comm.broadcast(0 < gains[leader] < HELPS * plain.unexplained):  # it may be slow
-        tried = patch.refined(patch.start, leader.applied_to(options), PATIENT_PASSES)
-        gains[leader] = patch.gain(plain, patch.residuals(tried))
-    least = max(HELPS * plain.unexplained, SIMPLER * max(gains.values(), default=0), 0)
+    gains = _gains(operator, patch, plain, options)
     best = max(gains.values(), default=0)
+    least = max(HELPS * plain.unexplained, SIMPLER * best, 0)
     if operator.comm.broadcast(best < (SIMPLER if unexplained > GROSS else HELPS) * plain.unexplained):
         for slab in trial_slabs(operator):
             thick = Patch(operator.through(slab), state.estimate, frames)
@@ -184,3 +184,21 @@ def _best_remedy(operator: Operator, state: State, options: Options, unexplained
     flags = ", ".join(remedy.flag for remedy in REMEDIES)
     checks = "Check" if options.auto else "Try --auto, which also tries a varying probe, and check"
     return f"The cause is not known: {flags} do not help. {checks} the geometry, mask and gain."
+
+
+def _gains(operator: Operator, patch: Patch, plain: Residuals, options: Options) -> dict[Remedy, float]:
+    """Of the remedies that the run lacks, until one gains so much that no later one could be named."""
+
+    def gain(remedy: Remedy, passes: int) -> float:
+        tried = patch.refined(patch.start, remedy.applied_to(options), passes)
+        return patch.gain(plain, patch.residuals(tried))
+
+    used, gains = vars(options) | {"modes": operator.modes > 1}, {}
+    for remedy in (each for each in REMEDIES if not used[each.option]):
+        gains[remedy] = gain(remedy, PATCH_PASSES)
+        if operator.comm.broadcast(gains[remedy] > SIMPLER * plain.unexplained):
+            break
+    leader = max(gains, key=gains.__getitem__, default=None)
+    if leader and operator.comm.broadcast(0 < gains[leader] < HELPS * plain.unexplained):  # it may be slow
+        gains[leader] = gain(leader, PATIENT_PASSES)
+    return gains

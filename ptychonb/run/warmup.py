@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Geometry
+from ..kernels.readings import reader
 from ..scan import Scan
 from ..scan.frames import KERNEL_DTYPES
 from ..scan.measurements import Measurements
@@ -28,11 +29,15 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         "refine_positions": True,
         "background": True,
     }
-    Run(scan, Options.from_keywords(every_kernel | common | {"modes": modes}), is_aside=True).finish()
-    Run(scan, Options.from_keywords(common | {"passes": 1, "power_iterations": 1}), is_aside=True).finish()
+    for own in (
+        every_kernel | {"modes": modes},
+        {"passes": 1, "power_iterations": 1},
+        {"passes": 2, "vary_probe": True},
+    ):
+        Run(scan, Options.from_keywords(common | own), is_aside=True).finish()
     for dtype in KERNEL_DTYPES:
-        stored = Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry)
-        Measurements(stored)
+        Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))
+        reader(np.dtype(dtype), np.finfo(Options.from_keywords(common).dtype).dtype)
 
 
 def checked_frame_shape(shape: Any) -> tuple[int, int]:

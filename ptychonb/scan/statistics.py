@@ -66,7 +66,7 @@ class Statistics:
         faintest, least = self.pixels[sums.FAINTEST], self.one_count
         is_dense = faintest.min(where=faintest > least, initial=np.inf) < DENSE * least  # unlike counts: 1, 2
         has_zeros = self.pixels[sums.LIT].sum() < (1 - ZEROS) * self.pixels[sums.COUNT].sum()
-        matters = least > LEAST_THRESHOLD * (self.mean_frame**2).sum() / self.mean_frame.sum()
+        matters = least > LEAST_THRESHOLD * typical_intensity(self.mean_frame)
         return least if is_dense and has_zeros and matters else 0.0
 
     @property
@@ -133,6 +133,11 @@ def _usual_pattern(pool: np.ndarray, slots: np.ndarray, ceilings: np.ndarray) ->
     median = np.sqrt(np.sort(np.where(few < ceilings, few, 0), axis=0)[PATTERN_FRAMES // 2], dtype=float)
     pattern = (median - median[ceilings > 0].mean()) * (ceilings > 0)
     return pattern / (np.sqrt((pattern**2).sum()) or 1), MOST_AMPLITUDE * float(median.max())
+
+
+def typical_intensity(image: np.ndarray) -> float:
+    """That at which a typical photon lands: sum I^2 / sum I."""
+    return float(np.square(image).sum(dtype=float) / image.sum(dtype=float))
 
 
 def filled(image: np.ndarray, known: np.ndarray, reach_px: int = FILLED_PX) -> np.ndarray:

@@ -31,6 +31,8 @@ OVERSHOT = 1.1
 """Times the lowest loss. The order of the frames alone moves it by less."""
 LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
+LEAST_STEP = 1e-6
+"""If no step down to this gains, none will."""
 GOOD_START = 0.7
 """Of a flat object's misfit. A start that leaves less shows that the object outweighs the noise."""
 RUNNING_STREAK = 12
@@ -105,7 +107,7 @@ class Annealing:
             _measure_safe(problem, state)
         else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
             schedule.step /= 4
-            schedule.last_step = min(schedule.last_step, schedule.step / 8)
+            schedule.last_step = max(min(schedule.last_step, schedule.step / 8), LEAST_STEP)
         schedule.recent, schedule.changes, schedule.streak = [], [], 0
         return schedule.safe_misfit
 

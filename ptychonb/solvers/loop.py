@@ -49,6 +49,8 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
 
     while not solver.is_done(state):
         with np.errstate(all="ignore"):  # the step rule deals with a pass that overflows
+            if not state.schedule.passes:  # or the first pass would be blamed for what the constraints cost
+                constrain()
             step = solver.steps.prepare(problem, state)
             constrain()
             fit = solver.engine(

@@ -15,6 +15,8 @@ from ..model.filters import filter_image
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
 from ..model.sweep import Accumulate, Rule, Sweep
+from ..scan.statistics import typical_intensity
+from ..solvers.rounding import subpixels_for
 from .empty_frame import EmptyFrame
 from .judges import Judges
 from .refraction import smooth_correction
@@ -74,12 +76,12 @@ def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
 
 def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least_gain: float) -> None:
     """Twice if that gains much, for the moments are not quite linear in the absorption."""
+    statistics = operator.data.statistics
     is_steady = not estimate.probe_weights.size  # or the beam's own turns would be taken for deflections
     for _ in range(2 if operator.scan.geometry.propagation == "far" and is_steady else 0):
         if len(operator.scan) > LONG_SCAN:
             operator.data.cache.empty()
-        correction = smooth_correction(operator.data.statistics, estimate)
-        if judges.correct(estimate, correction, least_gain=least_gain) < THICK:
+        if judges.correct(estimate, smooth_correction(statistics, estimate), least_gain=least_gain) < THICK:
             return
 
 
@@ -88,8 +90,9 @@ def _deconvolved_iteration(
 ) -> Fit:
     """log x += H^-1/2 D^-1 H^-1/2 (Z x / x). With D outside, the rim would add a false dome of phase."""
     empty, z = EmptyFrame(operator, estimate.probe), np.zeros_like(estimate.object)
-    offset = DIM * float((empty.intensity**2).sum() / empty.intensity.sum())
-    fit = operator.sweep(estimate, Sweep(Rule(RELATIVE, beta, offset=offset), Accumulate(z))).summary
+    offset = DIM * typical_intensity(empty.intensity)
+    rule, subpixels = Rule(RELATIVE, beta, offset=offset), subpixels_for(len(operator.scan))  # x is smooth
+    fit = operator.sweep(estimate, Sweep(rule, Accumulate(z), subpixels=subpixels)).summary
     background = estimate.background if estimate.background.size else 0
     transfers = empty.transfer_functions(1 / (empty.intensity + background + offset), rng)
     if not (peak := transfers[1].max()) > BLIND * transfers[0].max():

@@ -1,8 +1,9 @@
 """Starting probes: from the mean frame, or from optics that the user states."""
 
 from collections.abc import Sequence
+from copy import copy as shallow_copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
@@ -84,6 +85,15 @@ class FocalSeries(Sequence[np.ndarray]):
 
     def __getitem__(self, index: Any) -> Any:
         return self.at(self.distances_m[index])
+
+    def cropped(self, window: tuple[slice, ...]) -> Self:
+        """The same beams on coarser pixels, from a part of the detector."""
+        series = shallow_copy(self)
+        series._amplitude, series._phase, series._phases_per_m = (
+            ifftshift(fftshift(each, (-2, -1))[..., window[0], window[1]], (-2, -1))
+            for each in (self._amplitude, self._phase, self._phases_per_m)
+        )
+        return series
 
     def at(self, defocus_m: float, upright_m: float = 0, diagonal_m: float = 0) -> np.ndarray:
         """With an astigmatism, by which rows and a diagonal are further out of focus."""

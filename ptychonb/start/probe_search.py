@@ -53,12 +53,15 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
     def probe_at(focus: Focus) -> np.ndarray:
         return series.at(*np.multiply(focus, step_m))
 
-    score = cache(lambda focus: trials.agreement(probe_at(focus), axes))
+    def scorer(trials: Trials) -> Callable[[Focus], float]:
+        cropped = series.cropped(trials.beam)
+        return cache(lambda focus: trials.agreement(cropped.at(*np.multiply(focus, step_m)), axes))
+
+    score = scorer(trials)
     line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
     peaks, is_faint = _peaks(score, line), trials.signal_share < FAINT
     if is_faint:
-        more = replace(trials, most_frames=max(FAINT_PIXELS // series[0].size, trials.most_frames))
-        score = cache(lambda focus: more.agreement(probe_at(focus), axes))
+        score = scorer(replace(trials, most_frames=max(FAINT_PIXELS // series[0].size, trials.most_frames)))
     focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
     probe = probe_at(focus)
     if is_tried and not is_faint:

@@ -150,9 +150,14 @@ def _sample(image: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def _enlarged(image: np.ndarray, pitch: int, shape: tuple[int, ...]) -> np.ndarray:
-    """From the blocks' middles to pixels, linearly."""
-    for side in shape:
-        below, share = np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1)
-        low, high = (image.take(below.astype(int) + k, 0, mode="wrap") for k in (0, 1))
-        image = (low + share[:, None] * (high - low)).T
-    return image
+    """From the blocks' middles to pixels, linearly. One block of rows at a time, to need no second array."""
+    (above, down), (left, across) = (
+        np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1) for side in shape
+    )
+    low, high = (image.take(left.astype(int) + k, 1, mode="wrap") for k in (0, 1))
+    wide = low + across * (high - low)
+    enlarged = wide.take(above.astype(int), 0, mode="wrap")
+    for row in np.unique(above).astype(int):
+        rows = slice(*np.searchsorted(above, (row, row + 1)))
+        enlarged[rows] += down[rows, None] * (wide[(row + 1) % len(wide)] - wide[row])
+    return enlarged

@@ -15,6 +15,7 @@ from ..model.residuals import FEWEST_IN_SAMPLE, Residuals
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan import Scan
 from ..scan.frames import ArrayFrames
+from ..scan.statistics import typical_intensity
 from ..solvers.annealing import Annealing
 from ..solvers.engines import Engine
 from ..solvers.loop import Solver, refine
@@ -81,7 +82,7 @@ def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
 
 def bright_lines(pattern: np.ndarray) -> list[np.ndarray]:
     """The rows, and the columns, that cross the direct beam."""
-    is_bright = pattern > BRIGHT * (pattern**2).sum() / pattern.sum()
+    is_bright = pattern > BRIGHT * typical_intensity(pattern)
     return [np.flatnonzero(is_bright.any(axis=1 - axis)) for axis in range(2)]
 
 
@@ -154,11 +155,11 @@ class Trials:
         if scan.geometry.propagation == "far":
             _remove_moments(shares, mean)
         shares += 1e-9  # frames that are all alike would count as empty
-        shares = np.ascontiguousarray(shares[:, self._beam[0], self._beam[1]])
+        shares = np.ascontiguousarray(shares[:, self.beam[0], self.beam[1]])
         return self._operator.on(replace(scan, frames=ArrayFrames(shares), mask=None, gain=None))
 
     @cached_property
-    def _beam(self) -> tuple[slice, ...]:
+    def beam(self) -> tuple[slice, ...]:
         """The part of a far-field frame with the direct beam in it.
 
         Beyond it a flat object sends no light.
@@ -197,7 +198,7 @@ class Trials:
     ) -> tuple[np.ndarray, np.ndarray]:
         operator, shape = self._variations, self._variations.scan.frame_shape
         if shape != probe.shape:  # the same beam, on coarser pixels
-            probe = fftshift(ifft2(ifftshift(fftshift(fft2(ifftshift(probe)))[self._beam])))
+            probe = fftshift(ifft2(ifftshift(fftshift(fft2(ifftshift(probe)))[self.beam])))
         estimate = flat_estimate(self._operator, with_axes(operator.scan, axes), probe[None], bias=self.bias)
         estimate.background = np.zeros((0, 0))
         if whole_pixels:

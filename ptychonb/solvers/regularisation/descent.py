@@ -5,26 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.fft import fft2, ifft2, ifftshift
 
-from ...kernels.arrays import blank, descend
+from ...kernels.arrays import descend
 from ...model.estimate import Estimate, Fit
 from ...model.preconditioners import probe_preconditioner
-from ...model.sweep import Accumulate
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting
+from ..engines.gradient import gradients
 from ..problem import Problem
 from ..pupil_step import turn_pupil
 from ..state import NoiseSpectrum, Schedule, State
-from .fields import RINGS, Fields
+from .fields import RINGS, fields_of
 from .lens import step_aberrations
 from .prior import find_prior, of_eigenvalues
 
 MOST_CURVATURE = 1.2
 """Of any frequency, over the illumination, with room for momentum."""
-CAUTION = 2.5
+CAUTION = 1.8
 """A step divides by this many times H, which is only a ring's mean."""
-LEAST_CURVATURE = np.linspace(0.05, 0.8, RINGS)[:, None]
-"""And by this more.
+LEAST_CURVATURE = np.linspace(0.1, 0.9, RINGS)[:, None] ** 2
+"""And by this more, about in proportion to the frequency.
 
 A strong scatterer lights the dark field, and so stiffens high frequencies where it is.
 """
@@ -42,38 +42,38 @@ def regularised_descent(
     noise: NoiseSpectrum, strength: float, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
     """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M above H."""
-    operator = problem.operator
-    to_object = Accumulate(blank(estimate.object.shape, operator.dtype))
-    to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, operator.dtype))
-    fit = problem.sweep(estimate, to_object, to_probe)
-    fields = Fields(problem, estimate)
-    if to_probe:
-        descend(estimate.probe, step / 2, probe_preconditioner(operator, estimate), to_probe.into)
-        if problem.aperture and np.isfinite(fit.loss):
-            step_aberrations(problem.aperture, estimate, to_probe.into, step)
-        elif operator.scan.geometry.propagation == "far" and np.isfinite(fit.loss):
-            turn_pupil(estimate, to_probe.into, step, noise.variance)
-            if estimate.background.size:
-                _fade_unseen_angles(estimate, noise.variance)
-    slopes = fields.slopes(to_object.into)
-    del to_object
+    fit, of_object, of_probe = gradients(problem, estimate)
     if not np.isfinite(fit.loss):  # the step rule goes back
         return fit
-    precision = strength * find_prior(fields, slopes, noise).precision
-    least = fields.for_each_cosine(LEAST_CURVATURE) * np.sqrt(fields.slices)
+    slices = len(estimate.slices)
+    least = np.tile(LEAST_CURVATURE, (slices, 1)) * np.sqrt(slices)
     if problem.pure_phase:  # whose contrast is then all that it scatters
         least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
-    bound = (
-        of_eigenvalues(
-            np.array(noise.transfer),
-            lambda h: np.minimum(CAUTION * h + least, fields.slices * MOST_CURVATURE),
-        )
-        / step
+    bound = of_eigenvalues(
+        np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE) / step
     )
-    inverse = np.linalg.inv(bound + precision)
-    from_data, from_prior = fields.times(inverse, slopes), fields.times(inverse @ precision, fields.spectra)
-    fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
+    if of_probe is not None:
+        _step_probe(problem, estimate, of_probe, step, noise.variance)
+    for fields in fields_of(problem, estimate):
+        slopes = fields.slopes(of_object)
+        precision = strength * find_prior(fields, slopes, noise).precision
+        inverse = np.linalg.inv(bound + precision)
+        from_data = fields.times(inverse, slopes)
+        from_prior = fields.times(inverse @ precision, fields.spectra)
+        fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
     return fit
+
+
+def _step_probe(
+    problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, variance: float
+) -> None:
+    descend(estimate.probe, step / 2, probe_preconditioner(problem.operator, estimate), gradient)
+    if problem.aperture:
+        step_aberrations(problem.aperture, estimate, gradient, step)
+    elif problem.operator.scan.geometry.propagation == "far":
+        turn_pupil(estimate, gradient, step, variance)
+        if estimate.background.size:
+            _fade_unseen_angles(estimate, variance)
 
 
 def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:

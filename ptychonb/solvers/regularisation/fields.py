@@ -1,5 +1,6 @@
 """An object's amplitude and phase as two real fields, and their spectra in rings."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,10 @@ from numpy.fft import fftfreq, rfftfreq
 from ...model.estimate import Estimate, as_slices
 from ...model.filters import image_of, phase_spectrum, spectrum_of
 from ...model.preconditioners import illumination
+from ...scan.statistics import typical_intensity
 from ..problem import Problem
 from .depth import depth_modes
+from .tiles import Tile, tiles_of
 
 RINGS = 24
 """Their radii go as squares: a spectrum changes fastest near zero."""
@@ -17,6 +20,17 @@ NARROWEST = 2.5
 """The first ring's radius, in the lowest frequencies of the array. A narrower one would hold too few."""
 OPAQUE = 0.3
 """Of the typical amplitude. Below it the phase is mostly noise, and its slopes fade out."""
+UNLIT = 0.01
+"""Of the typical illumination. A tile that has no more anywhere is left alone."""
+
+
+def fields_of(problem: Problem, estimate: Estimate) -> Iterator["Fields"]:
+    """Of each tile in turn, as the object then is."""
+    light = illumination(problem.operator, estimate)
+    typical_light = typical_intensity(light)
+    for tile in tiles_of(light.shape):
+        if not (own_light := light[tile.window] * tile.fade).max() < UNLIT * typical_light:
+            yield Fields(estimate.slices, tile, own_light, typical_light, absorbs=not problem.pure_phase)
 
 
 class Fields:
@@ -25,11 +39,12 @@ class Fields:
     Spectra are (S, rows, cols // 2 + 1), in cosines along the beam. Each cosine has its own `RINGS` rings.
     """
 
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._object, light = estimate.slices, illumination(problem.operator, estimate)
-        self.slices, self._absorbs = len(self._object), not problem.pure_phase
+    def __init__(
+        self, slices: np.ndarray, tile: Tile, light: np.ndarray, typical_light: float, absorbs: bool
+    ) -> None:
+        self._object, self._tile, self._absorbs = slices[:, *tile.window], tile, absorbs
+        self.slices, self.typical_light = len(slices), typical_light
         self._modes = depth_modes(self.slices).astype(light.dtype)
-        self.typical_light = float((light**2).sum(dtype=float) / light.sum(dtype=float))
         self._per_light = 1 / np.maximum(light, self.typical_light)
         self.noise_area = float((light * self._per_light**2).sum(dtype=float))
         """What the noise of `slopes` adds up to, for a curvature and a variance of one."""
@@ -37,12 +52,9 @@ class Fields:
         self.area = float((self._taper**2).sum(dtype=float))
         """Well lit, in pixels."""
         self._amplitude = np.abs(self._object)
-        self._scale = float(
-            np.sqrt(
-                (self._taper * self._amplitude**4).sum(dtype=float)
-                / (self._taper * self._amplitude**2).sum(dtype=float)
-            )
-        )
+        intensity = self._amplitude**2
+        weights = self._taper * intensity
+        self._scale = float(np.sqrt((weights * intensity).sum(dtype=float) / weights.sum(dtype=float)))
 
         rows, cols = fftfreq(len(light))[:, None], rfftfreq(light.shape[1])
         radii = np.sqrt(np.maximum(np.hypot(rows, cols) - NARROWEST / min(light.shape), 0) / 0.5)
@@ -52,10 +64,9 @@ class Fields:
         """Of the frequencies in each ring."""
 
     def slopes(self, gradient: np.ndarray) -> list[np.ndarray]:
-        """The spectra of the loss's slope in each field, over the illumination. The gradient is lost."""
-        gradient = as_slices(gradient)
-        gradient *= self._object.conj()
-        gradient *= self._per_light
+        """The spectra of the loss's slope in each field, over the illumination. From the whole gradient."""
+        gradient = as_slices(gradient)[:, *self._tile.window] * self._object.conj()
+        gradient *= self._per_light * self._tile.fade
         return [
             self._spectrum(gradient.real * (self._absorbs / np.maximum(self._amplitude, 1e-6 * self._scale))),
             self._spectrum(gradient.imag / self._scale),
@@ -97,16 +108,11 @@ class Fields:
 
     def subtract(self, spectra: list[np.ndarray]) -> None:
         """From the object. The spectra are lost."""
-        amplitude, phase = map(self._image, spectra)
+        amplitude, phase = (self._image(spectrum) * self._tile.blend for spectrum in spectra)
         phase /= -self._scale
-        self._object *= np.maximum(self._amplitude - amplitude, 1e-3 * self._scale) / (
-            self._amplitude + 1e-30
-        )
+        amplitude = np.maximum(self._amplitude - amplitude, 1e-3 * self._scale)
+        self._object *= amplitude / (self._amplitude + 1e-30)
         self._object *= np.cos(phase) + 1j * np.sin(phase)
-
-    def for_each_cosine(self, by_ring: np.ndarray) -> np.ndarray:
-        """(RINGS, 1) values as (rings, 1)."""
-        return np.tile(by_ring, (self.slices, 1))
 
     def _spectrum(self, field: np.ndarray) -> np.ndarray:
         return spectrum_of(self._mixed(self._modes, field))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ...model.residuals import Noise
 from ...model.sweep import COUNT_OFFSET, Accumulate, Sweep
 from ..problem import Problem
 from ..state import NoiseSpectrum
-from .fields import RINGS, Fields
+from .fields import RINGS, Fields, fields_of
 
 LEAST_TRANSFER = 1e-4
 """Below it a ring's curvature is not measured, but rounding."""
@@ -30,34 +31,52 @@ SIGNIFICANT, FAINTEST = 4, 0.2
 class Prior:
     precision: np.ndarray
     """(rings, 2, 2): the inverse of S, in the units of the transfer."""
+    variances: np.ndarray
+    """Summed over the image: what is certain, what stays uncertain, and the noise that is in it now."""
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Of all tiles."""
+
+    precisions: list[np.ndarray]
     error: float
     """The share of the image's variance that stays uncertain."""
     gain: float
     """The share of it that is noise now, and that regularising takes out."""
 
+    @classmethod
+    def of(cls, tiles: list[Prior]) -> Self:
+        certain, uncertain, noise = np.sum([each.variances for each in tiles], axis=0).tolist()
+        error = uncertain / (certain + uncertain) if certain else 1.0
+        return cls([each.precision for each in tiles], error, noise / certain if certain else np.inf)
 
-def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[NoiseSpectrum, Prior]:
+
+def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[NoiseSpectrum, Priors]:
     """Two halves of the frames have gradients that differ by noise alone, and its covariance is v H."""
-    operator, count = problem.operator, len(problem.operator.scan)
+    halves = np.array_split(problem.rng.permutation(len(problem.operator.scan)), 2)
     total, difference = np.zeros_like(estimate.object), np.zeros_like(estimate.object)
-    for half, into in zip(
-        np.array_split(problem.rng.permutation(count), 2), (total, difference), strict=True
-    ):
-        operator.sweep(estimate, Sweep(problem.loss, Accumulate(into), order=np.sort(half)))
+    for half, into in zip(halves, (total, difference), strict=True):
+        task = Sweep(problem.loss, Accumulate(into), order=np.sort(half), subpixels=problem.subpixels)
+        problem.operator.sweep(estimate, task)
     total += difference
     difference *= -2
     difference += total
-    fields, variance = Fields(problem, estimate), noise.gain / 4
-    transfer = fields.covariance(fields.slopes(difference)) / (variance * fields.noise_area)
+    covariance, area, variance, slices = np.zeros(()), 0.0, noise.gain / 4, len(estimate.slices)
+    for fields in fields_of(problem, estimate):
+        covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
     del difference
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
-    transfer = of_eigenvalues(transfer, lambda h: np.clip(h, fields.for_each_cosine(least), fields.slices))
-    spectrum = NoiseSpectrum(
-        variance, problem.loss.offset * (problem.loss.kind == POISSON), transfer.tolist()
+    transfer = of_eigenvalues(
+        covariance / (variance * area), lambda h: np.clip(h, np.tile(least, (slices, 1)), slices)
     )
-    prior = find_prior(fields, fields.slopes(total), spectrum)
-    return replace(spectrum, error=prior.error), prior
+    offset = problem.loss.offset if problem.loss.kind == POISSON else 0.0
+    spectrum = NoiseSpectrum(variance, offset, transfer.tolist())
+    priors = Priors.of(
+        [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate)]
+    )
+    return replace(spectrum, error=priors.error), priors
 
 
 def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -> Prior:
@@ -76,25 +95,21 @@ def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -
     sizes = fields.counts[:, None] * (back**2).sum(axis=1)  # of a unit along each axis, in the image
     present = np.einsum("rij,rjk,rik->ri", into, fields.covariance(lit) / unit, into)
     is_seen = powers - 1 > np.maximum(SIGNIFICANT * scatter, FAINTEST)
-    contrast = (sizes * np.minimum(signal**2 / (1 + signal), present) * is_seen).sum() + 1e-30
-    error = (
-        (sizes * np.minimum(signal / (1 + signal), present / signal) * is_seen).sum() if is_seen.any() else 1
-    )
-    gain = (sizes * np.minimum(present, 1) / (1 + signal)).sum()
-    precision = (
-        np.swapaxes(into, 1, 2)
-        @ (into / signal[..., None])
-        * (fields.area / fields.noise_area / fields.typical_light)
-    )
-    return Prior(precision, float(error / (contrast + error)), float(gain / contrast))
+    certain = np.minimum(signal**2 / (1 + signal), present) * is_seen
+    uncertain = np.minimum(signal / (1 + signal), present / signal) * is_seen
+    fitted_noise = np.minimum(present, 1) / (1 + signal)
+    variances = fields.noise_area * (sizes * np.array([certain, uncertain, fitted_noise])).sum(axis=(1, 2))
+    per_light = fields.area / fields.noise_area / fields.typical_light
+    return Prior(per_light * np.swapaxes(into, 1, 2) @ (into / signal[..., None]), variances)
 
 
-def wiener_filter(problem: Problem, estimate: Estimate, noise: NoiseSpectrum, precision: np.ndarray) -> None:
+def wiener_filter(
+    problem: Problem, estimate: Estimate, noise: NoiseSpectrum, priors: Priors, strength: float
+) -> None:
     """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
-    fields = Fields(problem, estimate)
-    fields.subtract(
-        fields.times(np.linalg.solve(np.array(noise.transfer) + precision, precision), fields.spectra)
-    )
+    for fields, precision in zip(fields_of(problem, estimate), priors.precisions, strict=True):
+        shrinking = np.linalg.solve(np.array(noise.transfer) + strength * precision, strength * precision)
+        fields.subtract(fields.times(shrinking, fields.spectra))
 
 
 def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -56,13 +56,12 @@ def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:
     """Try jumps for the frames that fit far worse than most: descent has trapped them."""
     if (state.schedule.passes + 1) % PASSES_PER_JUMP:
         return
-    operator, estimate, totals = (
-        problem.operator,
-        state.estimate,
-        problem.operator.data.statistics.frame_totals,
-    )
-    misfits = fit.frame_sums[:, ERROR] / np.maximum(totals, fit.frame_sums[:, SIGNAL]) * (totals > 0)
-    count = min((misfits > STRAY_MISFIT * np.median(misfits)).sum(), 1 + len(misfits) // FRAMES_PER_STRAY)
+    operator, estimate = problem.operator, state.estimate
+    totals = operator.data.statistics.frame_totals
+    scales = np.where(totals > 0, np.maximum(totals, fit.frame_sums[:, SIGNAL]), np.inf)
+    misfits = fit.frame_sums[:, ERROR] / scales
+    is_stray = misfits > STRAY_MISFIT * np.median(misfits[totals > 0])
+    count = min(is_stray.sum(), 1 + len(misfits) // FRAMES_PER_STRAY)
     if not count:
         return
     few, trial = restricted(operator, estimate, strays := np.argsort(-misfits)[:count])
