@@ -7,6 +7,7 @@ from numpy.fft import fft2, fftfreq, ifft2
 from scipy.spatial import KDTree
 
 from ptychonb import Geometry, InputError, Reconstruction, Result, Scan, reconstruct
+from ptychonb.metrics import resolution
 from ptychonb.metrics.resolution import RingCorrelation, ring_correlation
 from ptychonb.plots.resolution import draw_ring_correlation
 from ptychonb.run.stages import Run
@@ -16,13 +17,13 @@ WINDOW = 16
 RASTER = patterns.raster(31, 31) * 8
 
 
-def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8)):
+def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8), whole=np.ones):
     """The correlation if each half gave `image(shape)`, and the numbers of the frames in each."""
     positions_px, halves = positions_px - positions_px.min(axis=0), []
     frames = np.arange(len(positions_px))[:, None, None] * np.ones((WINDOW, WINDOW))
     scan = Scan(frames, 0 * positions_px, Geometry(1e-10, 1, pitch_m, "near"))
     result = Result(
-        object=np.ones(np.ceil(positions_px.max(axis=0)).astype(int) + WINDOW),
+        object=whole(np.ceil(positions_px.max(axis=0)).astype(int) + WINDOW),
         probe=np.ones((1, WINDOW, WINDOW)),
         positions_px=positions_px,
         initial_positions_px=0 * positions_px,
@@ -178,3 +179,17 @@ def test_the_plot_marks_a_crossing_only_where_there_is_one(tmp_path, level, mark
     draw_ring_correlation(rings, tmp_path / "frc.png")
     red, _, blue = imread(tmp_path / "frc.png")[..., :3].T
     assert (red > blue + 0.2).any() == marked
+
+
+def test_a_large_object_is_measured_in_a_part_that_has_detail(monkeypatch):
+    rng = np.random.default_rng(0)
+
+    def image(shape):
+        detail = 5 * noise(shape, np.random.default_rng(1))
+        detail[:130], detail[:, :130] = 0, 0
+        return 1 + detail + noise(shape, rng)
+
+    monkeypatch.setattr(resolution, "_MOST_SIDE_PX", 96)
+    rings, halves = correlate(image, whole=image)
+    assert rings.is_pixel_limited and rings.correlation.mean() > 0.9
+    assert len(np.concatenate(halves)) < len(RASTER) / 4

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from ptychonb import InputError, Reconstruction, Result, reconstruct
-from ptychonb.simulation.patterns import fermat
+from ptychonb.simulation.patterns import fermat, raster
+from ptychonb.solvers.regularisation import tiles
 
 
 def draw(kind):
@@ -134,3 +135,47 @@ def test_data_that_cannot_fix_an_image_are_not_called_good(path_px, photons, wor
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) > 0.2
     assert result.verdict["image"] != "good" and words in " ".join(result.verdict["reasons"])
+
+
+def test_a_handful_of_frames_under_an_unknown_probe_is_not_called_good():
+    case = draw(kinds.plain)
+    verdict = reconstruct(case.scan.select(slice(6)), threads=1).verdict
+    assert verdict["image"] != "good" and "6 frames are too few" in " ".join(verdict["reasons"])
+
+
+def test_an_object_that_is_regularised_in_tiles_is_as_good(monkeypatch):
+    path_px = 9 * raster(16, 70) + np.random.default_rng(0).uniform(-2, 2, (16 * 70, 2))
+    case = kinds.measured(
+        np.random.default_rng(0), kinds.focused((48, 48), 0.2, (28, 28)), path_px, photons=4e3
+    )
+    whole = reconstruct(case.scan, threads=1)
+    monkeypatch.setattr(tiles, "SIDE_PX", 320)
+    monkeypatch.setattr(tiles, "LONGEST_WHOLE_PX", 320)
+    blends = np.zeros(whole.object.shape)
+    for tile in tiles.tiles_of(whole.object.shape):
+        blends[tile.window] += tile.blend
+    assert np.allclose(blends, 1) and blends[tile.window].size < blends.size / 2
+    tiled = reconstruct(case.scan, threads=1)
+    assert case.error(tiled) < 1.1 * case.error(whole)
+    assert case.error(whole) < 0.7 * case.error(reconstruct(case.scan, threads=1, regularise=0))
+    assert tiled.verdict["evidence"]["noise"] == pytest.approx(whole.verdict["evidence"]["noise"], rel=0.3)
+
+
+@pytest.mark.parametrize("how", ["resume", "object"])
+def test_pure_phase_takes_hold_of_an_object_that_absorbs(how, tmp_path):
+    scan, path = draw(kinds.plain).scan, tmp_path / "r.h5"
+    reconstruct(scan, threads=1, output=path)
+    options = {"output": path, "resume": True} if how == "resume" else {"object": path}
+    result = reconstruct(scan, threads=1, pure_phase=True, **options)
+    assert np.allclose(np.abs(result.object), 1, atol=1e-5) and len(result.misfit) < 200
+
+
+def test_a_stray_frame_is_found_beside_one_that_was_set_aside():
+    case = draw(kinds.plain)
+    frames, positions_m = case.scan.frames.read().copy(), case.scan.positions_m.copy()
+    frames[50], positions_m[20] = 0, positions_m[20] + 6 * case.scan.pixel_size_m
+    result = reconstruct(
+        replace(case.scan, frames=frames, positions_m=positions_m), threads=1, refine_positions=True
+    )
+    errors_px = result.positions_px - case.truth.positions_px
+    assert np.abs(errors_px[20] - np.median(errors_px, axis=0)).max() < 0.3
