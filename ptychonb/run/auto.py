@@ -1,6 +1,4 @@
-"""`--auto`: try each addition to the model on the middle of the scan, and keep those that predict
-hidden readings.
-"""
+"""`--auto`: keep each addition to the model that predicts hidden readings better."""
 
 import logging
 from collections.abc import Iterator
@@ -12,6 +10,7 @@ import numpy as np
 from ..model.estimate import Estimate
 from ..model.residuals import Residuals, sample
 from ..scan import Scan
+from ..solvers.drift import distortion
 from ..start.probe_search import FAINT
 from ..units import format_length
 from .findings import Findings
@@ -39,8 +38,8 @@ LEAST_GAIN, LEAST_SHARE = 0.008, 0.1
 """An addition must gain this much of the signal, and this share of what is unexplained."""
 SIMPLER = 0.7
 """An earlier one wins with this share of the most that any gains."""
-DISTORTED = 0.007
-"""A stretch, shear or turn that a trial finds. On a true scan it drifts by half of this."""
+SUSPECT, MORE_PASSES, DISTORTED = 0.004, 24, 0.007
+"""A stretch, shear or turn that a trial finds, and after so many more passes. A true scan drifts by less."""
 SLOW = 0.98
 """A trial that half as many passes again bring below this share has not converged. A flaw stays as it is."""
 NOTHING = "The search found nothing to add to the model."
@@ -102,6 +101,14 @@ class _Trial:
         later = self.patch.refined(self.estimate, self._pinned, PASSES // 2)
         return self.patch.residuals(later).unexplained < SLOW * self.residuals.unexplained
 
+    def go_on(self, passes: int) -> None:
+        self.estimate = self.patch.refined(self.estimate, self._pinned, passes)
+        self.residuals = self.patch.residuals(self.estimate)
+
+    @property
+    def distortion(self) -> float:
+        return float(np.abs(distortion(self.patch.start.positions_px, self.estimate.positions_px)).max())
+
     @property
     def is_turned(self) -> bool:
         return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
@@ -142,15 +149,11 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
     """A stretch or a small turn distorts the image, but the probe adapts, and little residual shows it."""
     log.info("trying --refine-positions")
     trial = _Trial(best.patch, replace(best.options, refine_positions=True), best.axes)
-    is_large = np.abs(_distortion(best.patch.start, trial.estimate)[0]).max() > DISTORTED
-    return trial if is_turned or (is_large and best.patch.gain(best.residuals, trial.residuals) > 0) else None
-
-
-def _distortion(before: Estimate, after: Estimate) -> tuple[np.ndarray, float]:
-    """The 2 x 2 matrix that gives most of the positions' shifts, and the rms of the rest in pixels."""
-    old_px, new_px = (each.positions_px - each.positions_px.mean(axis=0) for each in (before, after))
-    matrix = np.linalg.lstsq(old_px, new_px - old_px, rcond=None)[0]
-    return matrix, float((new_px - old_px - old_px @ matrix).std())
+    if is_turned:
+        return trial
+    if trial.distortion > SUSPECT:  # a true one goes on growing
+        trial.go_on(MORE_PASSES)
+    return trial if trial.distortion > DISTORTED and best.patch.gain(best.residuals, trial.residuals) > 0 else None
 
 
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
@@ -184,7 +187,8 @@ def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str
 
 
 def _about_positions(before: Estimate, after: Estimate, pixel_m: float) -> str:
-    ((a, b), (c, d)), rest_px = _distortion(before, after)
+    (a, b), (c, d) = matrix = distortion(before.positions_px, after.positions_px)
+    rest_px = (after.positions_px - before.positions_px @ (np.eye(2) + matrix)).std(axis=0).mean()
     rest_m = float(f"{rest_px * pixel_m:.2g}")
     return (
         f"The positions are off by {format_length(rest_m)} rms, beyond a turn of "

@@ -9,7 +9,7 @@ from ..model.operator import Operator
 from ..model.preconditioners import illumination
 from ..model.residuals import Residuals, sample
 from ..scan.statistics import typical_intensity
-from ..solvers.drift import is_drifting
+from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
 from ..start.first_estimate import DEFOCUS_STRIDE
@@ -26,6 +26,10 @@ WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find
 TOO_THICK = (
     "Most likely the sample is too thick for one slice, as the depth resolution is about {}: "
     "give its --thickness."
+)
+STRETCHED = (
+    "Refining has stretched the scan by {:.0%}, which a wrong probe can cause too: "
+    "check the geometry, or give a --probe."
 )
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
@@ -53,6 +57,8 @@ FEWEST_FRAMES = 12
 """With fewer, an unknown probe and the object can fit any frames between them."""
 NOTICEABLE = 0.01
 """Of the contrast. Less uncertainty is not worth a word."""
+MOST_STRETCH = 0.05
+"""Stages and distances are seldom off by more."""
 GROSS = 0.1
 """Wrong axes leave more than this unexplained, so only then are others tried."""
 
@@ -110,6 +116,8 @@ def _about_model(
         share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all of"
         yield grade, f"The model misses {share} what the frames show beyond their noise."
         yield grade, _cause(operator, state, options, unexplained)
+    elif options.refine_positions and not options.fix_probe and (stretch := _stretch(state)) > MOST_STRETCH:
+        yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
         yield 1, "It was still changing in the last passes: give more, or leave out --passes."
 
@@ -131,6 +139,12 @@ def _about_data(
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
     if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
+
+
+def _stretch(state: State) -> float:
+    """Of the scan by refining, in the direction where it is largest."""
+    matrix = distortion(state.initial_positions_px, state.estimate.positions_px)
+    return float(np.abs(np.linalg.svd(np.eye(2) + matrix, compute_uv=False) - 1).max())
 
 
 def _overlap(operator: Operator, state: State) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
-from .drift import is_drifting, note_change
+from .drift import is_distorting, is_drifting, note_change, note_distortion
 from .problem import Problem
 from .state import LAST_STEP, Schedule, State
 
@@ -80,6 +80,8 @@ class Annealing:
             state.safe.copy_from(state.previous)  # the fit vouches for where the pass began, not for its end
         if state.previous and problem.operator.pupil is None:
             note_change(schedule, state.estimate, state.previous)
+            if problem.refine_positions:
+                note_distortion(schedule, state.estimate, state.previous)
         self._advance(schedule, fit.loss)
         return True
 
@@ -88,7 +90,7 @@ class Annealing:
 
         But an image on its way keeps its momentum, and its step.
         """
-        is_on_its_way = is_drifting(schedule) and loss < OVERSHOT * schedule.safe_loss
+        is_on_its_way = (is_drifting(schedule) or is_distorting(schedule)) and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
         schedule.last_loss = loss
@@ -108,7 +110,7 @@ class Annealing:
         else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
             schedule.step /= 4
             schedule.last_step = max(min(schedule.last_step, schedule.step / 8), LEAST_STEP)
-        schedule.recent, schedule.changes, schedule.streak = [], [], 0
+        schedule.recent, schedule.changes, schedule.distortions, schedule.streak = [], [], [], 0
         return schedule.safe_misfit
 
     @property

@@ -20,6 +20,8 @@ COHERENT = 0.75
 """The power of their sum, over what it would be if they were all alike. Noise gives a quarter, or less."""
 VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
+DETAIL = 1.0
+"""Radians in a pixel, of a sharp image: what a shift changes it by."""
 
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
@@ -43,11 +45,33 @@ def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> N
     ]
 
 
+def note_distortion(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
+    """Keep how far the scan has been stretched, sheared and turned, as the change that makes to the image."""
+    shifts_px = distortion(previous.positions_px, estimate.positions_px) * estimate.positions_px.std(axis=0)[:, None]
+    schedule.distortions = [*schedule.distortions[1 - PASSES :], (DETAIL * shifts_px).ravel().tolist()]
+
+
+def distortion(before_px: np.ndarray, after_px: np.ndarray) -> np.ndarray:
+    """The 2 x 2 matrix that gives most of the moves of (N, 2) positions from their offsets."""
+    offsets_px = before_px - before_px.mean(axis=0)
+    normal, moments = (np.einsum("ni,nj->ij", offsets_px, each) for each in (offsets_px, after_px - before_px))
+    return np.linalg.pinv(normal) @ moments
+
+
 def is_drifting(schedule: Schedule, visible: float = VISIBLE) -> bool:
-    if len(schedule.changes) < PASSES:
+    return _add_up(schedule.changes, visible)
+
+
+def is_distorting(schedule: Schedule) -> bool:
+    """The object and the probe follow a stretch so closely that the loss hardly sees it either."""
+    return _add_up(schedule.distortions, VISIBLE)
+
+
+def _add_up(changes: list[list[float]], visible: float) -> bool:
+    if len(changes) < PASSES:
         return False
-    changes = np.array(schedule.changes)
-    return bool((changes.sum(axis=0) ** 2).sum() > max(COHERENT * PASSES * (changes**2).sum(), visible))
+    power, total_power = np.square(changes).sum(), np.square(np.sum(changes, axis=0)).sum()
+    return bool(total_power > max(COHERENT * PASSES * power, visible))
 
 
 @brief_kernel

@@ -47,6 +47,8 @@ class Schedule:
     """What the probe is held to."""
     changes: list[list[float]] = field(default_factory=list)
     """Of the image in the last few passes: see `drift`."""
+    distortions: list[list[float]] = field(default_factory=list)
+    """Of the scan, likewise."""
     variance: float = 1.0
     """Of the object, over its mean intensity, after the last pass."""
     next_look: int = 0
