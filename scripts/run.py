@@ -21,7 +21,8 @@ on Windows (x86-64), and on macOS {} or later with Apple's processors.""".format
 TASKS = {
     "demo": ["-m", "ptychonb", "demo"],
     "test": ["-m", "pytest"],
-    "bench": ["-m", "pytest", "bench", "-m", "not slow"],
+    # As a default, and not as a path: one that is given would only be added to it.
+    "bench": ["-m", "pytest", "-o", "testpaths=bench", "-m", "not slow"],
     "baseline": ["-m", "bench.gate", "baseline"],
     "compare": ["-m", "bench.gate", "compare"],
     "peers": ["scripts/peers/compare.py"],

@@ -9,6 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 sys.path.extend([str(ROOT), str(ROOT / "scripts" / "peers")])
 
+import compare  # noqa: E402
 import race  # noqa: E402
 from entries import ENTRIES, Run  # noqa: E402
 from report import tables  # noqa: E402
@@ -98,3 +99,11 @@ def test_the_shared_misfit_of_a_plane_wave(focus_distance_m):
     state = (problem, np.ones((12, 12)), np.ones((8, 8)), positions_px)
     assert misfit(*state) == pytest.approx(1 / 4, abs=1e-5)
     assert misfit(*state, frame_scale=np.array([3, 3]), background=model) == pytest.approx(0, abs=1e-5)
+
+
+def test_a_report_of_nothing_is_refused(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["compare.py", "--report", "--results", str(tmp_path / "none")])
+    with pytest.raises(SystemExit):
+        compare.main()
+    out, err = capsys.readouterr()
+    assert not out and "no results are saved" in err and not (tmp_path / "none").exists()

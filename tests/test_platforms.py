@@ -130,6 +130,19 @@ def test_missing_wheels_are_explained_and_the_next_try_starts_afresh(script):
     assert script.made == [True, True]
 
 
+@pytest.mark.parametrize(
+    ("given", "found"), [([], ["one", "two"]), (["bench/test_it.py::test_two"], ["two"])]
+)
+def test_bench_runs_only_the_benchmarks_that_are_named(script, given, found):
+    for folder, names in (("bench", ["one", "two"]), ("tests", ["other"])):
+        (script.ROOT / folder).mkdir()
+        (script.ROOT / folder / "test_it.py").write_text("".join(f"def test_{n}(): pass\n" for n in names))
+    (script.ROOT / "pyproject.toml").write_text('[tool.pytest.ini_options]\ntestpaths = ["tests"]\n')
+    command = [sys.executable, *script.TASKS["bench"], "--collect-only", "-q", *given]
+    listed = subprocess.run(command, cwd=script.ROOT, capture_output=True, text=True).stdout
+    assert [line.partition("::test_")[2] for line in listed.splitlines() if "::" in line] == found
+
+
 def test_the_kernel_cache_does_without_tempfile_and_drops_old_versions(tmp_path, monkeypatch):
     def double(x):
         return 2 * x

@@ -39,6 +39,10 @@ def main() -> None:
     if chosen and not args.data.is_dir():
         parser.error(f"no measured data in {args.data}: give --data")
 
+    paths = {entry: args.results / f"{name}.json" for name, entry in ENTRIES.items()}
+    if args.report and not any(path.exists() for path in paths.values()):
+        parser.error(f"no results are saved in {args.results}: run without --report first")
+
     args.results.mkdir(parents=True, exist_ok=True)
     if args.python is None and not all(ENTRIES[name].is_ours for name in chosen):
         args.python = install_peers()
@@ -49,7 +53,6 @@ def main() -> None:
         run = contend(entry, pose(entry.race, args.data), python, args.results / f"{name}.log")
         (args.results / f"{name}.json").write_text(json.dumps(vars(run)))
 
-    paths = {entry: args.results / f"{name}.json" for name, entry in ENTRIES.items()}
     runs = {entry: Run(**json.loads(path.read_text())) for entry, path in paths.items() if path.exists()}
     print(tables(runs))
     draw(runs, picture := args.results / "misfit.png")
