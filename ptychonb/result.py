@@ -113,6 +113,10 @@ class Result:
             raise InputError(f"{path}: no such file")
         try:
             with h5py.File(path) as file:
+                if "format_version" not in file.attrs:
+                    raise InputError(
+                        f"{path} is not a ptychonb result: if it is a scan, `ptychonb reconstruct` makes one"
+                    )
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
                     raise InputError(f"{path} has result format {version}: it needs a newer ptychonb")
                 geometry = Geometry(**{name: _value(item) for name, item in file["geometry"].items()})
@@ -129,12 +133,16 @@ class Result:
             raise InputError(f"{path} is not a whole ptychonb result ({error})") from error
 
 
+def holds_result(file: h5py.File) -> bool:
+    return "format_version" in file.attrs and "misfit" in file
+
+
 def _is_result(path: str | os.PathLike[str]) -> bool:
     if not Path(path).is_file():  # opening a pipe would wait for its writer
         return False
     try:
         with Path(path).open("rb") as stream, h5py.File(stream) as file:  # a stream takes no lock
-            return "format_version" in file.attrs and "misfit" in file
+            return holds_result(file)
     except (OSError, ValueError, OverflowError):
         return False
 

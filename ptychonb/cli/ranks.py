@@ -1,16 +1,34 @@
 """Running a command on every MPI rank, with one voice."""
 
 import logging
+import os
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from . import EXPECTED_ERRORS, report
 
+log = logging.getLogger(__name__)
+
 _PATIENCE_S = 5.0
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+"""Open MPI's launcher sets the first, and those of MPICH, Intel and Microsoft the second."""
+
+
+def warn_of_copies(output: Path) -> None:
+    """Only a warning: the launcher may have given each of its processes a scan and an output of its own."""
+    for size in (os.environ.get(name, "") for name in _SIZE_VARIABLES):
+        if size.isdecimal() and int(size) > 1:
+            return log.warning(
+                "this is one of %s MPI processes, but without --mpi it runs alone: "
+                "give --mpi, unless no other writes to %s",
+                size,
+                output,
+            )
 
 
 def on_all_ranks(command: Callable[[Any], int]) -> int:

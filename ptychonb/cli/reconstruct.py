@@ -5,7 +5,7 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
@@ -19,10 +19,11 @@ from ..result import Result
 from ..run.options import CHOICES, Options
 from ..run.reconstruction import Reconstruction
 from ..run.stages import Run
+from ..scan import Scan
 from .model_arguments import add_model_arguments
 from .output import Output, add_output_arguments, listed
 from .progress import progress
-from .ranks import on_all_ranks
+from .ranks import on_all_ranks, warn_of_copies
 from .scan_arguments import add_scan_arguments, input_paths, load_scan
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.mpi:
         return on_all_ranks(lambda communicator: reconstruct_scan(args, communicator)[1])
+    warn_of_copies(args.output)
     return reconstruct_scan(args)[1]
 
 
@@ -86,12 +88,20 @@ def run_options(args: argparse.Namespace, communicator: Any = None) -> dict[str,
     return {option.name: given[option.name] for option in fields(Options)}
 
 
-def reconstruct_scan(args: argparse.Namespace, communicator: Any = None) -> tuple[Result, int]:
-    """Gives the result, and an exit status that is not 0 if a signal stopped the run."""
+def reconstruct_scan(
+    args: argparse.Namespace,
+    communicator: Any = None,
+    flags_for: Callable[[Scan], dict[str, Any]] = lambda scan: {},
+) -> tuple[Result, int]:
+    """Gives the result, and an exit status that is not 0 if a signal stopped the run.
+
+    `flags_for` gives those of the run's flags that change once the scan is known.
+    """
     started, comm = time.monotonic(), SERIAL if communicator is None else MpiCommunicator(communicator)
     output = Output(args.output, args.picture, has_rings=args.frc)
     with comm.collective():
         scan = load_scan(args)
+        args = argparse.Namespace(**vars(args) | flags_for(scan))
         if comm.rank == 0:
             output.prepare([*input_paths(args), *(() if args.resume else (args.probe, args.object))])
     with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:

@@ -5,6 +5,7 @@ import glob
 import logging
 import os
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ import numpy as np
 
 from ..errors import InputError, printable
 from ..files import check_output, written_to
+from ..formats.probes import is_of_other_kind
 from ..formats.stacks import natural_key
 from ..result import Result
 from ..run.options import BEAM_OPTIONS, Options
+from ..scan import Scan
 from ..start.trials import AS_GIVEN
 from . import EXPECTED_ERRORS, NEW_TOPIC, report
 from .output import add_output_arguments
@@ -37,13 +40,13 @@ def run(args: argparse.Namespace) -> int:
     scan_options(args)
     scans = [path for pattern in args.input for path in _matches(pattern)]
     outputs = _outputs(scans, args.output)
-    start: dict[str, Any] = {}
+    starts: dict[bool, dict[str, Any]] = {}
     outcomes, status = [], 0
     for number, (scan, output) in enumerate(zip(scans, outputs, strict=True), 1):
         log.info("scan %d of %d: %s", number, len(scans), scan, extra=NEW_TOPIC)
-        own = argparse.Namespace(**vars(args) | start | {"input": scan, "output": output})
+        own = argparse.Namespace(**vars(args) | {"input": scan, "output": output})
         try:
-            result, stop_status = reconstruct_scan(own)
+            result, stop_status = reconstruct_scan(own, flags_for=partial(_start_of, starts, args.probe))
         except EXPECTED_ERRORS as error:
             status = max(status, report(error))
             outcomes.append(f"{'failed':10}{scan}: {error}")
@@ -53,7 +56,8 @@ def run(args: argparse.Namespace) -> int:
         image = (result.verdict or {})["image"]
         outcomes.append(f"{image:10}{scan}: misfit {result.misfit[-1]:.4g}")
         if image != "poor":  # its probe would spoil the next one too
-            start = _start_from(result, written_to(output), args.find_geometry)
+            is_fourier = result.geometry.propagation == "fourier"
+            starts[is_fourier] = _start_from(result, written_to(output), args.find_geometry)
     print(*map(printable, outcomes), sep="\n")
     return status
 
@@ -79,6 +83,16 @@ def _outputs(scans: list[Path], folder: Path) -> list[Path]:
     for output in outputs:
         check_output(output, scans)
     return outputs
+
+
+def _start_of(starts: dict[bool, dict[str, Any]], probe: Path | None, scan: Scan) -> dict[str, Any]:
+    """A pupil is no start for a beam, nor the reverse, so `starts` is keyed by whether a scan is Fourier."""
+    if start := starts.get(scan.geometry.propagation == "fourier"):
+        return start
+    if probe is not None and is_of_other_kind(probe, scan.geometry):
+        log.warning("%s is from the other kind of ptychography: this scan starts without a probe", probe)
+        return {"probe": None}
+    return {}
 
 
 def _start_from(result: Result, path: Path, find_geometry: bool | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import h5py
 from ..errors import InputError
 from ..files import check_output
 from ..formats.stacks import reading
-from ..result import Result
+from ..result import Result, holds_result
 from ..scan.inspection import Inspection
 from .scan_arguments import add_scan_arguments, input_paths, load_scan, scan_options
 
@@ -49,4 +49,4 @@ def _is_result(path: Path) -> bool:
     if not path.is_file() or not h5py.is_hdf5(path):
         return False
     with reading(path), h5py.File(path) as file:
-        return "format_version" in file.attrs and "misfit" in file
+        return holds_result(file)

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 
 from ..errors import InputError
+from ..result import holds_result
 from . import (
     binary,
     blockfile,
@@ -112,6 +113,8 @@ def _read(path: Path, request: Request) -> Contents:
 
 def _read_hdf5(file: h5py.File, request: Request) -> Contents:
     is_plain = request.dataset or request.frame_axis or request.is_image
+    if holds_result(file) and not is_plain:
+        raise InputError("it is a result, not a scan: `ptychonb view` draws it")
     if known := next(filter(None, (read(file) for read in HDF5_READERS if not is_plain)), None):
         return known
     name = request.dataset

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import PathLike
+from ..geometry import Geometry
+from ..result import holds_result
 from . import matlab
 from .cxi import DETECTOR, SOURCE
 from .detect import signature
@@ -39,6 +41,16 @@ def stored_pixel_m(path: PathLike) -> np.ndarray | None:
     with reading(Path(path)), h5py.File(path) as file:
         is_ours = "format_version" in file.attrs and "pixel_size_m" in file
         return file["pixel_size_m"][()] if is_ours and "geometry/numerical_aperture" not in file else None
+
+
+def is_of_other_kind(path: PathLike, geometry: Geometry) -> bool:
+    """Whether the file is a result of ours with a pupil where a beam is needed, or the reverse."""
+    if not h5py.is_hdf5(path):
+        return False
+    with reading(Path(path)), h5py.File(path) as file:
+        if not (holds_result(file) and "geometry/propagation" in file):
+            return False
+        return (file["geometry/propagation"][()] == b"fourier") != (geometry.propagation == "fourier")
 
 
 def _read(path: Path) -> np.ndarray:

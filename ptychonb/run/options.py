@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..files import PathLike
-from ..formats.probes import load_probe, stored_pixel_m
+from ..formats.probes import is_of_other_kind, load_probe, stored_pixel_m
 from ..geometry import Geometry, Propagation
 from ..model.aberrations import DEFOCUS, parsed
 from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
@@ -326,6 +326,12 @@ class Options:
         probe = self.probe
         if isinstance(path := probe, str | os.PathLike):
             probe = load_probe(path)
+            if is_of_other_kind(path, scan.geometry):
+                raise InputError(
+                    f"{path} holds the probe of a scanned beam, but Fourier ptychography needs a pupil"
+                    if scan.geometry.propagation == "fourier"
+                    else f"{path} holds a pupil from Fourier ptychography, but this scan needs a beam's probe"
+                )
             if (pixel_m := stored_pixel_m(path)) is not None and scan.geometry.propagation != "fourier":
                 probe = resampled_probe(probe, pixel_m, scan)
         return None if probe is None else checked_probe(np.asarray(probe), shape or scan.frame_shape)

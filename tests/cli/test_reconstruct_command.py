@@ -144,6 +144,23 @@ def test_bad_input_gives_one_line_and_leaves_the_result(folder, capsys, argument
     assert (folder / "r.h5").read_text() == "precious"
 
 
+@pytest.mark.parametrize(
+    ("variable", "size"), [("PMI_SIZE", 2), ("OMPI_COMM_WORLD_SIZE", 4), ("PMI_SIZE", 1)]
+)
+def test_copies_under_a_launcher_warn_and_still_run(folder, monkeypatch, capsys, variable, size):
+    monkeypatch.setenv(variable, str(size))
+    assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "1", "--no-picture"]) == 0
+    assert ("give --mpi" in capsys.readouterr().err) == (size > 1)
+
+
+def test_a_result_and_a_scan_in_each_other_s_place_are_named(folder, capsys):
+    assert main(["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "1", "--no-picture"]) == 0
+    assert main(["info", "r.h5"]) == 2
+    assert "a result, not a scan: `ptychonb view`" in capsys.readouterr().err
+    assert main(["export", "scan.cxi"]) == 2
+    assert capsys.readouterr().err.endswith("if it is a scan, `ptychonb reconstruct` makes one\n")
+
+
 def start(setup=""):
     """An endless run in another process, which saves after every pass."""
     code = "import sys, ptychonb.cli, ptychonb.run.stages as r; r.CHECKPOINT_S = 0; "

@@ -7,6 +7,7 @@ from ptychonb import Result
 from ptychonb.cli import main, reconstruct
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.simulation import simulate
+from ptychonb.simulation.fourier import simulate_fourier
 
 
 @pytest.fixture(autouse=True)
@@ -75,3 +76,15 @@ def test_what_cannot_work_is_refused_once_and_before_any_scan(capsys, line, caus
     assert series(line) == 2
     (said,) = capsys.readouterr().err.splitlines()
     assert cause in said
+
+
+def test_a_probe_is_not_passed_between_the_kinds_of_ptychography(capsys):
+    simulate_fourier(frame_shape=32, leds=5).save("leds.cxi")
+    assert series("scan_1.cxi leds.cxi scan_2.cxi -o out --no-picture") == 0
+    assert [started_from(name) for name in ("leds", "scan_2")] == [None, "scan_1"]
+    for scan, probe, cause in (("leds", "scan_1", "needs a pupil"), ("scan_1", "leds", "holds a pupil")):
+        assert main(["reconstruct", f"{scan}.cxi", "-o", "r.h5", "--probe", f"out/{probe}.h5"]) == 2
+        assert cause in capsys.readouterr().err
+    assert series("leds.cxi scan_2.cxi -o out --no-picture --passes 2 --probe out/scan_1.h5") == 0
+    assert "starts without a probe" in capsys.readouterr().err
+    assert [started_from(name) for name in ("leds", "scan_2")] == [None, "scan_1"]
