@@ -1,5 +1,7 @@
 """Fast, constant-memory ptychography on a CPU, with a spectral start."""
 
+import logging
+
 from .errors import InputError
 from .formats import load
 from .geometry import Geometry
@@ -22,3 +24,6 @@ __all__ = [
     "reconstruct",
     "warm_up",
 ]
+
+# Without a handler, Python would print warnings on the standard error of a program that asked for none.
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -31,7 +31,7 @@ LEAST_FOR_PROBE = 16
 _MOST_ROUNDS_BEHIND = 16  # about half a second, which the eye notices
 _LEAST_NEW = 8  # a lone new frame goes with those before it
 _REACH_WINDOWS = 4  # of a revisit, from its first frame
-_COVERED = 0.2  # of the probe's peak intensity
+_COVERED = 2  # times the probe's typical intensity: one frame's worth of light gives a pixel a false phase
 _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low doses
 _PASSES_TO_REST = 20  # as many as an ordinary run takes
 _OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
@@ -131,7 +131,9 @@ class Preview:
 
     def _start_new_pixels(self, operator: Operator, estimate: Estimate, started: np.ndarray) -> np.ndarray:
         """A power iteration from the object as it stands, so that new pixels join it in phase."""
-        new = ~started & (illumination(operator, estimate) > _COVERED * estimate.probe_peak)
+        intensity = estimate.probe_intensity
+        typical = (intensity * (intensity / intensity.sum())).sum()  # a speckled probe's peak is far above it
+        new = ~started & (illumination(operator, estimate) > _COVERED * typical)
         if new.any():
             # Whole pixels save an FFT, and leaving after the first pass saves measuring its fit.
             whole_px = estimate.positions_px.round()

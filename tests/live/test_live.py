@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import logging
 import os
 import queue
 import tempfile
@@ -16,9 +17,11 @@ import pytest
 from reference import letter_scan, misfit
 
 from ptychonb import Geometry, InputError, LiveReconstruction, Scan, reconstruct
-from ptychonb.live import preview
+from ptychonb.live import preview, session
 from ptychonb.live.store import FrameStore
 from ptychonb.metrics import error_against_truth
+from ptychonb.model.estimate import Estimate
+from ptychonb.run.options import Options
 
 SCAN, OBJECT, PROBE, POSITIONS_PX = letter_scan()
 FRAMES = SCAN.frames.read()
@@ -95,6 +98,21 @@ def test_new_regions_get_the_spectral_start_before_any_refinement(monkeypatch):
         feed(live)
         state = snapshot_when(live, lambda s: len(s.positions_px) == 70)
     spectral_misfit = misfit(state, SCAN)
+    state.object[...] = np.abs(state.object).mean()
+    assert spectral_misfit < 0.8 * misfit(state, SCAN)
+
+
+@pytest.mark.parametrize("at_once", [1, 3, 10, 35])
+def test_the_start_is_as_good_from_a_few_frames_at_a_time(monkeypatch, at_once):
+    monkeypatch.setattr(preview, "rpie", lambda problem, estimate, step: problem.operator.sweep(estimate))
+    store, flat = FrameStore((32, 32), 1e6), Estimate(OBJECT, PROBE.astype(np.complex64), POSITIONS_PX)
+    rounds = preview.Preview(store, SCAN, Options(), flat, np.eye(2))
+    for count, (frame, position_m) in enumerate(zip(FRAMES, SCAN.positions_m, strict=True), 1):
+        store.append(frame, position_m, wait=True)
+        if count % at_once == 0 or count == len(FRAMES):
+            rounds.take_new()
+            rounds.revisit()
+    spectral_misfit = misfit(state := rounds.snapshot(), SCAN)
     state.object[...] = np.abs(state.object).mean()
     assert spectral_misfit < 0.8 * misfit(state, SCAN)
 
@@ -292,3 +310,17 @@ def test_a_snapshot_is_not_taken_for_a_checkpoint(tmp_path):
         snapshot_when(live, lambda _: True).save(tmp_path / "r.h5")
     with pytest.raises(InputError, match="cannot resume"):
         reconstruct(SCAN, output=tmp_path / "r.h5", resume=True)
+
+
+def test_the_manual_lists_every_keyword():
+    manual = (Path(__file__).parents[2] / "docs" / "embedding.md").read_text(encoding="utf-8")
+    table = manual.partition("| Keyword |")[2].partition("\n\n")[0]
+    assert [
+        name for name in (*session.LIVE_OPTIONS, *session.FINISH_OPTIONS) if f"`{name}`" not in table
+    ] == []
+
+
+def test_a_program_that_sets_up_no_logging_is_shown_no_warning(monkeypatch, capsys):
+    monkeypatch.setattr(logging.getLogger("ptychonb"), "propagate", False)  # pytest has handlers at the root
+    logging.getLogger("ptychonb.live").warning("a frame was dropped")
+    assert capsys.readouterr().err == ""
