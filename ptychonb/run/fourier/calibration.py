@@ -20,7 +20,7 @@ from ..findings import Findings
 from ..options import Options
 from . import asks_for, report
 from .leds import refine_leds
-from .trial import Microscope, Patch
+from .trial import Microscope, TrialField
 
 STATED_GAIN = 0.9
 """The stated array stays if it leaves this share of the misfit. Short trials hardly see a small offset."""
@@ -40,7 +40,7 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
     stray = stray_light(scan) if options.auto and options.background is not False else np.zeros(len(scan))
     scan = without_stray_light(scan, stray)
     frames = bright_field(scan, options)
-    patch = Patch.of(scan, frames.window, options)
+    patch = TrialField.of(scan, frames.window, options)
     patch_m, height_m = middle_m(frames.window, scan), scan.geometry.led_height_m
 
     best = min(

@@ -30,24 +30,20 @@ def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
         if len(frames):
             few = np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE]
             each = Residuals.of(*restricted(operator, estimate, few))
-            shares = [
-                share
-                for frame in zip(each.readings, each.model, each.valid, strict=True)
-                for share in _share(*frame)
-            ]
+            shares = [s for s in map(_share, each.readings, each.model, each.valid) if s is not None]
             medians |= {zone: float(np.median(shares))} if shares else {}
     return medians
 
 
-def _share(readings: np.ndarray, model: np.ndarray, valid: np.ndarray) -> list[float]:
+def _share(readings: np.ndarray, model: np.ndarray, valid: np.ndarray) -> float | None:
     """Of what a frame's amplitude varies by, as far as neighbours have it in common. None for mere noise."""
     inside = tuple(slice(side // BORDER, side - side // BORDER) for side in valid.shape)
     if not (valid := valid[inside]).any():
-        return []
+        return None
     measured, model = (np.sqrt(np.maximum(each[inside], 0), dtype=float) for each in (readings, model))
     contrast, error = ((each - each[valid].mean()) * valid for each in (measured, measured - model))
     signal, missed = (
         (each[1:] * each[:-1]).sum() + (each[:, 1:] * each[:, :-1]).sum() for each in (contrast, error)
     )
     least = max(SIGNAL, SCATTERS / np.sqrt(2 * valid.sum())) * 2 * (contrast**2).sum()
-    return [missed / signal] if signal > least else []
+    return missed / signal if signal > least else None

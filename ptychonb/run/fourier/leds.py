@@ -11,7 +11,7 @@ import numpy as np
 from ...model.estimate import Estimate
 from ...model.operator import Operator
 from ...start.fourier.edges import Placement
-from .trial import Microscope, Patch, log_misfits
+from .trial import Microscope, TrialField, log_misfits
 
 FIRST_MOVE, FIRST_SINGLE_MOVE, LAST_MOVE, PASSES = 4, 16, 34, 36
 """The passes after which the array moves, and then single LEDs. Before the first, the object is too rough."""
@@ -27,7 +27,7 @@ DAMPING = 0.2
 """Of the frames' median curvature. It holds an LED still whose frame shows little but noise."""
 
 
-def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope]:
+def refine_leds(patch: TrialField, start: Microscope) -> tuple[Microscope, Microscope]:
     """With a rigid array, and with each LED in a place of its own.
 
     The pupil stays, or it would grow round the wrong directions too.
@@ -62,18 +62,14 @@ def refine_leds(patch: Patch, start: Microscope) -> tuple[Microscope, Microscope
 
 def _moves_px(operator: Operator, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """(N, 2) Newton's step on each frame's log misfit, and (N,) its curvature."""
+
+    def misfits_at(step: np.ndarray) -> np.ndarray:
+        moved_px = _within(estimate, estimate.positions_px + step)
+        return log_misfits(operator, replace(estimate, positions_px=moved_px))
+
     here = log_misfits(operator, estimate)
-    after, before = (
-        np.transpose(
-            [
-                log_misfits(
-                    operator, replace(estimate, positions_px=_within(estimate, estimate.positions_px + step))
-                )
-                for step in sign * np.eye(2)
-            ]
-        )
-        for sign in (1, -1)
-    )
+    after = np.transpose([misfits_at(step) for step in np.eye(2)])
+    before = np.transpose([misfits_at(-step) for step in np.eye(2)])
     curvatures = np.maximum((after + before).mean(axis=1) - 2 * here, 0)
     damped = curvatures + DAMPING * np.median(curvatures) + 1e-9
     moves_px = OVERSHOOT * (before - after) / (2 * damped[:, None])

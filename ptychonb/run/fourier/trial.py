@@ -41,7 +41,9 @@ class Microscope:
 
 
 @dataclass(frozen=True)
-class Patch:
+class TrialField:
+    """All of the frames, cropped to a patch, and the options of the trials on them."""
+
     scan: Scan
     options: Options
     power: float = 1.0

@@ -9,7 +9,7 @@ from ...model.estimate import Estimate
 from ...model.operator import Operator
 from ...scan import Scan
 from ...scan.corrections import Window
-from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, BrightField
+from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, patch_window
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import TERMS, defocus_m, terms_of
 from ..options import Options
@@ -52,7 +52,7 @@ def fourier_doubts(
     missed = f"The model misses {share} what the frames of the {zone} show, so detail is blurred or false."
     cause = None
     if options.auto or not options.passes:
-        window = BrightField.of(operator.data).window
+        window = patch_window(operator.data)
         with comm.collective():
             cause = _tried_cause(operator, window, terms, options) if comm.rank == 0 else None
     if (cause := comm.broadcast(cause)) is None and options.auto and shares[zone] < INCURABLE:
@@ -72,13 +72,13 @@ def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
 
 def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options: Options) -> str | None:
     """By trials, with each LED's brightness fitted, on a small patch of the frames near the axis."""
-    from .trial import Microscope, Patch  # which makes runs, of which this is a part
+    from .trial import Microscope, TrialField  # which makes runs, of which this is a part
 
     geometry, radii = operator.scan.geometry, np.hypot(*operator.scan.positions_m.T)
     is_near = radii < ZONES["near dark field"][1] * (geometry.numerical_aperture or 0)
     if not (is_near := is_near & (operator.data.statistics.frame_totals > 0)).any():
         return None
-    patch = Patch.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
+    patch = TrialField.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
     microscope = Microscope(patch.scan.positions_m, Placement(), geometry, terms)
     if not (as_given := patch.trial(microscope, unexplained, TRIAL_PASSES)):
         return None

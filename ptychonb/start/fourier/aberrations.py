@@ -12,6 +12,7 @@ import numpy as np
 
 from ...geometry import Geometry
 from .bright_field import FEWEST_FRAMES, BrightField
+from .numerics import box_mean, minimise
 from .zernike import TERMS, polynomials
 
 FREQUENCIES = 2000
@@ -30,18 +31,16 @@ SIGNIFICANT = 0.85
 """Aberrations must leave less than this share of what a perfect lens leaves."""
 
 
-class Leftover:
+class WeakObjectMisfit:
     """As a function of the Zernike terms: the share of the frames' power that no weak object explains."""
 
     def __init__(self, frames: BrightField, sines: np.ndarray, aperture: float) -> None:
-        from scipy.ndimage import uniform_filter
-
         q = frames.sines / aperture
         radii = np.hypot(*q)
         half = np.flatnonzero((q[0] > 0) & (radii > LOWEST) & (radii < 2))  # the other half mirrors it
         chosen = np.random.default_rng(0).permutation(half)[:FREQUENCIES]
         # Half whitened: low frequencies would rule otherwise, and noise if it were whole.
-        power = uniform_filter((np.abs(frames.spectra) ** 2).mean(axis=0, dtype=float), 5, mode="wrap")
+        power = box_mean((np.abs(frames.spectra) ** 2).mean(axis=0, dtype=float), (5, 5), "wrap")
         y = frames.spectra.reshape(len(frames.spectra), -1)[:, chosen] / (power.flat[chosen] + 1e-30) ** 0.25
         self._y = (y / (np.sqrt((np.abs(y) ** 2).sum()) or 1)).astype(np.complex64)
         u, q = -sines[frames.indices].T[:, :, None] / aperture, q.reshape(2, 1, -1)[..., chosen]
@@ -66,8 +65,8 @@ class Leftover:
 
 def best_aperture(frames: BrightField, sines: np.ndarray, aperture: float, terms: np.ndarray) -> float:
     """The one nearby that leaves least. The edge of a log spectrum lies further out, where the light ends."""
-    leftover = Leftover(frames, sines, aperture)
-    shares = np.array([leftover(terms, radius)[0] for radius in RADII])
+    misfit = WeakObjectMisfit(frames, sines, aperture)
+    shares = np.array([misfit(terms, radius)[0] for radius in RADII])
     return float(aperture * RADII[1:-1][np.convolve(shares, [1, 2, 1], "valid").argmin()])
 
 
@@ -75,15 +74,13 @@ def find_aberrations(
     frames: BrightField, sines: np.ndarray, geometry: Geometry, start: np.ndarray | None = None
 ) -> np.ndarray:
     """The Zernike terms, or `start` if the frames show no others. Without one, any defocus is tried."""
-    from scipy.optimize import minimize
-
     given, aperture = np.zeros(len(TERMS)) if start is None else start, geometry.numerical_aperture or 0
     if len(frames.indices) < FEWEST_FRAMES:
         return given
-    leftover, first = Leftover(frames, sines, aperture), given.copy()
+    misfit, first = WeakObjectMisfit(frames, sines, aperture), given.copy()
     if start is None:
         steps = int(MOST_DEFOCUS_RAD_PER_PX * aperture / frames.sine_per_px.max() / DEFOCUS_STEP_RAD)
         series = DEFOCUS_STEP_RAD * np.arange(-steps, steps + 1)
-        first[0] = min(series, key=lambda term: leftover(np.array([term]))[0])
-    found = minimize(leftover, first, jac=True, method="L-BFGS-B", options={"ftol": 1e-4, "maxfun": 40})
-    return found.x if found.fun < SIGNIFICANT * leftover(given)[0] else given
+        first[0] = min(series, key=lambda term: misfit(np.array([term]))[0])
+    found, share = minimise(misfit, first, least_gain=1e-4, most_calls=40)
+    return found if share < SIGNIFICANT * misfit(given)[0] else given

@@ -10,6 +10,7 @@ import numpy as np
 from ...scan import Scan
 from ...scan.corrections import Window
 from ...scan.measurements import Measurements
+from .numerics import box_mean
 
 BRIGHT = 0.3
 """Of the brightest frames' mean. Dark-field frames have a few percent, and LEDs differ by less than half."""
@@ -44,17 +45,14 @@ class BrightField:
     @classmethod
     def of(cls, data: Measurements) -> Self:
         """Every rank must call it, and gets the same."""
-        from scipy import fft, ndimage
+        from scipy import fft
 
-        indices = bright_frames(data)
-        few = data.subset(indices := np.random.default_rng(0).permutation(indices)[:MOST_FRAMES])
-        frames, valid = few.readings()
-        frames /= 1 if few.scan.gain is None else few.scan.gain
-        np.copyto(frames, few.statistics.frame_means[:, None, None], "unsafe", where=~valid)
+        indices, frames = _some_bright_frames(data, MOST_FRAMES)
         window = _patch(frames, data.scan)
         frames = frames[:, *window]
         shape = frames.shape[1:]
-        shading = ndimage.uniform_filter(frames, (1, *(round(2 * SHADING * n) | 1 for n in shape)))
+        height, width = (round(2 * SHADING * n) | 1 for n in shape)
+        shading = box_mean(frames, (height, width), "symmetric")
         taper = np.outer(*(_taper(n) for n in shape))
         contrast = (frames / (shading + 1e-3 * frames.mean()) - 1) * taper.astype(np.float32)
         return cls(
@@ -81,6 +79,20 @@ def bright_frames(data: Measurements) -> np.ndarray:
     could_be = sines < max(1.5 * (data.scan.geometry.numerical_aperture or 0), 1.01 * sines[means > 0].min())
     could_be |= means == means.max()
     return np.flatnonzero(could_be & (means > BRIGHT * means[could_be].max()))
+
+
+def patch_window(data: Measurements) -> Window:
+    """That of `BrightField`, without its spectra. Every rank must call it."""
+    return _patch(_some_bright_frames(data, 1)[1], data.scan)
+
+
+def _some_bright_frames(data: Measurements, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their indices, and (n, H, W) readings without the gain, and with the mean for an invalid one."""
+    few = data.subset(indices := np.random.default_rng(0).permutation(bright_frames(data))[:most])
+    frames, valid = few.readings()
+    frames /= 1 if few.scan.gain is None else few.scan.gain
+    np.copyto(frames, few.statistics.frame_means[:, None, None], "unsafe", where=~valid)
+    return indices, frames
 
 
 def _patch(frames: np.ndarray, scan: Scan) -> Window:

@@ -17,7 +17,7 @@ from ....result import Result
 from ....scan import Scan
 from ....scan.corrections import Window
 from ....scan.stray_light import stray_light
-from ....start.fourier.aberrations import SIGNIFICANT, Leftover, find_aberrations
+from ....start.fourier.aberrations import SIGNIFICANT, WeakObjectMisfit, find_aberrations
 from ....start.fourier.bright_field import FEWEST_FRAMES
 from ....start.fourier.edges import Edges
 from ....start.fourier.zernike import pupil_of
@@ -143,8 +143,8 @@ def _own_findings(tile: Scan, options: Options, found: Findings) -> Findings:
     if has_enough:
         moved = Edges(frames, sines).find_offset(aperture).applied_to(sines)
         moved_terms = find_aberrations(frames, moved, geometry)
-        moved_misfit = Leftover(frames, moved, aperture)(moved_terms)[0]
-        if moved_misfit < SIGNIFICANT * Leftover(frames, sines, aperture)(terms)[0]:
+        moved_misfit = WeakObjectMisfit(frames, moved, aperture)(moved_terms)[0]
+        if moved_misfit < SIGNIFICANT * WeakObjectMisfit(frames, sines, aperture)(terms)[0]:
             sines, terms = moved, moved_terms
     is_own = found.probe is not None and has_enough
     return Findings(
