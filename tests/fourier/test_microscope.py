@@ -113,6 +113,31 @@ def test_single_leds_brightness_stray_light_and_the_aperture_are_found():
     assert (added - found.stray_light)[is_far].std() < 0.4 * added[is_far].std()
 
 
+@pytest.fixture(scope="module")
+def uneven():
+    """The tutorial's LEDs, one of which is on the pupil's edge."""
+    return simulated(**ASKEW | {"defocus_m": 60e-6}, brightness_spread=0.1)
+
+
+@pytest.mark.parametrize(("options", "most"), [({}, 0.23), ({"passes": 200}, 0.35), ({"engine": "gd"}, 0.28)])
+def test_the_leds_brightness_neither_drifts_nor_harms_the_image(uneven, options, most):
+    fitted = reconstruct(uneven.scan, auto=True, threads=1, **options)
+    assert fitted.verdict["image"] == "good"
+    assert image_error(uneven, fitted) < most  # free factors give 0.28, 1.3 and 0.38
+    assert np.log(fitted.frame_scale / uneven.brightness).std() < 0.15
+    assert np.corrcoef(fitted.frame_scale, uneven.brightness)[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("exposure", [0.2, 4])
+def test_another_exposure_of_the_dark_field_is_found(aligned, exposure):
+    is_dark = np.hypot(*aligned.sines.T) > 0.1
+    frames = aligned.scan.frames.read() * np.where(is_dark, exposure, 1)[:, None, None]
+    result = reconstruct(replace(aligned.scan, frames=frames), frame_scale=True, threads=1)
+    step = np.median(result.frame_scale[is_dark]) / np.median(result.frame_scale[~is_dark])
+    assert step == pytest.approx(exposure, rel=0.25)
+    assert image_error(aligned, result) < 1.5 * image_error(aligned, reconstruct(aligned.scan, threads=1))
+
+
 def test_directions_between_pixels_beat_rounded_ones():
     truth = simulated(frame_shape=96, leds=7)
     step = truth.scan.pixel_size_m

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...model.estimate import Estimate
 from ...model.operator import Operator
+from ...start.fourier import match_bright_frames
 from ...start.fourier.edges import Placement
 from .trial import Microscope, TrialField, log_misfits
 
@@ -43,6 +44,8 @@ def refine_leds(patch: TrialField, start: Microscope) -> tuple[Microscope, Micro
         estimate = run.state.estimate
         zero_px = estimate.positions_px - sines / sine_per_px
         for count, _ in enumerate(run.passes, 1):
+            if count == 1:  # the start leaves the edge's shade to the pupil, which here cannot take it up
+                match_bright_frames(run.operator, estimate, is_on_edge)
             if not FIRST_MOVE <= count <= LAST_MOVE or count % PASSES_PER_MOVE:
                 continue
             moves_px, weights = _moves_px(run.operator, estimate)

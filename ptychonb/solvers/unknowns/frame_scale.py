@@ -4,6 +4,7 @@ import numpy as np
 
 from ...kernels.detector import ERROR, SIGNAL
 from ...model.estimate import Fit
+from ...scan import Scan
 from ..problem import Problem
 from ..state import State
 
@@ -11,6 +12,14 @@ FIRST_PASS = 3
 """Before it, the factors would take the object's absorption for the source's."""
 MOST_CHANGE = 1.25
 """In a pass. The object has to follow."""
+EDGE = (0.95, 1.1)
+"""In apertures. Between these, an LED's frame shows how much the pupil's edge passes, more than the LED."""
+FULL_STEP = 0.25
+"""Under a smaller step of the engine the LEDs slow down too, or they would outrun the spectrum."""
+LEAK = 0.3
+"""Of the LEDs' trend across the array, in a pass. On simulated arrays, 0.1 to 0.3 give the same images."""
+OUTLIER = 0.5
+"""In log brightness. An LED so far off the trend, as a dead one is, has half a say in it."""
 
 
 def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -21,5 +30,48 @@ def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
         root = np.divide(
             signal + totals - fit.frame_sums[:, ERROR], 2 * signal, np.ones_like(scale), where=signal > 0
         )
-        scale *= np.clip(root, 1 / MOST_CHANGE, MOST_CHANGE)
+        change = np.clip(root, 1 / MOST_CHANGE, MOST_CHANGE)
+        if problem.operator.pupil is None:
+            scale *= change
+        else:
+            _scale_leds(scale, change, problem, min(step / FULL_STEP, 1))
         scale /= np.average(scale, weights=totals)
+
+
+def is_on_edge(scan: Scan) -> np.ndarray:
+    """(N,) whether each LED of a Fourier scan lies on the pupil's edge."""
+    radii = np.hypot(*scan.positions_m.T) / (scan.geometry.numerical_aperture or 1)
+    return (radii > EDGE[0]) & (radii < EDGE[1])
+
+
+def _scale_leds(scale: np.ndarray, change: np.ndarray, problem: Problem, share: float) -> None:
+    """Make a share of the change, but hold back what the frames cannot tell from the spectrum or the pupil.
+
+    A slope of log brightness across the array is the same as opposite slopes of those two, and a bowl is
+    nearly the same as a sharper image. The model's errors would drive both without end, so they leak away.
+    A step from the bright field to the dark one is free: the two are often exposed differently.
+    """
+    scan, is_lit = problem.operator.scan, problem.operator.data.statistics.frame_totals > 0
+    places, on_edge = scan.positions_m.T / (scan.geometry.numerical_aperture or 1), is_on_edge(scan)
+    squares, logs = (places**2).sum(axis=0), np.log(np.maximum(scale, 1e-30))
+    trends, is_dark, counts = np.array([*places, squares]), squares > 1, is_lit & ~on_edge
+    if not counts.any():
+        return
+    factors = _robust_fit(np.array([*trends, is_dark, np.ones_like(logs)]), logs, counts)
+    logs += share * (np.log(change) - LEAK * np.einsum("t,tn", factors[:3], trends))
+    # The pupil must take up its edge's shade if it can. A factor would blow up the frame's scattered light.
+    if not problem.fix_probe:
+        bright = np.median(logs[counts & ~is_dark if (counts & ~is_dark).any() else counts])
+        dark = bright + factors[2] + factors[3]
+        logs[on_edge] = np.clip(logs[on_edge], min(bright, dark), max(bright, dark))
+    np.exp(logs, out=scale)
+
+
+def _robust_fit(terms: np.ndarray, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The factors on (T, N) terms whose sum is nearest to the (N,) values that count."""
+    weights, ridge = counts.astype(float), 1e-6 * np.eye(len(terms))  # a small array cannot tell all apart
+    for _ in range(3):
+        normal = np.einsum("sn,tn,n", terms, terms, weights) + ridge
+        factors = np.linalg.solve(normal, np.einsum("tn,n,n", terms, values, weights))
+        weights = counts / (1 + ((values - np.einsum("t,tn", factors, terms)) / OUTLIER) ** 2)
+    return factors

@@ -8,6 +8,7 @@ from ...kernels.detector import SIGNAL
 from ...model.estimate import Estimate, Fit
 from ...model.operator import Operator
 from ...scan.measurements import Measurements
+from ...solvers.unknowns.frame_scale import is_on_edge
 from ..probe_guess import Beam, with_modes
 from .aberrations import find_aberrations
 from .bright_field import BrightField
@@ -62,10 +63,15 @@ def bright_field_start(
     fit = deconvolve(operator, estimate, beta)
     if not estimate.frame_scale.size:
         return fit
-    signal = operator.sweep(estimate).frame_sums[:, SIGNAL]
-    is_bright = signal > PARTLY_BRIGHT * signal.max()
-    estimate.frame_scale[is_bright] *= operator.data.statistics.frame_totals[is_bright] / signal[is_bright]
+    match_bright_frames(operator, estimate, ~is_on_edge(scan))  # refining the pupil will dim the others
     return operator.sweep(estimate).summary
+
+
+def match_bright_frames(operator: Operator, estimate: Estimate, among: np.ndarray) -> None:
+    """Scale the frames that the model lights, and that are True in (N,) `among`, to their measured totals."""
+    signal = operator.sweep(estimate).frame_sums[:, SIGNAL]
+    is_bright = among & (signal > PARTLY_BRIGHT * signal.max())
+    estimate.frame_scale[is_bright] *= operator.data.statistics.frame_totals[is_bright] / signal[is_bright]
 
 
 def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:
