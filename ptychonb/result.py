@@ -38,6 +38,7 @@ class Result:
     background: np.ndarray | None = None
     """(H, W) added to every frame's model, if that was fitted."""
     gain: np.ndarray | None = None
+    """(H, W) each pixel's factor on the model, if that was given or fitted."""
     frc: np.ndarray | None = None
     """If asked for: three rows of ring frequency per metre, Fourier ring correlation and threshold."""
     resolution_m: float | None = None

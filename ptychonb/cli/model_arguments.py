@@ -35,6 +35,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "fix_probe": {"action": "store_true", "default": None, "help": "do not refine the probe"},
     "modes": {"metavar": "K", "type": int, "help": "incoherent probe modes (default: as in --probe, or 1)"},
+    "fit_gain": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "fit each detector pixel's response (default: no)",
+    },
     "vary_probe": {
         "action": argparse.BooleanOptionalAction,
         "help": "let the beam's direction, place, focus and shape change along the scan (default: no)",

@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import inlined_subroutine, subroutine
 from .packs.arithmetic import LANES, dot, maximum, reciprocal, sqrt, total, where, zeros
-from .packs.memory import columns, load, load_whole, prefetch, store, store_whole
+from .packs.memory import add_to, columns, load, load_whole, prefetch, store, store_whole
 
 # Rules, for a model intensity m and a reading y.
 AMPLITUDE = 0  # 1 - sqrt(y / m): the gradient of the amplitude loss
@@ -30,6 +30,12 @@ LEAST_SHIFTED = 0.1
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
 SIGNAL = 1  # sum m
 DEVIANCE = 2  # half the Poisson deviance, under that rule only: ERROR is its limit for many counts
+
+# Images of the sums per pixel.
+BACKGROUND_SLOPE = 0  # of the loss
+BACKGROUND_CURVATURE = 1
+EXPECTED = 2  # sum m
+PIXEL_SUMS = 3
 
 
 class Detector(NamedTuple):
@@ -65,7 +71,7 @@ class Sums(NamedTuple):
     frames: np.ndarray
     """(N, columns) sums over each frame."""
     pixels: np.ndarray
-    """(2, H, W) the loss's slope and curvature in the background, if there is one."""
+    """(PIXEL_SUMS, H, W) sums over each pixel. Empty unless they are needed, as with a background."""
 
 
 Strip = tuple[int, int, int]
@@ -86,15 +92,15 @@ def detect(
 
     Dividing leaves the memory idle, so meanwhile a strip's worth of the `upcoming` frame is fetched.
     """
-    (first, last, length), has_background = strip, detector.background.size > 0
+    (first, last, length), sums_pixels = strip, sums.pixels.size > 0
     waves = columns(waves, 0, length)
     # The usual cases get loops of their own: LLVM removes the branches, if Numba sees no literals.
-    if detector.rule == AMPLITUDE and not has_background:
+    if detector.rule == AMPLITUDE and not sums_pixels:
         _to_factors(detector, np.int64(AMPLITUDE), np.False_, readings, frame, strip, waves, sums, upcoming)
-    elif detector.rule == OPTIMAL and not has_background:
+    elif detector.rule == OPTIMAL and not sums_pixels:
         _to_factors(detector, np.int64(OPTIMAL), np.False_, readings, frame, strip, waves, sums, upcoming)
     else:
-        _to_factors(detector, detector.rule, has_background, readings, frame, strip, waves, sums, upcoming)
+        _to_factors(detector, detector.rule, sums_pixels, readings, frame, strip, waves, sums, upcoming)
     for mode in range(len(waves)):  # apart, because the processor overlaps short loops better
         for line in range(last - first):
             for col in range(0, length, LANES):
@@ -127,7 +133,7 @@ def _preprocessed(rule: int, y: Any, level: float, beta: float) -> Any:
 def _to_factors(
     detector: Detector,
     rule: int | np.int64,
-    has_background: bool | np.bool,
+    sums_pixels: bool | np.bool,
     readings: np.ndarray,
     frame: int,
     strip: Strip,
@@ -160,7 +166,7 @@ def _to_factors(
                 intensity += dot(other, other)
             m = weight * intensity + detector.floor
             background = zero
-            if has_background:
+            if sums_pixels and detector.background.size:
                 background = where(weight > 0, load(detector.background, (row, col)))
                 m += background
 
@@ -181,11 +187,11 @@ def _to_factors(
                 factor = reading
             else:
                 factor = _preprocessed(rule, maximum(y - background, 0.0), level, detector.beta)
-            if has_background:
-                slope, curvature = (0, row, col), (1, row, col)
+            if sums_pixels:
                 stiffness = 0.5 / (m + detector.offset if rule == POISSON else m)
-                store(sums.pixels, slope, load(sums.pixels, slope) + where(weight > 0, factor))
-                store(sums.pixels, curvature, load(sums.pixels, curvature) + where(weight > 0, stiffness))
+                add_to(sums.pixels, (BACKGROUND_SLOPE, row, col), where(weight > 0, factor))
+                add_to(sums.pixels, (BACKGROUND_CURVATURE, row, col), where(weight > 0, stiffness))
+                add_to(sums.pixels, (EXPECTED, row, col), m)
 
             store_whole(readings, (row - first, col), where(weight > 0, factor * detector.wave_scale))
     sums.frames[frame, ERROR] += total(error)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import kernel, subroutine
 from .packs.arithmetic import LANES, largest, maximum, minimum, sqrt, total, where, zeros
-from .packs.memory import load, load_as, store
+from .packs.memory import add_to, load, load_as, store
 
 # The images that the kernel is given.
 CEILING = 0  # readings from here up are invalid
@@ -61,9 +61,9 @@ def add_frames(
                     row_sum, count = row_sum + y, count + valid
                     moment += y * load(given, (COLUMN, row, col))
                     correlation += minimum(sqrt(y), most_amplitude) * load(given, (PATTERN, row, col))
-                    _add(by_pixel, (SUM, row, col), y)
-                    _add(by_pixel, (COUNT, row, col), valid)
-                    _add(by_pixel, (LIT, row, col), lit)
+                    add_to(by_pixel, (SUM, row, col), y)
+                    add_to(by_pixel, (COUNT, row, col), valid)
+                    add_to(by_pixel, (LIT, row, col), lit)
                     _lower(by_pixel, (LOWEST, row, col), reading, valid)
                     _lower(by_pixel, (FAINTEST, row, col), y, lit)
                     if largest(y - load(by_pixel, (last, row, col))) > 0:
@@ -76,11 +76,6 @@ def add_frames(
                 by_frame[k, ROW_MOMENT] += row * total(row_sum)
                 by_frame[k, COLUMN_MOMENT] += total(moment)
                 by_frame[k, CORRELATION] += total(correlation)
-
-
-@subroutine
-def _add(images: np.ndarray, pixel: tuple[int, int, int], values: Any) -> None:
-    store(images, pixel, load(images, pixel) + values)
 
 
 @subroutine

@@ -15,9 +15,7 @@ SMALLEST_RADIUS_PX = 4
 FILLED = 0.9
 """Of a disc's pixels are bright, and of the bright ones lie in it. A ring or a square has fewer."""
 MARGIN_PX, MARGIN = 2, 0.05
-"""Beyond the disc, and as a share of its radius: for an oval one, and for the probe's tails that a
-window cuts.
-"""
+"""Beyond the disc, and as a share of its radius: a disc may be oval, and a window cuts the probe's tails."""
 FITTED = [term for term in TERMS if term[0] <= 3]
 """What a corrector leaves, and a disc of some hundred pixels can show."""
 PLACE = [(-1, 0), (0, 1)]

@@ -17,8 +17,9 @@ def check_estimate(
         raise InputError(f"positions must have shape ({count}, 2), not {estimate.positions_px.shape}")
     if estimate.frame_scale.shape not in ((0,), (count,)):
         raise InputError(f"there must be one intensity for each of the {count} frames")
-    if estimate.background.shape not in ((0, 0), frame_shape):
-        raise InputError(f"the background has shape {estimate.background.shape}, unlike the frames")
+    for name, image in (("background", estimate.background), ("gain", estimate.gain)):
+        if image.shape not in ((0, 0), frame_shape):
+            raise InputError(f"the {name} has shape {image.shape}, unlike the frames")
     if components := len(estimate.probe_components):
         check_array("probe components", estimate.probe_components, (components, *frame_shape), dtype)
         check_array("probe weights", estimate.probe_weights, (count, components), np.dtype(float))

@@ -34,6 +34,8 @@ class Estimate:
     """(N,) factors on the model. Empty unless each frame has an intensity of its own."""
     background: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(H, W) added to every frame's model. Empty if there is none."""
+    gain: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(H, W) factors on each pixel's response, beyond the scan's own. Empty unless they are fitted."""
     probe_components: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0), np.complex64))
     """(K, H, W) the ways in which the first mode varies along the scan. Empty if it does not."""
     probe_weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
@@ -104,7 +106,7 @@ class Fit:
     frame_sums: np.ndarray
     """(N, columns): the kernels name the columns."""
     pixel_sums: np.ndarray
-    """(2, H, W) the loss's slope and curvature in each pixel of the background. Empty if there is none."""
+    """(images, H, W): the kernels name them. Empty unless a background or a gain is fitted."""
 
     @property
     def summary(self) -> "Fit":

@@ -41,7 +41,7 @@ def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
     return spectrum_of(divergence) / laplacian
 
 
-def unwrapped_phase(obj: np.ndarray) -> np.ndarray:
+def least_squares_phase(obj: np.ndarray) -> np.ndarray:
     """An image's own phase, with the whole turns that bring it nearest to the one above."""
     smooth = image_of(phase_spectrum(obj, 1e-6), np.empty(obj.shape, obj.real.dtype))
     smooth += np.angle((obj * np.exp(-1j * smooth)).sum())

@@ -87,9 +87,8 @@ class Operator:
         variation = propagator.variation(estimate, fractional, self._scratch[0])
         subpixels = task.subpixels if fractional and variation is None else 0
         model = Model(estimate.slices, probe, estimate.positions_px, subpixels)
-        scratches = [
-            self._with_sums(own, model, variation, task, readout.background.shape) for own in self._scratch
-        ]
+        by_pixel = readout.response.shape if estimate.gain.size else readout.background.shape
+        scratches = [self._with_sums(own, model, variation, task, by_pixel) for own in self._scratch]
         components = len(estimate.probe_components)
         columns = FRAME_SUMS if task.position_slopes else POSITION_SLOPE
         columns = COMPONENT_SLOPE + 2 * components if components else columns
@@ -130,13 +129,13 @@ class Operator:
         model: Model,
         variation: Variation | None,
         task: Sweep,
-        background_shape: tuple[int, ...],
+        pixel_shape: tuple[int, ...],
     ) -> Scratch:
         """A thread's scratch, with what only this sweep needs."""
         shape, dtype = self.scan.frame_shape, self.dtype
         own = own._replace(
             probe_sum=blank(model.probe.shape if task.probe else (0, 0, 0), dtype),
-            pixel_sums=blank((2, *background_shape), self._propagator.real),
+            pixel_sums=blank((detector.PIXEL_SUMS, *pixel_shape), self._propagator.real),
         )
         if task.probe and model.subpixels:
             own = own._replace(group_sum=strip_buffer(self.modes, shape, dtype, rows=shape[0]))
@@ -218,7 +217,7 @@ class Operator:
         add_rows(frame_sums, sums := blank(frame_sums.shape[1:], float))
         shares, pixel_sums = (sums / self.data.statistics.total).tolist(), np.empty(0)
         if by_thread[0].size:
-            pixel_sums = blank((2, *self.scan.frame_shape), float)
+            pixel_sums = blank((detector.PIXEL_SUMS, *self.scan.frame_shape), float)
             for detected, upright in zip(self._total(by_thread), pixel_sums, strict=True):
                 add_image(detected, self._propagator.transposes, upright)
         loss = shares[detector.DEVIANCE if rule.kind == detector.POISSON else detector.ERROR]

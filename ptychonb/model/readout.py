@@ -23,9 +23,9 @@ MODEL_FLOOR = 1e-12
 class Readout:
     def __init__(self, data: Measurements, propagator: Propagator, modes: int) -> None:
         self._data, self._propagator, self._modes, scan = data, propagator, modes, data.scan
-        response = np.ones(scan.frame_shape) * (1 if scan.gain is None else scan.gain)
-        response *= 1 if scan.mask is None else ~scan.mask
-        self._response = propagator.as_detected(response if (response != 1).any() else np.zeros((0, 0)))
+        self._gain = np.ones(scan.frame_shape) * (1 if scan.gain is None else scan.gain)
+        self._gain *= 1 if scan.mask is None else ~scan.mask
+        self._response = propagator.as_detected(self._gain if (self._gain != 1).any() else np.zeros((0, 0)))
         ceilings = data.exclusions.ceilings
         self._ceilings = propagator.as_detected(np.zeros((0, 0)) if ceilings is None else ceilings)
 
@@ -36,6 +36,9 @@ class Readout:
             raise ValueError("there must be one level for each frame")
         if detector.OPTIMAL <= rule.kind <= detector.SQUARE_ROOT and estimate.background.size:
             levels = levels - estimate.background.mean()
+        response = self._response
+        if estimate.gain.size:
+            response = self._propagator.as_detected(self._gain * estimate.gain)
         stored = self._data.cache.pool.dtype if rule.weights is None else np.dtype(np.float32)
         return detector.Detector(
             rule=rule.kind,
@@ -51,7 +54,7 @@ class Readout:
             beta=float(rule.beta),
             levels=levels,
             frame_scale=estimate.frame_scale,
-            response=self._response,
+            response=response,
             background=self._propagator.as_detected(estimate.background),
         )
 

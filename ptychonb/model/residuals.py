@@ -60,6 +60,7 @@ class Residuals:
         for k, waves in enumerate(operator.forward(estimate)):
             model[k] = (waves.real**2 + waves.imag**2).sum(axis=0)
         model *= 1 if operator.scan.gain is None else operator.scan.gain
+        model *= estimate.gain if estimate.gain.size else 1
         model *= estimate.frame_scale[:, None, None] if estimate.frame_scale.size else 1
         model += estimate.background if estimate.background.size else 0
         return cls(readings, model * valid, valid, usual)
@@ -129,12 +130,26 @@ class Residuals:
         """The correlation of neighbouring errors: 0 for noise, and most of 1 for a wrong model."""
         return self._missed / (_power(self._varying_errors) or 1)
 
+    @property
+    def unevenness(self) -> float:
+        """The rms spread of the pixels' gains, less two standard errors of its square.
+
+        Where a pixel's gain is too high, its errors follow the model's swings, in either half of the frames.
+        """
+        swings = (self.model - self.usual) * self.weights
+        slopes, powers = (
+            np.array([products[half::2].sum(axis=0, dtype=float) for half in range(2)])
+            for products in (self._varying_errors * swings, swings**2)
+        )
+        slopes -= powers * slopes.sum() / (powers.sum() or 1)
+        common, weight = slopes.prod(axis=0), powers.prod(axis=0).sum() or 1
+        return float(np.sqrt(max(common.sum() - 2 * np.sqrt((common**2).sum()), 0) / weight))
+
     def noise(self, threshold: float = 0.0) -> Noise:
         """Fitted to the residuals' variance at each intensity. All that the model misses counts as noise."""
         model, squares = self.model[self.valid], ((self.readings - self.model)[self.valid] / self.bright) ** 2
-        levels = np.clip(np.log2(np.maximum(model / self.bright, 1e-30)) + LEVELS - 2, 0, LEVELS - 1).astype(
-            int
-        )
+        octaves = np.log2(np.maximum(model / self.bright, 1e-30))
+        levels = np.clip(octaves + LEVELS - 2, 0, LEVELS - 1).astype(int)
         counts = np.bincount(levels)
         used = counts >= min(FEWEST_READINGS, counts.max())
         intensity, variance = (
@@ -143,9 +158,9 @@ class Residuals:
         offsets = np.append(2.0 ** -np.arange(0, LEVELS + 2, 0.5), 0)
         offsets = np.maximum(offsets, min(THRESHOLD_OFFSET * threshold / self.bright, 1))
         logs = np.log((variance + 1e-30) / (intensity + offsets[:, None] + 1e-30))
-        say = np.sqrt(counts[used] * intensity) + 1e-30  # by the light, which the image comes from
-        means = np.average(logs, axis=1, weights=say)
-        best = np.argmin(((logs - means[:, None]) ** 2 * say).sum(axis=1))
+        trust = np.sqrt(counts[used] * intensity) + 1e-30  # by the light, which the image comes from
+        means = np.average(logs, axis=1, weights=trust)
+        best = np.argmin(((logs - means[:, None]) ** 2 * trust).sum(axis=1))
         gain = float(np.exp(means[best]))
         blurred = 1 + BLURRED_NOISE * self.blur_share
         return Noise(

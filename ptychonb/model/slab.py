@@ -32,9 +32,7 @@ class Slab:
         return angular_spectrum(shape, pixel_m, wavelength_m, distance_m) * along_the_beam * passes
 
     def peak_shares(self, scan: Scan, probe: np.ndarray, slices: int) -> np.ndarray:
-        """(S,) the peak intensity of the (modes, H, W) probe at each slice of an empty slab, over
-        the first.
-        """
+        """(S,) the (modes, H, W) probe's peak intensity at each empty slice, over that at the first."""
         transfer = self.transfer(scan, self.thickness_m / slices).astype(probe.dtype)
         spectrum, peaks = fft2(probe, norm="ortho"), np.empty(slices)
         for depth in range(slices):

@@ -40,6 +40,8 @@ SIMPLER = 0.7
 """An earlier one wins with this share of the most that any gains."""
 SUSPECT, MORE_PASSES, DISTORTED = 0.004, 24, 0.007
 """A stretch, shear or turn that a trial finds, and after so many more passes. A true scan drifts by less."""
+UNEVEN = 0.04
+"""A spread of the pixels' gains that begins to show in the image."""
 SLOW = 0.98
 """A trial that half as many passes again bring below this share has not converged. A flaw stays as it is."""
 NOTHING = "The search found nothing to add to the model."
@@ -67,6 +69,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     while best.lacks_something and (better := _best_addition(best, given, failed_at)):
         (name, value), best = better
         chosen[name] = value
+    if given.fit_gain is None and (even := _if_uneven(best)):
+        best, chosen["fit_gain"] = even, True
     may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
     if may_move and (moved := _if_distorted(best, "find_geometry" in chosen)):
         best, chosen["refine_positions"] = moved, True
@@ -133,9 +137,8 @@ def _best_addition(
         log.info("%.1f%% of the signal is unexplained: trying %s", 100 * unexplained, as_flag(name, value))
         trial = _Trial(best.patch, replace(best.options, **{name: value}), best.axes)
         is_known = name == "modes" and len(best.estimate.probe) > 1  # so a small gain is no accident
-        if (gain := best.patch.gain(best.residuals, trial.residuals)) < (
-            LEAST_SHARE * unexplained if is_known else least
-        ):
+        gain = best.patch.gain(best.residuals, trial.residuals)
+        if gain < (LEAST_SHARE * unexplained if is_known else least):
             failed_at[name] = unexplained
             continue
         tried.append((gain, (name, value), trial))
@@ -143,6 +146,15 @@ def _best_addition(
             break
     most = max((gain for gain, *_ in tried), default=0)
     return next(((addition, trial) for gain, addition, trial in tried if gain >= SIMPLER * most), None)
+
+
+def _if_uneven(best: _Trial) -> _Trial | None:
+    """A pixel's gain is its own, so neighbours have nothing of its error in common."""
+    if best.residuals.unevenness < UNEVEN:
+        return None
+    log.info("trying --fit-gain")
+    trial = _Trial(best.patch, replace(best.options, fit_gain=True), best.axes)
+    return trial if best.patch.gain(best.residuals, trial.residuals) > 0 else None
 
 
 def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
@@ -153,7 +165,11 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
         return trial
     if trial.distortion > SUSPECT:  # a true one goes on growing
         trial.go_on(MORE_PASSES)
-    return trial if trial.distortion > DISTORTED and best.patch.gain(best.residuals, trial.residuals) > 0 else None
+    return (
+        trial
+        if trial.distortion > DISTORTED and best.patch.gain(best.residuals, trial.residuals) > 0
+        else None
+    )
 
 
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
@@ -182,6 +198,9 @@ def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str
         yield f"The beam changes along the scan: it turns by {estimate.probe_tilts_px.std():.2g} pixels rms."
     if "background" in chosen:
         yield f"The detector has a background of {estimate.background.mean():.3g} a pixel."
+    if "fit_gain" in chosen:
+        spread = np.sqrt(np.average(np.log(estimate.gain) ** 2, weights=best.residuals.usual[0].clip(0)))
+        yield f"The response of the detector's lit pixels varies by {spread:.0%} rms."
     if "modes" in chosen:
         yield f"The beam is partly coherent, or the frames are blurred: that takes {chosen['modes']} modes."
 

@@ -74,13 +74,16 @@ def as_result(
     obj = held(obj) if obj is estimate.object else obj
     varies = estimate.probe_weights.size > 0  # and then its first mode must stay the one that does
     probe = copy(estimate.probe) if varies else orthogonal_modes(estimate.probe)
-    is_thick = estimate.object.ndim == 3
+    is_thick, gain = estimate.object.ndim == 3, scan.gain
+    if estimate.gain.size:
+        gain = middle(estimate.gain, margin_px) * (1 if gain is None else gain)
     progress = {
         "schedule": asdict(state.schedule),
         "axes": state.axes.tolist(),
         "data_total": data_total,
         "rng": state.rng.bit_generator.state,
         "is_started": state.is_started,
+        "has_fitted_gain": estimate.gain.size > 0,
     }
     if with_momentum and state.previous:
         arrays = {f"previous_{name}": array for name, array in vars(state.previous).items()}
@@ -108,13 +111,13 @@ def as_result(
         probe_components=copy(estimate.probe_components) if varies else None,
         probe_weights=copy(estimate.probe_weights) if varies else None,
         probe_tilts_px=copy(estimate.probe_tilts_px) if varies else None,
-        gain=scan.gain,
+        gain=gain,
         settings=options.as_settings(),
         progress=progress,
     )
 
 
-def resumed_state(saved: Result, options: Options) -> State:
+def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
     progress, obj = saved.progress, saved.object if saved.slices is None else saved.slices
     probe = progress.get("probe", saved.probe if saved.wide_probe is None else saved.wide_probe)
     margin_px = margin_of(probe, saved.probe.shape[1:])
@@ -134,6 +137,8 @@ def resumed_state(saved: Result, options: Options) -> State:
         estimate.probe_weights, estimate.probe_tilts_px = saved.probe_weights, saved.probe_tilts_px
     if saved.background is not None and options.background is not False:
         estimate.background = padded(saved.background, margin_px)
+    if saved.gain is not None and progress.get("has_fitted_gain") and options.fit_gain is not False:
+        estimate.gain = 1 + padded(saved.gain / (1 if scan.gain is None else scan.gain) - 1, margin_px)
     state = State(
         estimate,
         options.first_schedule,
@@ -166,6 +171,7 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
         or (options.refine_positions and not before["refine_positions"])
         or bool(before["pure_phase"]) != bool(options.pure_phase)
         or (before["fix_probe"] and not options.fix_probe)
+        or (options.fit_gain and not before["fit_gain"])
         or (options.frame_scale and saved.frame_scale is None)
         or (bool(options.background) and saved.background is None)
         or (options.noise != before["noise"] and (options.noise, before["noise"]) != ("auto", "amplitude"))

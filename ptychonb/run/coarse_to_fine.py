@@ -1,6 +1,4 @@
-"""Coarse to fine: a large, noisy far-field scan is refined on small frames first, and mostly on
-those alone.
-"""
+"""Coarse to fine: a large, noisy far-field scan is refined on small frames, and mostly on those alone."""
 
 import logging
 from dataclasses import asdict, replace
@@ -135,7 +133,9 @@ class Coarse:
 def may_coarsen(options: Options) -> bool:
     """A given number of passes is made over the full frames, and a fixed probe is kept whole."""
     is_pinned = options.passes or options.fix_probe or options.is_as_published or options.vary_probe
-    return not (is_pinned or options.is_thick) and (options.deconvolves or options.init == "flat")
+    return not (is_pinned or options.fit_gain or options.is_thick) and (
+        options.deconvolves or options.init == "flat"
+    )
 
 
 def _going_on(coarse: Schedule, options: Options) -> Schedule:
@@ -167,9 +167,7 @@ def _choose(operator: Operator, estimate: Estimate) -> Coarsening | None:
 
 
 def _along(light: np.ndarray, bright: np.ndarray, probe: np.ndarray) -> tuple[int, int, int]:
-    """The crop's first line, the binning, and the coarse side, from profiles of the mean frame and
-    the probe.
-    """
+    """The crop's first line, the binning and the coarse side, from profiles of mean frame and probe."""
     side, binning = len(light), 1
     away = np.abs(np.arange(side) - side // 2) / side
     while (

@@ -65,6 +65,7 @@ _RANGES: dict[str, tuple[type, Callable[[Any], bool], str]] = {
 BEAM_OPTIONS = ("defocus", "aberrations", "aperture", "semi_angle")
 _NOT_FOURIER = (
     "vary_probe",
+    "fit_gain",
     "regularise",
     "amplitude_correction",
     "aperture",
@@ -122,6 +123,7 @@ class Options:
     fix_probe: bool = False
     modes: int | None = None
     vary_probe: bool | None = None
+    fit_gain: bool | None = None
     refine_positions: bool | None = None
     find_geometry: bool | None = None
     screen: bool | None = None

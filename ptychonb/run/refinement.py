@@ -157,9 +157,7 @@ def _note_if_explained(problem: Problem, state: State, fit: Fit, step: float) ->
 
 
 def _harmless_passes(operator: Operator, state: State) -> float:
-    """How many the engine may make before it takes a threshold's zeros, or a background's noise,
-    for detail.
-    """
+    """How many the engine may make before it fits a threshold's zeros or a background's noise."""
     if operator.data.statistics.threshold:
         return 1
     return FIRST_PASS if state.estimate.background.size else np.inf

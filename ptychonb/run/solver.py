@@ -16,6 +16,7 @@ from ..solvers.textbook import Textbook, has_stalled
 from ..solvers.unknowns import Unknown
 from ..solvers.unknowns.background import add_background_if_needed, fit_background
 from ..solvers.unknowns.frame_scale import scale_frames
+from ..solvers.unknowns.gain import fit_gain
 from ..solvers.unknowns.positions import jump_strays, move_positions
 from ..solvers.unknowns.variation import begin_variation, vary_probe
 from .options import Options
@@ -27,6 +28,8 @@ def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -
         estimate.frame_scale = np.ones(len(estimate.positions_px))
     if options.vary_probe and not estimate.probe_weights.size:
         begin_variation(estimate, statistics)
+    if options.fit_gain and not estimate.gain.size:
+        estimate.gain = np.ones(estimate.probe.shape[1:])
     if options.background and not estimate.background.size:
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
@@ -40,6 +43,7 @@ def solver_for(options: Options, modes: int) -> Solver:
         scale_frames,
         vary_probe,
         fit_background,
+        fit_gain,
     ]
     if options.is_textbook:
         steps = Textbook(
@@ -49,7 +53,7 @@ def solver_for(options: Options, modes: int) -> Solver:
         return Solver(engine, steps, is_done, unknowns, rounds=False)
     unknowns += [jump_strays] * bool(options.refine_positions and not options.is_thick)
     unknowns += [add_background_if_needed] * options.may_have_background
-    is_patient = bool(options.refine_positions or options.vary_probe or modes > 1)
+    is_patient = bool(options.refine_positions or options.vary_probe or options.fit_gain or modes > 1)
     return Solver(
         engine,
         Annealing(passes, is_patient, is_batch=engine is gradient_descent),

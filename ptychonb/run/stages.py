@@ -66,14 +66,7 @@ class Run:
         scan, options = findings.applied_to(scan, options) if findings else (scan, options)
         self.options, self.findings, self._is_aside = options, findings, is_aside
         scan.layout()  # refuses absurd positions before any frame is read
-        with comm.collective():
-            if options.output is not None and comm.rank == 0:
-                check_output(options.output, scan.frames.inputs)
-            saved = checkpoint_to_resume(options)
-            if options.resume and not saved:
-                log.warning("%s does not exist yet: starting from the beginning", options.output)
-            probe = checked_probe(saved.probe, scan.frame_shape) if saved else options.starting_probe(scan)
-            earlier = Earlier.given_in(options, scan) if saved is None or not len(saved.misfit) else None
+        saved, probe, earlier = _read_given(scan, options)
         modes, threads = _modes(options, probe, saved), Threads(options.threads or comm.cores(), cancelled)
         if earlier and earlier.result and probe is None and not options.modes:
             modes = len(earlier.result.probe)
@@ -96,7 +89,9 @@ class Run:
                 self._data, modes, threads, options.dtype, slab if options.is_thick else None
             )
             probe = None if probe is None else padded(probe, margin_px, "edge")
-            self.state = resumed_state(saved, options) if saved else self._first_state(probe, earlier)
+            self.state = (
+                resumed_state(saved, self.scan, options) if saved else self._first_state(probe, earlier)
+            )
             add_unknowns(self.state.estimate, options, self._data.statistics)
             if saved:
                 self._use(Coarse.resumed(self.operator, self.state, saved, options))
@@ -278,6 +273,18 @@ class Run:
         self.passes.close()
         self.operator.data.close()
         self._data.close()
+
+
+def _read_given(scan: Scan, options: Options) -> tuple[Result | None, np.ndarray | None, Earlier | None]:
+    """The checkpoint, the probe and the object to start from."""
+    with options.comm.collective():
+        if options.output is not None and options.comm.rank == 0:
+            check_output(options.output, scan.frames.inputs)
+        saved = checkpoint_to_resume(options)
+        if options.resume and not saved:
+            log.warning("%s does not exist yet: starting from the beginning", options.output)
+        probe = checked_probe(saved.probe, scan.frame_shape) if saved else options.starting_probe(scan)
+        return saved, probe, None if saved and len(saved.misfit) else Earlier.given_in(options, scan)
 
 
 def _modes(options: Options, probe: np.ndarray | None, saved: Result | None) -> int:

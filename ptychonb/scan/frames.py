@@ -126,7 +126,7 @@ class MappedFrames(FrameSource):
 
     def __init__(self, source: FrameSource, function: Callable[[np.ndarray], np.ndarray]) -> None:
         self.source, self.function, self.chunk_frames = source, function, source.chunk_frames
-        nothing = function(source.read(0, 0))
+        self.inputs, nothing = source.inputs, function(source.read(0, 0))
         self.shape, self.dtype = (len(source), *nothing.shape[1:]), nothing.dtype
 
     def read_into(self, start: int, out: np.ndarray) -> None:

@@ -23,13 +23,8 @@ def needed_margin_px(data: Measurements) -> tuple[int, int]:
     scan, geometry = data.scan, data.scan.geometry
     if geometry.propagation != "near" or not _lights_the_rim(data):
         return 0, 0
-    reach_px = (
-        REACH
-        * geometry.wavelength_m
-        * geometry.distance_m
-        / geometry.magnification
-        / (2 * scan.pixel_size_m**2)
-    )
+    distance_m = geometry.distance_m / geometry.magnification
+    reach_px = REACH * geometry.wavelength_m * distance_m / (2 * scan.pixel_size_m**2)
     rows, cols = (
         next(m for m in itertools.count(int(min(reach, side / 2)) + 1) if _is_smooth(side + 2 * m))
         for side, reach in zip(scan.frame_shape, reach_px, strict=True)

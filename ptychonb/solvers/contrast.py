@@ -10,10 +10,8 @@ WINDOWS = 16
 
 def contrast(estimate: Estimate) -> float:
     """The object's variance under the probe: the share of the beam that it scatters."""
-    share, corners = (
-        estimate.probe_intensity / estimate.probe_norm**2,
-        np.rint(estimate.positions_px).astype(int),
-    )
+    share = estimate.probe_intensity / estimate.probe_norm**2
+    corners = np.rint(estimate.positions_px).astype(int)
     (height, width), some = share.shape, corners[:: max(len(corners) // WINDOWS, 1)]
     windows = np.array(
         [estimate.slices[:, row : row + height, col : col + width].prod(axis=0) for row, col in some]

@@ -47,14 +47,18 @@ def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> N
 
 def note_distortion(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
     """Keep how far the scan has been stretched, sheared and turned, as the change that makes to the image."""
-    shifts_px = distortion(previous.positions_px, estimate.positions_px) * estimate.positions_px.std(axis=0)[:, None]
+    shifts_px = (
+        distortion(previous.positions_px, estimate.positions_px) * estimate.positions_px.std(axis=0)[:, None]
+    )
     schedule.distortions = [*schedule.distortions[1 - PASSES :], (DETAIL * shifts_px).ravel().tolist()]
 
 
 def distortion(before_px: np.ndarray, after_px: np.ndarray) -> np.ndarray:
     """The 2 x 2 matrix that gives most of the moves of (N, 2) positions from their offsets."""
     offsets_px = before_px - before_px.mean(axis=0)
-    normal, moments = (np.einsum("ni,nj->ij", offsets_px, each) for each in (offsets_px, after_px - before_px))
+    normal, moments = (
+        np.einsum("ni,nj->ij", offsets_px, each) for each in (offsets_px, after_px - before_px)
+    )
     return np.linalg.pinv(normal) @ moments
 
 

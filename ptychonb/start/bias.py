@@ -30,11 +30,9 @@ def find_bias(trials: Trials, guess: Callable[[float], Sequence[np.ndarray]]) ->
     if not SHARES[0] < floor / readings.mean() < SHARES[1]:
         return 0.0
     misfits = {}
-    for trials.bias in (0.0, floor):
-        guesses = guess(trials.bias)
-        misfits[trials.bias] = trials.misfit(
-            guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement)
-        )
+    for bias in (0.0, floor):
+        trials.bias, guesses = bias, guess(bias)
+        misfits[bias] = trials.misfit(guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement))
     return operator.comm.broadcast(
         floor if misfits[floor] < (EVEN_MISFIT if level else MISFIT) * misfits[0] else 0.0
     )

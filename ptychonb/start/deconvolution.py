@@ -18,7 +18,7 @@ from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan.statistics import typical_intensity
 from ..solvers.rounding import subpixels_for
 from .empty_frame import EmptyFrame
-from .judges import Judges
+from .line_search import LineSearch
 from .refraction import smooth_correction
 
 DIM = 0.05
@@ -47,10 +47,10 @@ BLIND = 1e-6
 
 def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
     """Give the flat estimate its object, and return the fit of the pass."""
-    judges = Judges(operator, rng)
-    _match_moments(operator, estimate, judges, THICK)
-    fit = _deconvolved_iteration(operator, estimate, beta, judges, rng)
-    _match_moments(operator, estimate, judges, WORTHWHILE)
+    search = LineSearch(operator, rng)
+    _match_moments(operator, estimate, search, THICK)
+    fit = _deconvolved_iteration(operator, estimate, beta, search, rng)
+    _match_moments(operator, estimate, search, WORTHWHILE)
     return fit
 
 
@@ -74,19 +74,19 @@ def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
         lines *= np.exp(1j * slope * np.arange(lines.shape[1]))[:, None].astype(obj.dtype)
 
 
-def _match_moments(operator: Operator, estimate: Estimate, judges: Judges, least_gain: float) -> None:
+def _match_moments(operator: Operator, estimate: Estimate, search: LineSearch, least_gain: float) -> None:
     """Twice if that gains much, for the moments are not quite linear in the absorption."""
     statistics = operator.data.statistics
     is_steady = not estimate.probe_weights.size  # or the beam's own turns would be taken for deflections
     for _ in range(2 if operator.scan.geometry.propagation == "far" and is_steady else 0):
         if len(operator.scan) > LONG_SCAN:
             operator.data.cache.empty()
-        if judges.correct(estimate, smooth_correction(statistics, estimate), least_gain=least_gain) < THICK:
+        if search.correct(estimate, smooth_correction(statistics, estimate), least_gain=least_gain) < THICK:
             return
 
 
 def _deconvolved_iteration(
-    operator: Operator, estimate: Estimate, beta: float, judges: Judges, rng: np.random.Generator
+    operator: Operator, estimate: Estimate, beta: float, search: LineSearch, rng: np.random.Generator
 ) -> Fit:
     """log x += H^-1/2 D^-1 H^-1/2 (Z x / x). With D outside, the rim would add a false dome of phase."""
     empty, z = EmptyFrame(operator, estimate.probe), np.zeros_like(estimate.object)
@@ -118,10 +118,10 @@ def _deconvolved_iteration(
     lowest = deconvolve(z.imag.copy(), transfers[1], LOWEST_TRANSFER) if is_near else None
     for part, transfer, least in zip((z.real, z.imag), transfers, LEAST_TRANSFER, strict=True):
         deconvolve(part, transfer, least)
-    judges.correct(estimate, z, is_linear=True)
+    search.correct(estimate, z, is_linear=True)
     if lowest is not None:
         z.real, z.imag = 0, lowest - z.imag
-        judges.correct(estimate, z)
+        search.correct(estimate, z)
     return fit
 
 

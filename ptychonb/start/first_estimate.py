@@ -56,7 +56,7 @@ class Knowledge:
 
 def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.ndarray]:
     """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
-    scan, mean_frame, axes = operator.scan, operator.data.statistics.mean_frame, AS_GIVEN
+    scan, mean_frame = operator.scan, operator.data.statistics.mean_frame
     is_far, probe = scan.geometry.propagation == "far", known.probe
     trials, vacuum = Trials(operator, ENGINES[known.trial_engine]), None
     trials.drift_px = beam_drift_px(operator.data.statistics) if known.varies and is_far else None
@@ -64,7 +64,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
         log.info("taking the probe for a frame through vacuum")
         vacuum = np.maximum(probe[0].real, 0)
-        probe = None
+        probe, known = None, replace(known, probe=None)
     elif probe is not None and known.beam != Beam():
         raise InputError(BEAM_OR_PROBE)
     if known.find_geometry and is_far:
@@ -80,31 +80,32 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         return probe_guesses(operator, known.beam, _usual_pattern(operator, bias))
 
     if operator.pupil is not None:
-        return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), axes
+        return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), AS_GIVEN
     if known.may_have_bias:
         trials.bias = find_bias(trials, guess)
 
     guesses = guess(trials.bias)
-    unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
-    if known.axes is not None:
-        axes = known.axes
-    elif unasked and isinstance(guesses, FocalSeries) and _are_axes_right(guesses, trials):
-        pass
-    elif known.find_geometry or unasked:
-        axes = find_axes(trials, guesses, has_twin=isinstance(guesses, FocalSeries), trust_given=unasked)
-    elif probe is not None and is_far:
-        axes = check_for_reversal(trials, guesses[0])
+    axes = _axes(trials, guesses, known) if known.axes is None else known.axes
     if trials.bias:
         log.info("the frames have a bias of about %.3g: fitting it as a background", trials.bias)
     if probe is None:
-        probe = (_searched(guesses, trials, axes, known) if isinstance(guesses, FocalSeries) else guesses[0])[
-            None
-        ]
-    modes = with_modes(probe, operator.modes)
-    modes, axes, bias = operator.comm.broadcast(
-        (modes, axes, trials.bias)
-    )  # trials on threads differ a little
+        found = _searched(guesses, trials, axes, known) if isinstance(guesses, FocalSeries) else guesses[0]
+        probe = found[None]
+    # Trials on threads differ a little.
+    modes, axes, bias = operator.comm.broadcast((with_modes(probe, operator.modes), axes, trials.bias))
     return flat_estimate(operator, with_axes(scan, axes), modes, MARGIN_PX, bias, known.slices), axes
+
+
+def _axes(trials: Trials, guesses: Sequence[np.ndarray], known: Knowledge) -> np.ndarray:
+    scan = trials.whole.scan
+    unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
+    if unasked and isinstance(guesses, FocalSeries) and _are_axes_right(guesses, trials):
+        return AS_GIVEN
+    if known.find_geometry or unasked:
+        return find_axes(trials, guesses, has_twin=isinstance(guesses, FocalSeries), trust_given=unasked)
+    if known.probe is not None and scan.geometry.propagation == "far":
+        return check_for_reversal(trials, guesses[0])
+    return AS_GIVEN
 
 
 def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:

@@ -7,7 +7,7 @@ from numpy.fft import fft2, fftfreq, fftshift, ifft2
 
 from ..errors import InputError
 from ..model.estimate import as_slices
-from ..model.filters import unwrapped_phase
+from ..model.filters import least_squares_phase
 from ..scan import Scan
 from ..units import format_length
 
@@ -18,15 +18,11 @@ SAME_PITCH = 1e-4
 MOST_ZOOM = 16
 """Between the pixels of two runs. With more, they are not of one experiment."""
 CLEARLY = 0.5
-"""An image is a frame if, taken for one, it differs from the scan's by this share of what it would
-as a wave.
-"""
+"""An image is a frame if it fits the scan's with this share of the error that it has as a wave."""
 
 
 def is_vacuum_frame(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> bool:
-    """Whether a real (1, H, W) array is the beam's intensity at the detector, and not its wave at
-    the sample.
-    """
+    """Whether a real (1, H, W) array is the beam's intensity at the detector, not its wave at the sample."""
     if len(probe) > 1 or probe.imag.any() or scan.geometry.propagation == "fourier":
         return False
     spectrum, is_near = fft2(image := probe[0].real), scan.geometry.propagation == "near"
@@ -103,7 +99,7 @@ def spread(slices: np.ndarray, into: np.ndarray) -> None:
         return
     into[...], edges = 1, np.linspace(0, len(slices), len(into) + 1)
     for depth, transmission in enumerate(slices):
-        logarithm = np.log(np.abs(transmission) + 1e-6) + 1j * unwrapped_phase(transmission)
+        logarithm = np.log(np.abs(transmission) + 1e-6) + 1j * least_squares_phase(transmission)
         for target, share in zip(into, np.diff(np.clip(edges, depth, depth + 1)), strict=True):
             if share:
                 target *= np.exp(share * logarithm)

@@ -30,10 +30,10 @@ FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
 """It then takes more frames for a second look at so many peaks, of which noise may have raised any."""
 TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
-HEAT_PASSES = 4
-MOST_HEATS = 10
+ROUND_PASSES = 4
+MOST_ROUNDS = 10
 STILL_GAINING = 0.94
-"""A trial goes on while each heat lowers its misfit to this share."""
+"""A trial goes on while each round lowers its misfit to this share."""
 FOUND = 0.05
 """With this share of the signal unexplained, the probe is as good as a few frames can make it."""
 DOUBTFUL = 0.1
@@ -42,7 +42,7 @@ HOPELESS = 0.2
 """With still more, the model lacks something, which the trial has put into its probe."""
 CLEAR_WIN = 0.6
 """A rival must leave this share of that. With a wrong model, all leave about as much."""
-RIVAL_HEATS = 3
+RIVAL_ROUNDS = 3
 """Enough for a right start to pull clear of a wrong one."""
 
 
@@ -72,7 +72,7 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
             rivals = {
                 each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
             }
-            leader = min(rivals, key=lambda each: rivals[each].run(RIVAL_HEATS * HEAT_PASSES))
+            leader = min(rivals, key=lambda each: rivals[each].run(RIVAL_ROUNDS * ROUND_PASSES))
             if _finish(rivals[leader]) < CLEAR_WIN * unexplained:
                 focus, trial, unexplained = leader, rivals[leader], 0
         if unexplained < HOPELESS:
@@ -120,9 +120,9 @@ def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focu
 
 def _finish(trial: Trial) -> float:
     """Run it while that pays, and give the share of the signal that it leaves unexplained."""
-    misfit = trial.run(HEAT_PASSES)
-    for _ in range(MOST_HEATS):
-        before, misfit = misfit, trial.run(HEAT_PASSES)
+    misfit = trial.run(ROUND_PASSES)
+    for _ in range(MOST_ROUNDS):
+        before, misfit = misfit, trial.run(ROUND_PASSES)
         if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:
             break
     return unexplained

@@ -25,9 +25,7 @@ SMOOTHING = np.array([0.2, 0.02])
 TOTALS_WEIGHT = 10
 """Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
 DEFLECTED_PX = 0.5
-"""If a quarter of the frames are deflected by more, the object is far from flat, and smears the
-mean frame.
-"""
+"""If a quarter of the frames are deflected by more, the object smears the mean frame."""
 ITERATIONS = 25
 """Of conjugate gradients. Only the rim of the scan makes it take more than one."""
 
@@ -58,13 +56,8 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     errors = np.array([np.log(np.maximum(totals, 1e-30) / total), *(radius_px * (measured.T - slopes))])
     errors -= np.average(errors, axis=1, weights=trust)[:, None]  # the probe has the scale and the ramp
     errors[0] *= 0 if estimate.frame_scale.size else TOTALS_WEIGHT
-    waves = (
-        2j
-        * np.pi
-        * radius_px
-        / pitch
-        * np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
-    )
+    frequencies = np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
+    waves = 2j * np.pi * radius_px / pitch * frequencies
     response = np.array([[TOTALS_WEIGHT * k, 0 * k], *([radius_px * j[a], k * waves[a]] for a in (0, 1))])
     waves2 = (np.abs(waves) ** 2).sum(axis=0)
     roughness = np.array([waves2, waves2**2]) * SMOOTHING[:, None, None] + 1e-9
@@ -139,10 +132,8 @@ def _corners(nodes: np.ndarray, grid: tuple[int, ...]) -> Iterator[tuple[np.ndar
 
 
 def _spread(nodes: np.ndarray, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    size = grid[0] * grid[1]
-    return np.sum([np.bincount(at, share * values, size) for at, share in _corners(nodes, grid)], 0).reshape(
-        grid
-    )
+    parts = [np.bincount(at, share * values, grid[0] * grid[1]) for at, share in _corners(nodes, grid)]
+    return np.sum(parts, axis=0).reshape(grid)
 
 
 def _sample(image: np.ndarray, nodes: np.ndarray) -> np.ndarray:

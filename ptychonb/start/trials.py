@@ -26,7 +26,7 @@ from ..solvers.state import Schedule, State
 from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
 from ..solvers.unknowns.frame_scale import scale_frames
-from .judges import Judges
+from .line_search import LineSearch
 from .refraction import is_deflected, smooth_correction
 
 AS_GIVEN = np.eye(2)
@@ -168,11 +168,8 @@ class Trials:
         window = [slice(0, side) for side in sides]
         if self.whole.scan.geometry.propagation == "far":
             for axis, (side, lines) in enumerate(zip(sides, bright_lines(pattern), strict=True)):
-                if (
-                    size := max(
-                        1 << int(MOST_OF_BEAM * (lines[-1] - lines[0])).bit_length(), SMALLEST_BEAM_PX
-                    )
-                ) < side:
+                size = max(1 << int(MOST_OF_BEAM * (lines[-1] - lines[0])).bit_length(), SMALLEST_BEAM_PX)
+                if size < side:
                     first = int(np.clip((lines[0] + lines[-1] + 1 - size) // 2, 0, side - size))
                     window[axis] = slice(first, first + size)
         return tuple(window)
@@ -184,9 +181,8 @@ class Trials:
         frames have in common is left out too: it is the probe's error, and says nothing of the object.
         """
         steps, preconditioner = self._steps(probe, axes, whole_pixels)
-        return ((steps[0].conj() * steps[1]).real * preconditioner).sum(
-            dtype=float
-        ) / self._operator.data.statistics.total
+        common = ((steps[0].conj() * steps[1]).real * preconditioner).sum(dtype=float)
+        return common / self._operator.data.statistics.total
 
     def phase_skew(self, probe: np.ndarray, axes: np.ndarray) -> float:
         """Positive if the object's phase has more peaks than pits."""
@@ -235,7 +231,7 @@ class Trials:
         """A trial that can go far from this far-field probe."""
         operator, estimate = self._operator, self._flat(probe, axes)
         if is_deflected(operator.data.statistics):
-            Judges(operator, np.random.default_rng(0)).correct(
+            LineSearch(operator, np.random.default_rng(0)).correct(
                 estimate, smooth_correction(operator.data.statistics, estimate)
             )
         estimate.frame_scale = np.ones(len(operator.scan))  # or a flickering source would favour a tiny probe

@@ -1,5 +1,6 @@
 """The search for what a scan's model lacks."""
 
+from dataclasses import replace
 from itertools import islice
 
 import flaws
@@ -70,3 +71,29 @@ def test_a_flag_pins_its_part_and_a_resumed_run_does_not_search_again(tmp_path, 
 def test_the_published_method_is_not_searched():
     with pytest.raises(InputError, match="auto does not combine"):
         reconstruct(draw(kinds.plain).scan, auto=True, init="published")
+
+
+def test_a_stretch_is_found_under_a_blurred_detector():
+    case = draw(flaws.home_made)
+    result = reconstruct(case.scan, auto=True, threads=1)
+    assert {"--modes 3", "--refine-positions"} <= set(result.verdict["flags"])
+    assert case.error(result) < 0.01
+
+
+def test_an_uneven_gain_is_found_on_top_of_a_given_one_and_resumes(tmp_path):
+    given, hidden = np.exp(np.random.default_rng(1).normal(0, 0.25, (2, 48, 48)))
+    case = draw(flaws.flawed, detect=lambda frames: frames * given * hidden)
+    scan = replace(case.scan, gain=given)
+    result = reconstruct(scan, auto=True, threads=1)
+    assert result.verdict["flags"] == ["--fit-gain"]
+    assert case.error(result) < 0.3 * case.error(reconstruct(scan, threads=1))
+    assert np.log(result.gain / (given * hidden))[18:30, 18:30].std() < 0.04
+    list(islice(Reconstruction(scan, fit_gain=True, threads=1), 7))[-1].save(tmp_path / "r.h5")
+    resumed = reconstruct(scan, fit_gain=True, threads=1, output=tmp_path / "r.h5", resume=True)
+    assert np.allclose(resumed.gain, result.gain, atol=1e-3)
+
+
+def test_a_large_stretch_under_an_unknown_probe_is_doubted():
+    case = draw(flaws.flawed, stage=lambda px: px * (1.08, 1))
+    verdict = reconstruct(case.scan, refine_positions=True, threads=1).verdict
+    assert verdict["image"] == "doubtful" and "stretched the scan by 7%" in " ".join(verdict["reasons"])

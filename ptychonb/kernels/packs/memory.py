@@ -10,6 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..jit import inlined_subroutine
 from .arithmetic import I32, LANES, REAL_ORDER, Pack, Typed, call_llvm, pick, shuffle, splat
 
 
@@ -201,6 +202,11 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Typed:
                 call_llvm(builder, "masked.store.{}.p0", values.vector, ir.VoidType(), operands)
 
     return types.void(array, types.UniTuple(types.intp, array.ndim), Pack(array.dtype)), emit
+
+
+@inlined_subroutine
+def add_to(array: Any, index: Any, values: Any) -> None:
+    store(array, index, load(array, index) + values)
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Frame intensities stay positive, the background non-negative, and windows inside the object."""
+"""Intensities and gains stay positive, the background non-negative, and windows inside the object."""
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from ..problem import Problem
 
 MOST_FRAME_SCALE = 100
 """And its inverse is the least. A frame beyond that is lost or broken, not flickering."""
+MOST_GAIN = 10
+"""Likewise, for a pixel."""
 
 
 def keep_in_bounds(problem: Problem, estimate: Estimate) -> None:
     np.clip(estimate.frame_scale, 1 / MOST_FRAME_SCALE, MOST_FRAME_SCALE, out=estimate.frame_scale)
+    np.clip(estimate.gain, 1 / MOST_GAIN, MOST_GAIN, out=estimate.gain)
     if estimate.background.size:
         _clip(estimate.background, 0.0, (np.inf, np.inf))
     if problem.refine_positions:  # their slopes need one more pixel on each side

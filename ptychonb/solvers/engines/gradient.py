@@ -22,7 +22,13 @@ def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: b
     for_object = object_preconditioner(problem.operator, estimate, plain)
     if of_probe is not None:
         step /= 2  # either could explain the same residual
-        descend(estimate.probe, step, probe_preconditioner(problem.operator, estimate, plain), of_probe)
+        is_pupil = problem.operator.pupil is not None  # a spectrum's light is too uneven to divide by
+        descend(
+            estimate.probe,
+            step,
+            probe_preconditioner(problem.operator, estimate, plain or is_pupil),
+            of_probe,
+        )
     descend(estimate.object[None], step, for_object, of_object[None])
     return fit
 

@@ -14,9 +14,7 @@ from ..state import State
 BLUR = 0.3
 """Of the depth resolution: the distance over which a whole step mixes slices."""
 LOW, DIP = 0.1, 1
-"""A quantile of the phase that lies between the atoms, and how far a dip is below it, over its
-depth below the median.
-"""
+"""The quantile of the phase between atoms. A dip lies below that by so many times its gap to the median."""
 RIM_DAMPING, RIM_POWER = 2.0, 12
 """At Nyquist's frequency, and how steeply it sets in. What scatters that far folds back into the band."""
 

@@ -7,9 +7,7 @@ from ...model.estimate import Estimate
 from ..contrast import contrast
 
 SMOOTH = 0.8
-"""A probe that overlaps its fitted aberrations by less has a phase of another kind, as behind a
-phase plate.
-"""
+"""A probe that overlaps its fitted aberrations by less has another kind of phase, as from a phase plate."""
 HALO = 0.02
 """Of the probe's power. More beyond the aperture is no noise, but inelastic scattering or a blur."""
 STEP = 0.5
@@ -34,9 +32,7 @@ def hold_to_aberrations(aperture: Aperture, estimate: Estimate) -> None:
 
 
 def step_aberrations(aperture: Aperture, estimate: Estimate, gradient: np.ndarray, step: float) -> None:
-    """The frames hold their phase only in what the object scatters, so plain descent would hardly
-    move them.
-    """
+    """Plain descent would hardly move them: their phase shows only in what the object scatters."""
     waves = to_lens(estimate.probe)
     intensity, slope = (np.abs(waves) ** 2).sum(axis=0), (waves.conj() * to_lens(gradient)).imag.sum(axis=0)
     curvature = (intensity + 1e-6 * intensity.max()) * (

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from ...kernels.detector import BACKGROUND_CURVATURE, BACKGROUND_SLOPE
 from ...kernels.jit import brief_kernel
 from ...model.estimate import Fit
 from ..annealing import SETTLED_STEP, has_settled
@@ -23,12 +24,10 @@ UNEXPLAINED = 2
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    if (
-        fit.pixel_sums.size
-        and state.schedule.passes >= FIRST_PASS
-        and (state.schedule.regularised or 0) < REGULARISED_PASSES
-    ):
-        _descend(state.estimate.background, fit.pixel_sums, LEAK * min(step, 1.0))
+    schedule, background = state.schedule, state.estimate.background
+    is_time = schedule.passes >= FIRST_PASS and (schedule.regularised or 0) < REGULARISED_PASSES
+    if is_time and background.size and fit.pixel_sums.size:
+        _descend(background, fit.pixel_sums, LEAK * min(step, 1.0))
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -43,7 +42,8 @@ def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: flo
 @brief_kernel
 def _descend(background: np.ndarray, pixel_sums: np.ndarray, leak: float) -> None:
     """Half a Gauss-Newton step for each pixel: the probe may be answering the same residual."""
-    slopes, curvatures, level, weight = pixel_sums[0], pixel_sums[1], 0.0, 1e-30
+    slopes, curvatures = pixel_sums[BACKGROUND_SLOPE], pixel_sums[BACKGROUND_CURVATURE]
+    level, weight = 0.0, 1e-30
     for row in range(background.shape[0]):
         for col in range(background.shape[1]):
             level, weight = level + curvatures[row, col] * background[row, col], weight + curvatures[row, col]

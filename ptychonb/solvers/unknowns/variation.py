@@ -32,9 +32,7 @@ DRIFT_FRAMES = 2
 DRIFTING = 0.6
 """If that mean holds this share of a number's variance, the rest is taken for the object's doing."""
 JITTER_SHRINKS, ALL_SHRINKS = 0.1, 0.05
-"""A pass takes the first share off that rest, or else the second off the whole: the object has
-first claim.
-"""
+"""A pass takes the first share off that rest, or else the second off the whole, in the object's favour."""
 SAMPLE_PIXELS = 2**18
 """Of the frames that the shape is learnt from."""
 

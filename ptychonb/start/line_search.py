@@ -9,7 +9,7 @@ from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
 from ..model.residuals import of_frames
 
-JUDGES = 24
+FRAMES = 24
 """Frames from all over the scan. Enough to choose among the strengths."""
 STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
 """The last two are for a strong object, which a linear estimate makes too weak."""
@@ -21,10 +21,10 @@ ROWS_AT_ONCE = 256
 """So that no further array has the object's size."""
 
 
-class Judges:
+class LineSearch:
     def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
         is_lit = operator.data.statistics.frame_totals > 0
-        chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:JUDGES]
+        chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:FRAMES]
         self._operator, self._comm = operator.subset(chosen), operator.comm
         self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
 
@@ -68,10 +68,8 @@ class Judges:
 
     def _windows(self, image: np.ndarray, estimate: Estimate) -> np.ndarray:
         """Theirs, one below the other."""
-        (height, width), corners = (
-            estimate.probe.shape[1:],
-            np.rint(estimate.positions_px[self._chosen]).astype(int),
-        )
+        height, width = estimate.probe.shape[1:]
+        corners = np.rint(estimate.positions_px[self._chosen]).astype(int)
         return np.concatenate([image[row : row + height, col : col + width] for row, col in corners])
 
 
