@@ -11,11 +11,10 @@ from pathlib import Path
 from ..errors import InputError
 from ..files import PathLike, check_output, written_to
 from ..metrics.resolution import RingCorrelation
+from ..parallel.gil import quick_switching
 from ..result import Result
 
 _DRAWING = "ptychonb.plots"
-_SWITCH_S = 2e-4
-"""The longest wait for the GIL after a kernel. At the usual 5 ms, the run would stall during the import."""
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, help: str, metavar: str = "RESULT.h5") -> None:
@@ -70,8 +69,6 @@ def listed(paths: list[Path]) -> str:
 
 
 def _import_drawing() -> None:
-    usual_s = sys.getswitchinterval()
-    sys.setswitchinterval(_SWITCH_S)
-    with suppress(Exception):  # the import in `draw` raises it again, where it is reported
+    # The import in `draw` raises any error again, where it is reported.
+    with quick_switching(), suppress(Exception):
         importlib.import_module(_DRAWING)
-    sys.setswitchinterval(usual_s)

@@ -9,8 +9,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-SWITCH_S = 2e-5
-"""About as long as it takes to wake a thread."""
+SWITCH_S = 2e-6
+"""So short that a waiting thread asks at once. Timers would add 50 us to a longer wait."""
 
 _lock = threading.Lock()
 _usual_s: list[float] = []  # once for each block that is under way, on any thread
@@ -36,5 +36,5 @@ def quick_switching() -> Iterator[None]:
 
 def _restore(usual_s: float) -> None:
     """Unless the program has lengthened it meanwhile. Python would round it down to whole microseconds."""
-    if sys.getswitchinterval() <= SWITCH_S * 1.01:
+    if sys.getswitchinterval() < 2 * SWITCH_S:
         sys.setswitchinterval(usual_s + 1e-7)

@@ -13,6 +13,7 @@ from ..files import check_output
 from ..model.aberrations import as_text, named
 from ..model.operator import Operator
 from ..model.sweep import Sweep
+from ..parallel.gil import quick_switching
 from ..parallel.threads import Threads
 from ..result import Result
 from ..scan.measurements import Measurements
@@ -254,6 +255,7 @@ class Run:
             self.state.misfits[-1] = operator.sweep(state.estimate, Sweep(subpixels=subpixels)).misfit
         return self.snapshot()
 
+    @quick_switching()
     def finish(self) -> Result:
         try:
             for _ in self.passes:

@@ -17,7 +17,7 @@ LEAST_PHASE_GAIN = 0.15
 """Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
 LOG_AMPLITUDE = (-4, 2)
 """Beyond these, from opaque to a strong fringe, a linear estimate means nothing."""
-ROWS_AT_ONCE = 256
+PIXELS_AT_ONCE = 2**19
 """So that no further array has the object's size."""
 
 
@@ -75,7 +75,8 @@ class LineSearch:
 
 def _times_exp(obj_inout: np.ndarray, logarithm: np.ndarray, amplitude: float, phase: float) -> np.ndarray:
     """By parts, because NumPy vectorises the real functions but not the complex one."""
-    for rows in (slice(top, top + ROWS_AT_ONCE) for top in range(0, len(obj_inout), ROWS_AT_ONCE)):
+    step = max(PIXELS_AT_ONCE // obj_inout.shape[1], 1)
+    for rows in (slice(top, top + step) for top in range(0, len(obj_inout), step)):
         modulus, angle = np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag
         factor = np.empty_like(obj_inout[rows])
         factor.real, factor.imag = modulus * np.cos(angle), modulus * np.sin(angle)
