@@ -262,6 +262,12 @@ class Options:
         return self.init == "spectral" and not any(map(self._is_given, _ITERATING))
 
     @property
+    def deconvolves_twice(self) -> bool:
+        """A pass of PIE gains more than a second iteration, and so does one that refines the probe."""
+        is_batch = self.engine == "gd" and not self.is_textbook
+        return is_batch and self.fix_probe and (self.passes or np.inf) > 2
+
+    @property
     def most_power_iterations(self) -> int:
         """Unless their number is given, they leave half of the passes to refinement."""
         if self.power_iterations or self.spectral is None:

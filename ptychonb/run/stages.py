@@ -25,7 +25,7 @@ from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
 from ..solvers.rounding import FINEST
 from ..solvers.state import State
 from ..solvers.stopping import MOST_PASSES
-from ..start.deconvolution import deconvolved_start, give_ramp_to_probe
+from ..start.deconvolution import deconvolved_start, give_ramp_to_probe, second_iteration
 from ..start.first_estimate import first_estimate, randomise
 from ..start.fourier import bright_field_start
 from ..start.probe_guess import orthogonal_modes
@@ -166,9 +166,12 @@ class Run:
         if "random" in (options.init, options.spectral_from):
             randomise(state.estimate, state.rng)
         if options.deconvolves and operator.pupil is None:
-            state.misfits.append(
-                deconvolved_start(operator, state.estimate, options.beta, state.rng).best_misfit
-            )
+            fit = deconvolved_start(operator, state.estimate, options.beta, state.rng)
+            state.misfits.append(fit.best_misfit)
+            if options.deconvolves_twice:
+                yield
+                fit = second_iteration(operator, state.estimate, options.beta, state.rng)
+                state.misfits.append(fit.best_misfit)
             if not options.fix_probe and operator.scan.geometry.propagation == "far":
                 give_ramp_to_probe(operator, state.estimate)
             state.is_started = True

@@ -54,6 +54,11 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
     return fit
 
 
+def second_iteration(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
+    """It mends what the first overshot, which gradient descent with momentum would swing about."""
+    return _deconvolved_iteration(operator, estimate, beta, LineSearch(operator, rng), rng)
+
+
 def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
     """In the far field, a probe that is aimed a little off leaves a ramp in the object.
 
