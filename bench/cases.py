@@ -36,6 +36,8 @@ class Raster:
     """In all frames and modes together, so that every case takes about as long."""
     step: float = 1 / 8
     """As a share of the frame."""
+    noisy: bool = False
+    """With the noise of counting, about 50 counts in a pixel. Default passes may then round positions."""
 
     def __len__(self) -> int:
         return self.pixels // (self.shape[0] * self.shape[1] * self.modes)
@@ -56,7 +58,8 @@ def measure(raster: Raster) -> tuple[Scan, Estimate]:
     geometry = Geometry(1e-10, 1, 1e-5, "near" if raster.near else "far")
     frames = np.ones((count, *shape), np.uint16)
     scan = Scan(frames, positions_px * geometry.pixel_size_m(raster.shape), geometry)
-    frames[...] = (np.abs(Operator(Measurements(scan), raster.modes).forward(truth)) ** 2).sum(axis=1).round()
+    expected = (np.abs(Operator(Measurements(scan), raster.modes).forward(truth)) ** 2).sum(axis=1)
+    frames[...] = rng.poisson(expected) if raster.noisy else expected.round()
     return scan, truth
 
 
@@ -72,6 +75,7 @@ class Case:
         traits = {
             "near": raster.near,
             "fractional": raster.fractional,
+            "noisy": raster.noisy,
             f"{raster.modes}modes": raster.modes > 1,
             f"{self.threads}threads": self.threads > 1,
         }

@@ -47,4 +47,4 @@ def test_spinning_thread_on_measured_data(compare, data, engine):
 def test_spinning_thread_beside_a_whole_run(compare, data):
     options = {"probe": data / "siemens_star_probe.npy", "threads": 1, "passes": 30}
     run = partial(reconstruct, load(data / "siemens_star.cxi"), **options)
-    compare(partial(beside_a_spinner, run), run, "x as long as alone", rounds=1)
+    compare(partial(beside_a_spinner, run), run, "x as long as alone", rounds=4)

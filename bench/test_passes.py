@@ -14,6 +14,7 @@ MATRIX = [
         (Raster(), 1, KINDS),
         (Raster(), SERIAL.cores(), BOTH if SERIAL.cores() > 1 else ()),
         (Raster(fractional=True), 1, (*BOTH, "rpie")),
+        (Raster(fractional=True, noisy=True), 1, ["default"]),
         (Raster(near=True), 1, BOTH),
         (Raster(near=True, fractional=True), 1, ["default"]),
         (Raster(modes=4), 1, BOTH),

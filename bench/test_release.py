@@ -13,8 +13,9 @@ import kinds
 import numpy as np
 import pytest
 
-from ptychonb import Result
+from ptychonb import Result, load, reconstruct
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.parallel.threads import Threads
 from ptychonb.simulation.patterns import fermat, raster
 
 RELEASE, ROOT = "5822207", Path(__file__).parents[1]
@@ -89,6 +90,22 @@ def test_large_scan(benchmark, record, release, scan_path, kind):
     record(their_s / our_s, f"x as fast ({our_s:.1f} s)")
     their_error, our_error = (case.error(Result.load(path)) for path in (theirs, ours))
     record(our_error / their_error, f"x the image's error ({our_error:.2g})")
+
+
+def test_serial_share(benchmark, record, scan_path, monkeypatch):
+    """Of a run on one thread, the time outside the jobs that more threads would share."""
+    write_cxi(scan_path, dense_and_dark(np.random.default_rng(0)).scan)
+    run, shared_s, run_job = partial(reconstruct, load(scan_path), threads=1), [], Threads.run
+
+    def timed(threads, job):
+        start = time.perf_counter()
+        run_job(threads, job)
+        shared_s.append(time.perf_counter() - start)
+
+    run()
+    monkeypatch.setattr(Threads, "run", timed)
+    benchmark.pedantic(run)
+    record(1 - sum(shared_s) / benchmark.stats["min"], f"of {benchmark.stats['min']:.1f} s is serial")
 
 
 def test_first_run(benchmark, record, release, scan_path):

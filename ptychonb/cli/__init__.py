@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from ..errors import InputError, printable
+from ..parallel.gil import quick_switching
 
 COMMANDS = {
     "reconstruct": "reconstruct a scan, and draw a summary beside the result",
@@ -24,6 +25,8 @@ COMMANDS = {
     "view": "draw a result's summary, or a scan",
     "simulate": "write a simulated scan, with its truth, as CXI; --fourier makes it Fourier ptychography",
 }
+SWITCH_S = 1e-3
+"""Between the run and the import of Matplotlib. Much less, and both would spend their time switching."""
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
 NEW_TOPIC = {"is_new_topic": True}
 """The `extra` of a log record after which what was said before is worth saying again."""
@@ -59,7 +62,8 @@ def run_process() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
     gc.set_threshold(20_000)  # compiling makes objects by the million
-    status = main()
+    with quick_switching(SWITCH_S):
+        status = main()
     gc.freeze()
     sys.exit(status)
 
@@ -97,10 +101,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command._negative_number_matcher = re.compile(r"-(\.?\d|[xy],)")  # "-13um" and "-y,x" are no flags
         if argv and argv[0] == name:  # only the chosen command pays for its imports
-            variant = (
-                "_fourier" if name == "simulate" and "--fourier" in argv else ""
-            )  # it has flags of its own
-            module = importlib.import_module(f"{__name__}.{name}{variant}")
+            is_fourier = name == "simulate" and "--fourier" in argv  # which has flags of its own
+            module = importlib.import_module(f"{__name__}.{name}{'_fourier' * is_fourier}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser.parse_args(argv)

@@ -11,7 +11,6 @@ from pathlib import Path
 from ..errors import InputError
 from ..files import PathLike, check_output, written_to
 from ..metrics.resolution import RingCorrelation
-from ..parallel.gil import quick_switching
 from ..result import Result
 
 _DRAWING = "ptychonb.plots"
@@ -69,6 +68,5 @@ def listed(paths: list[Path]) -> str:
 
 
 def _import_drawing() -> None:
-    # The import in `draw` raises any error again, where it is reported.
-    with quick_switching(), suppress(Exception):
+    with suppress(Exception):  # the import in `draw` raises it again, where it is reported
         importlib.import_module(_DRAWING)

@@ -36,6 +36,7 @@ _FRAMES_AT_ONCE = 16  # so that a row of the images stays in the first-level cac
 def add_frames(
     pool: np.ndarray,
     slots: np.ndarray,
+    rows: tuple[int, int],
     given: np.ndarray,
     lowest: float,
     most_amplitude: float,
@@ -44,11 +45,11 @@ def add_frames(
 ) -> None:
     """Add the readings from `lowest` up to `by_frame` (len(slots), columns) and `by_pixel` (images, H, W).
 
-    In the sums, a negative reading counts as zero.
+    Only from the first of `rows` up to the second. In the sums, a negative reading counts as zero.
     """
     zero, last = zeros(by_pixel), len(by_pixel) - 1
     for first in range(0, len(slots), _FRAMES_AT_ONCE):
-        for row in range(given.shape[1]):
+        for row in range(rows[0], rows[1]):
             for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
                 row_sum = count = moment = correlation = zero
                 for col in range(0, given.shape[2], LANES):

@@ -4,6 +4,7 @@ NumPy lets go of it thousands of times in a run. Beside a busy thread, Python th
 switch interval each time, which is 5 ms unless it is changed.
 """
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -13,28 +14,23 @@ SWITCH_S = 2e-6
 """So short that a waiting thread asks at once. Timers would add 50 us to a longer wait."""
 
 _lock = threading.Lock()
-_usual_s: list[float] = []  # once for each block that is under way, on any thread
+_blocks: list[tuple[float, float]] = []  # for each that is under way: the usual interval, and ours
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 @contextmanager
-def quick_switching() -> Iterator[None]:
-    """If there are other threads, shorten the interval until the last such block ends."""
-    if threading.active_count() == 1:
-        yield
-        return
+def quick_switching(interval_s: float = SWITCH_S) -> Iterator[None]:
+    """Shorten the interval. Of blocks that overlap, on any thread, the first sets it and the last ends it."""
     with _lock:
-        _usual_s.append(_usual_s[0] if _usual_s else sys.getswitchinterval())
-        sys.setswitchinterval(min(SWITCH_S, _usual_s[0]))
+        if not _blocks:
+            usual_s = sys.getswitchinterval()
+            sys.setswitchinterval(min(interval_s, usual_s))
+        _blocks.append(_blocks[0] if _blocks else (usual_s, sys.getswitchinterval()))
     try:
         yield
     finally:
         with _lock:
-            usual_s = _usual_s.pop()
-            if not _usual_s:
-                _restore(usual_s)
-
-
-def _restore(usual_s: float) -> None:
-    """Unless the program has lengthened it meanwhile. Python would round it down to whole microseconds."""
-    if sys.getswitchinterval() < 2 * SWITCH_S:
-        sys.setswitchinterval(usual_s + 1e-7)
+            usual_s, ours_s = _blocks.pop()
+            if not _blocks and sys.getswitchinterval() == ours_s:  # or the program has set it meanwhile
+                sys.setswitchinterval(usual_s + 1e-7)  # Python rounds down to microseconds

@@ -26,8 +26,12 @@ class Threads:
 
     def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
         """Each thread fills a band of the image's rows, and is told which is its first."""
-        edges = [len(image) * k // self.count for k in range(self.count + 1)]
-        self.run(lambda k: fill(image[edges[k] : edges[k + 1]], edges[k]))
+        bands = [self.share(len(image), k) for k in range(self.count)]
+        self.run(lambda k: fill(image[slice(*bands[k])], bands[k][0]))
+
+    def share(self, count: int, thread: int) -> tuple[int, int]:
+        """A thread's first of so many items, and the one after its last."""
+        return count * thread // self.count, count * (thread + 1) // self.count
 
 
 def check_cancelled(cancelled: threading.Event | None) -> None:

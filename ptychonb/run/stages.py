@@ -72,7 +72,7 @@ class Run:
         if earlier and earlier.result and probe is None and not options.modes:
             modes = len(earlier.result.probe)
         check_thickness(scan, options, threads.count)
-        self._data = Measurements(scan, options.memory_bytes, comm)
+        self._data = Measurements(scan, options.memory_bytes, comm, threads=threads)
         self._data_total = self._data.statistics.total
         self._coarse: Coarse | None = None
         try:

@@ -63,4 +63,6 @@ class Coarsening:
             gain=None if scan.gain is None else self.summed(scan.gain) / count,
         )
         left_out = Exclusions(frames=exclusions.frames, lowest=count * exclusions.lowest)
-        return Measurements(scan, max(memory_bytes, scan.frames.frame_bytes), data.comm, left_out)
+        return Measurements(
+            scan, max(memory_bytes, scan.frames.frame_bytes), data.comm, left_out, data.threads
+        )

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..parallel.communicator import SERIAL, Communicator
+from ..parallel.threads import Threads
 from .cache import DEFAULT_MEMORY_BYTES, FrameCache, RegionCache
 from .exclusions import Exclusions
 from .frames import ArrayFrames, ceiling
@@ -31,8 +32,9 @@ class Measurements:
         memory_bytes: float = DEFAULT_MEMORY_BYTES,
         comm: Communicator = SERIAL,
         exclusions: Exclusions | None = None,
+        threads: Threads = Threads(),
     ) -> None:
-        self.scan, self.comm = scan, comm
+        self.scan, self.comm, self.threads = scan, comm, threads
         self.own = comm.region(scan.positions_m)
         """The indices of this rank's frames that are in use."""
         self.cache = (
@@ -61,7 +63,9 @@ class Measurements:
             np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask, 0.0, ceilings
         )
         limits = (exclusions.lowest, self._ceilings)
-        self.statistics = measure_statistics(scan, self.cache.pool, self.groups(self.own), limits, self.comm)
+        self.statistics = measure_statistics(
+            scan, self.cache.pool, self.groups(self.own), limits, self.comm, self.threads
+        )
 
     def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As `FrameCache.groups`, of the frames that are in use."""

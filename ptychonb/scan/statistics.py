@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels import statistics as sums
 from ..parallel.communicator import Communicator
+from ..parallel.threads import Threads
 from .frames import LARGEST_READING, as_float
 from .scan import Scan
 
@@ -81,6 +82,7 @@ def measure_statistics(
     groups: Iterable[tuple[np.ndarray, np.ndarray]],
     limits: tuple[float, np.ndarray],
     comm: Communicator,
+    threads: Threads,
 ) -> Statistics:
     """Of the frames that `groups` loads into `pool`.
 
@@ -93,13 +95,18 @@ def measure_statistics(
     by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
     pool, most_amplitude, visited = pool.view(), None, np.zeros(1)
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+
+    def add_band(slots: np.ndarray, most_amplitude: float, found: np.ndarray, thread: int) -> None:
+        rows = threads.share(shape[0], thread)
+        sums.add_frames(pool, slots, rows, given, lowest, most_amplitude, found[thread], by_pixel)
+
     with comm.collective():
         for frames, slots in groups:
             if most_amplitude is None:
                 given[sums.PATTERN], most_amplitude = _usual_pattern(pool, slots, ceilings)
-            found = np.zeros((len(frames), sums.FRAME_COLUMNS))
-            sums.add_frames(pool, slots, given, lowest, most_amplitude, found, by_pixel)
-            by_frame[frames] = found
+            found = np.zeros((threads.count, len(frames), sums.FRAME_COLUMNS))
+            threads.run(partial(add_band, slots, most_amplitude, found))
+            by_frame[frames] = found.sum(axis=0)
             visited += len(frames)
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:

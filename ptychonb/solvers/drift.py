@@ -6,7 +6,6 @@ the phase is kept on a coarse grid. Changes that add up are progress, and those 
 
 import numpy as np
 
-from ..kernels.jit import brief_kernel
 from ..model.estimate import Estimate
 from .state import Schedule
 
@@ -26,18 +25,19 @@ DETAIL = 1.0
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
     """Keep the phase's change in each cell, less an offset and a ramp, over the object's contrast."""
-    sums = np.zeros((4, CELLS, CELLS), complex)
-    _sum_cells(
-        estimate.projection, previous.projection, estimate.positions_px, estimate.probe.shape[1:], sums
+    counts, rows, cols = _cells(estimate)
+    now, before = (each.slices[:, rows[:, None], cols].prod(axis=0) for each in (estimate, previous))
+    products, mean, intensity = (
+        image.reshape(CELLS, len(rows) // CELLS, CELLS, -1).mean(axis=(1, 3)).ravel().astype(complex)
+        for image in (now * before.conj(), now, now.real**2 + now.imag**2)
     )
-    products, mean, intensity, frames = sums.reshape(4, -1)
-    weights = np.abs(products) * (frames.real > 0)
+    weights = np.abs(products) * (is_scanned := counts > 0)
     weights /= weights.sum() or 1
     change = np.angle(products * (weights * products).sum().conjugate())
     for trend in (np.ones(CELLS**2), *np.indices((CELLS, CELLS)).reshape(2, -1)):
         trend = trend - (weights * trend).sum() * (np.ptp(trend) > 0)
         change -= trend * (weights * trend * change).sum() / ((weights * trend**2).sum() or 1)
-    variance = 1 - abs(mean[frames.real > 0].mean()) ** 2 / (intensity.real[frames.real > 0].mean() or 1)
+    variance = 1 - abs(mean[is_scanned].mean()) ** 2 / (intensity.real[is_scanned].mean() or 1)
     schedule.variance = max(float(variance), 1e-8)
     schedule.changes = [
         *schedule.changes[1 - PASSES :],
@@ -78,24 +78,15 @@ def _add_up(changes: list[list[float]], visible: float) -> bool:
     return bool(total_power > max(COHERENT * PASSES * power, visible))
 
 
-@brief_kernel
-def _sum_cells(
-    obj: np.ndarray, before: np.ndarray, positions_px: np.ndarray, window: tuple[int, int], sums: np.ndarray
-) -> None:
-    """For each cell: the means of obj conj(before), obj and |obj|^2, and the frames centred in it."""
-    top, left, bottom, right = np.inf, np.inf, -np.inf, -np.inf
-    for k in range(len(positions_px)):
-        top, bottom = min(top, positions_px[k, 0]), max(bottom, positions_px[k, 0])
-        left, right = min(left, positions_px[k, 1]), max(right, positions_px[k, 1])
-    height, width = max(bottom - top, 1.0) * (1 + 1e-9) / CELLS, max(right - left, 1.0) * (1 + 1e-9) / CELLS
-    for k in range(len(positions_px)):
-        sums[3, int((positions_px[k, 0] - top) / height), int((positions_px[k, 1] - left) / width)] += 1
-    down, across = min(int(height) + 1, SAMPLES), min(int(width) + 1, SAMPLES)
-    for i in range(CELLS * down):
-        row = min(int(top + window[0] // 2 + i * height / down), obj.shape[0] - 1)
-        for j in range(CELLS * across):
-            col = min(int(left + window[1] // 2 + j * width / across), obj.shape[1] - 1)
-            value, share = obj[row, col], 1 / (down * across)
-            sums[0, i // down, j // across] += share * value * before[row, col].conjugate()
-            sums[1, i // down, j // across] += share * value
-            sums[2, i // down, j // across] += share * (value.real**2 + value.imag**2)
+def _cells(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How many frames are centred in each cell, and the object's rows and columns that sample the cells."""
+    places, lines = [], []
+    for along_px, window, side in zip(
+        estimate.positions_px.T, estimate.probe.shape[1:], estimate.field_shape, strict=True
+    ):
+        first_px, cell_px = along_px.min(), max(np.ptp(along_px), 1) * (1 + 1e-9) / CELLS
+        samples = min(int(cell_px) + 1, SAMPLES)
+        steps_px = np.arange(CELLS * samples) * cell_px / samples
+        places.append(((along_px - first_px) / cell_px).astype(int))
+        lines.append(np.minimum((first_px + window // 2 + steps_px).astype(int), side - 1))
+    return np.bincount(CELLS * places[0] + places[1], minlength=CELLS**2), lines[0], lines[1]

@@ -1,7 +1,6 @@
 """The switch interval is the program's, and is only borrowed."""
 
 import sys
-import threading
 
 import pytest
 from reference import letter_scan
@@ -12,12 +11,7 @@ from ptychonb.parallel.gil import quick_switching
 
 @pytest.fixture
 def usual_s():
-    """With another thread alive."""
-    done, before_s = threading.Event(), sys.getswitchinterval()
-    (thread := threading.Thread(target=done.wait)).start()
-    yield before_s
-    done.set()
-    thread.join()
+    yield (before_s := sys.getswitchinterval())
     sys.setswitchinterval(before_s)
 
 

@@ -48,7 +48,9 @@ def begin(transform: Transform, strip: np.ndarray, waves: np.ndarray, top: int) 
 def finish(transform: Transform, waves: np.ndarray, left: int, strip: np.ndarray) -> None:
     """Transform the columns of `waves` from `left` on into the strip's rows."""
     for mode in range(len(waves)):
-        _transform(transform.cols, address(waves, (mode, 0, left)), strip[mode])
+        _transform(
+            transform.cols, address(waves, (mode, 0, left)), strip[mode, 0:]
+        )  # of one type with `begin`'s
 
 
 @subroutine
