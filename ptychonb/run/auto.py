@@ -17,6 +17,7 @@ from .findings import Findings
 from .options import Options
 from .remedies import Patch, as_flag
 from .stages import Run
+from .verdict import UNEXPLAINED
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ def choose_model(scan: Scan, given: Options) -> Findings:
         turned = _Trial.first(middle, replace(options, find_geometry=True))
         if turned.is_turned and best.patch.gain(best.residuals, turned.residuals) > 0:
             best, chosen = turned, {"find_geometry": True}
-    if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options):
+    if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
         return Findings(sentences=[NOTHING])
     failed_at = dict[str, float]()
     while best.lacks_something and (better := _best_addition(best, given, failed_at)):
@@ -118,11 +119,15 @@ class _Trial:
         return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
 
 
-def _is_explained(scan: Scan, options: Options) -> bool:
-    """By a whole plain run. Under a strong object, any addition would gain just by hastening a trial."""
+def _is_explained(scan: Scan, options: Options, trial: _Trial) -> bool:
+    """By a whole plain run. Under a strong object, any addition would gain just by hastening a trial.
+
+    A run that gets far beyond the trial need only be good: what it leaves is its probe's, still on its way.
+    """
     run = Run(scan, replace(options, background=bool(options.background)), is_aside=True)
     run.finish()
-    return Residuals.of(*sample(run.operator, run.state.estimate)).unexplained < EXPLAINED
+    enough = np.clip(UNMASKED * trial.residuals.unexplained, EXPLAINED, UNEXPLAINED[0])
+    return bool(Residuals.of(*sample(run.operator, run.state.estimate)).unexplained < enough)
 
 
 def _best_addition(

@@ -68,7 +68,7 @@ class Annealing:
         if self.passes is None or not self._is_on_timetable or self.is_batch:
             return schedule.step
         share_left = 1 - (len(state.misfits) + 1) / self.passes
-        return schedule.step * (2 * LAST_STEP) ** max(0, 1 - share_left / ANNEALED_SHARE)
+        return schedule.step * LAST_STEP ** max(0, 1 - share_left / ANNEALED_SHARE)
 
     def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
         schedule = state.schedule

@@ -16,7 +16,7 @@ STEPS = 2.0
 Rounding to 1 / n adds about (2 pi f / n)^2 / 12 of that variance to the loss, for detail of f cycles in a
 pixel. With f = 0.15, that is 2 % of the loss.
 """
-GROUP, COARSEST, FINEST = 8, 5, 13
+GROUP, COARSEST, FINEST = 16, 5, 13
 """The steps are no coarser than gives groups of so many frames, as far as these bounds allow."""
 FEWEST_IN_GROUP = 2
 """On average. Fewer would save too little."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.estimate import Estimate
 
-LAST_STEP = 1 / 16
+LAST_STEP = 1 / 8
 """Smaller steps take too little more noise out of the image to pay for their passes."""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""

@@ -9,8 +9,8 @@ from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
 from ..model.residuals import of_frames
 
-FRAMES = 24
-"""Frames from all over the scan. Enough to choose among the strengths."""
+FRAMES, PIXELS = (8, 24), 2**19
+"""As many frames within these bounds as have so many pixels, from all over the scan."""
 STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
 """The last two are for a strong object, which a linear estimate makes too weak."""
 LEAST_PHASE_GAIN = 0.15
@@ -24,7 +24,8 @@ PIXELS_AT_ONCE = 2**19
 class LineSearch:
     def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
         is_lit = operator.data.statistics.frame_totals > 0
-        chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:FRAMES]
+        count = np.clip(PIXELS // np.prod(operator.scan.frame_shape), *FRAMES)
+        chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:count]
         self._operator, self._comm = operator.subset(chosen), operator.comm
         self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
 

@@ -13,6 +13,7 @@ from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.run import search
+from ptychonb.simulation.scans import NEAR_FIELD, simulate
 
 
 def draw(kind, **settings):
@@ -97,3 +98,9 @@ def test_a_large_stretch_under_an_unknown_probe_is_doubted():
     case = draw(flaws.flawed, stage=lambda px: px * (1.08, 1))
     verdict = reconstruct(case.scan, refine_positions=True, threads=1).verdict
     assert verdict["image"] == "doubtful" and "stretched the scan by 7%" in " ".join(verdict["reasons"])
+
+
+def test_a_probe_that_is_slow_to_find_is_not_taken_for_modes():
+    truth = simulate(geometry=NEAR_FIELD, probe="speckle", seed=82)
+    result = reconstruct(truth.scan, auto=True, threads=1)
+    assert result.verdict["flags"] == [] and kinds.Case(truth, truth.scan).error(result) < 0.02

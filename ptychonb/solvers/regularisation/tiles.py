@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-SIDE_PX, LONGEST_WHOLE_PX = 1024, 1280
+SIDE_PX, LONGEST_WHOLE_PX = 768, 1024
 """Of a tile, and of a side that is not cut."""
 FADE_PX, BLEND_PX = 48, 64
 """At a cut, the data fade in over the first width. Over the second, a tile takes over from its neighbour."""
