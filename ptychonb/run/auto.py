@@ -39,7 +39,7 @@ LEAST_GAIN, LEAST_SHARE = 0.008, 0.1
 """An addition must gain this much of the signal, and this share of what is unexplained."""
 SIMPLER = 0.7
 """An earlier one wins with this share of the most that any gains."""
-SUSPECT, MORE_PASSES, DISTORTED = 0.004, 24, 0.007
+SUSPECT, MORE_PASSES, DISTORTED = 0.0025, 24, 0.0045
 """A stretch, shear or turn that a trial finds, and after so many more passes. A true scan drifts by less."""
 UNEVEN = 0.04
 """A spread of the pixels' gains that begins to show in the image."""
@@ -112,7 +112,10 @@ class _Trial:
 
     @property
     def distortion(self) -> float:
-        return float(np.abs(distortion(self.patch.start.positions_px, self.estimate.positions_px)).max())
+        """An even stretch counts half: noise swells a true scan, and too few modes shrink it."""
+        matrix = distortion(self.patch.start.positions_px, self.estimate.positions_px)
+        even = matrix.trace() / 2
+        return float(max(np.abs(matrix - even * np.eye(2)).max(), abs(even) / 2))
 
     @property
     def is_turned(self) -> bool:

@@ -19,8 +19,8 @@ COHERENT = 0.75
 """The power of their sum, over what it would be if they were all alike. Noise gives a quarter, or less."""
 VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
-DETAIL = 1.0
-"""Radians in a pixel, of a sharp image: what a shift changes it by."""
+SWELLING_PX = 0.02
+"""In a pass, at most, by noise alone: a wider scan lights more pixels, and so can fit more of it."""
 
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
@@ -46,11 +46,14 @@ def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> N
 
 
 def note_distortion(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
-    """Keep how far the scan has been stretched, sheared and turned, as the change that makes to the image."""
-    shifts_px = (
-        distortion(previous.positions_px, estimate.positions_px) * estimate.positions_px.std(axis=0)[:, None]
-    )
-    schedule.distortions = [*schedule.distortions[1 - PASSES :], (DETAIL * shifts_px).ravel().tolist()]
+    """Keep how far the pass stretched, sheared and turned the scan, at its rms radius.
+
+    A shift of one pixel changes a sharp image by about its variance, so these compare with `VISIBLE`.
+    """
+    radius_px = float(np.sqrt(estimate.positions_px.var(axis=0).mean()))
+    shifts_px = radius_px * distortion(previous.positions_px, estimate.positions_px)
+    shifts_px -= np.clip(shifts_px.trace() / 2, 0, SWELLING_PX) * np.eye(2)
+    schedule.distortions = [*schedule.distortions[1 - PASSES :], shifts_px.ravel().tolist()]
 
 
 def distortion(before_px: np.ndarray, after_px: np.ndarray) -> np.ndarray:

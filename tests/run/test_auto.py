@@ -12,8 +12,11 @@ from PIL import Image
 from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.model.estimate import Estimate
 from ptychonb.run import search
 from ptychonb.simulation.scans import NEAR_FIELD, simulate
+from ptychonb.solvers.drift import is_distorting, note_distortion
+from ptychonb.solvers.state import Schedule
 
 
 def draw(kind, **settings):
@@ -104,3 +107,12 @@ def test_a_probe_that_is_slow_to_find_is_not_taken_for_modes():
     truth = simulate(geometry=NEAR_FIELD, probe="speckle", seed=82)
     result = reconstruct(truth.scan, auto=True, threads=1)
     assert result.verdict["flags"] == [] and kinds.Case(truth, truth.scan).error(result) < 0.02
+
+
+def test_the_swelling_that_noise_causes_does_not_keep_a_run_going():
+    positions_px, schedule = np.random.default_rng(0).normal(0, 30, (200, 2)), Schedule()
+    before = Estimate(np.ones((1, 1)), np.ones((1, 1, 1)), positions_px)
+    for factors, goes_on in (((1.0005, 1.0005), False), ((1.0005, 0.9995), True), ((1.002, 1.002), True)):
+        for _ in range(4):
+            note_distortion(schedule, replace(before, positions_px=positions_px * factors), before)
+        assert is_distorting(schedule) == goes_on
