@@ -112,7 +112,7 @@ class _Trial:
 
     @property
     def distortion(self) -> float:
-        """An even stretch counts half: noise swells a true scan, and too few modes shrink it."""
+        """An even stretch counts half: the trials' loss swells a true scan, and too few modes shrink it."""
         matrix = distortion(self.patch.start.positions_px, self.estimate.positions_px)
         even = matrix.trace() / 2
         return float(max(np.abs(matrix - even * np.eye(2)).max(), abs(even) / 2))

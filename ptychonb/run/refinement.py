@@ -65,6 +65,8 @@ OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
 
 Until then, a crystal's scattering would go into the probe.
 """
+PLACING_PASSES = 8
+"""By then the residuals are small enough to show the noise."""
 EXPLAINED = 0.05
 """Of the frames' signal.
 
@@ -81,7 +83,11 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
     solver = solver_for(options, operator.modes)
     if options.is_thick and problem.aperture:
-        problem, solver = yield from _open_crystal(problem, solver, state, options)
+        solver = yield from _open_crystal(problem, solver, state)
+        problem = _with_likelihood(problem, solver, state, options)
+    elif problem.refine_positions and not options.is_as_published and operator.pupil is None:
+        yield from _place_frames(problem, solver, state)
+        problem = _with_likelihood(problem, solver, state, options)
     halfway = (options.passes or np.inf) / 2
 
     def is_late(state: State) -> bool:
@@ -116,14 +122,12 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
             _look_at_noise(problem, state, options)
 
 
-def _open_crystal(
-    problem: Problem, solver: Solver, state: State, options: Options
-) -> Generator[None, None, tuple[Problem, Solver]]:
-    """The first passes through a thick sample under a lens, and the problem and the solver for the rest.
+def _open_crystal(problem: Problem, solver: Solver, state: State) -> Generator[None, None, Solver]:
+    """The first passes through a thick sample under a lens, and the solver for the rest.
 
     The loss of amplitudes finds the atoms soonest. Only the likelihood gives them their faint high angles.
     """
-    schedule, statistics = state.schedule, problem.operator.data.statistics
+    schedule = state.schedule
     solver = replace(
         solver, unknowns=[*solver.unknowns, _note_if_explained], priors=[fill_dips, *solver.priors]
     )
@@ -140,13 +144,37 @@ def _open_crystal(
         )
 
     yield from refine(replace(solver, is_done=is_open), replace(problem, fix_probe=True), state)
-    if options.noise == "auto" and not schedule.offset and not solver.is_done(state):
-        noise = Residuals.of(*sample(problem.operator, state.estimate)).noise(statistics.threshold)
-        schedule.offset, schedule.recent = problem.operator.comm.broadcast(noise.offset), []
+    return solver
+
+
+def _place_frames(problem: Problem, solver: Solver, state: State) -> Iterator[None]:
+    """The first passes of a run that refines positions.
+
+    The loss of amplitudes finds them soonest. But it underrates dim pixels, and so would go on to magnify the
+    object, by swelling the scan.
+    """
+
+    def is_over(state: State) -> bool:
+        return solver.is_done(state) or state.schedule.passes >= min(
+            PLACING_PASSES, _harmless_passes(problem.operator, state)
+        )
+
+    yield from refine(replace(solver, is_done=is_over), problem, state)
+
+
+def _with_likelihood(problem: Problem, solver: Solver, state: State, options: Options) -> Problem:
+    """For the noise that the residuals show, unless the options name a loss."""
+    schedule, operator = state.schedule, problem.operator
+    if (
+        options.noise == "auto"
+        and not schedule.offset
+        and schedule.regularised is None
+        and not solver.is_done(state)
+    ):
+        noise = Residuals.of(*sample(operator, state.estimate)).noise(operator.data.statistics.threshold)
+        schedule.offset, schedule.recent = operator.comm.broadcast(noise.offset), []
         schedule.first_loss = schedule.safe_loss = schedule.last_loss = NO_LOSS_YET
-    if schedule.offset:
-        problem = replace(problem, loss=Rule(POISSON, offset=schedule.offset))
-    return problem, solver
+    return replace(problem, loss=Rule(POISSON, offset=schedule.offset)) if schedule.offset else problem
 
 
 def _note_if_explained(problem: Problem, state: State, fit: Fit, step: float) -> None:

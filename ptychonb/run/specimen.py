@@ -1,7 +1,9 @@
 """What the options leave open about the sample and the lens, as the scan suggests it."""
 
+import ctypes
 import logging
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -104,8 +106,9 @@ def aperture_of(operator: Operator, options: Options) -> Aperture | None:
 
 def _memory_bytes() -> float:
     """The machine's, or its container's."""
-    if not hasattr(os, "sysconf"):
-        return np.inf
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size, and then the total
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else np.inf
     limit = Path("/sys/fs/cgroup/memory.max")
     text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
     return min(

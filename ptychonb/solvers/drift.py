@@ -20,7 +20,7 @@ COHERENT = 0.75
 VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
 SWELLING_PX = 0.02
-"""In a pass, at most, by noise alone: a wider scan lights more pixels, and so can fit more of it."""
+"""In a pass, at most, by the loss of amplitudes alone, which prefers a magnified object."""
 
 
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:

@@ -109,7 +109,7 @@ def test_a_probe_that_is_slow_to_find_is_not_taken_for_modes():
     assert result.verdict["flags"] == [] and kinds.Case(truth, truth.scan).error(result) < 0.02
 
 
-def test_the_swelling_that_noise_causes_does_not_keep_a_run_going():
+def test_the_swelling_that_the_loss_causes_does_not_keep_a_run_going():
     positions_px, schedule = np.random.default_rng(0).normal(0, 30, (200, 2)), Schedule()
     before = Estimate(np.ones((1, 1)), np.ones((1, 1, 1)), positions_px)
     for factors, goes_on in (((1.0005, 1.0005), False), ((1.0005, 0.9995), True), ((1.002, 1.002), True)):

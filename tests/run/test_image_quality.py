@@ -179,3 +179,14 @@ def test_a_stray_frame_is_found_beside_one_that_was_set_aside():
     )
     errors_px = result.positions_px - case.truth.positions_px
     assert np.abs(errors_px[20] - np.median(errors_px, axis=0)).max() < 0.3
+
+
+def test_refining_does_not_swell_a_true_scan():
+    """Most of its pixels have under a count, which the loss of amplitudes underrates."""
+    case = draw(kinds.plain)
+
+    def swelling(**options):
+        result = reconstruct(case.scan, threads=1, refine_positions=True, passes=70, **options)
+        return result.positions_px.std(axis=0).sum() / result.initial_positions_px.std(axis=0).sum() - 1
+
+    assert abs(swelling()) < 0.001 < swelling(noise="amplitude")

@@ -33,7 +33,7 @@ def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> Non
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
     schedule, noise = state.schedule, problem.operator.data.statistics.counting_misfit
     is_settled = step <= SETTLED_STEP or has_settled(state)  # before that, it would soak up the object
-    if is_settled and not state.estimate.background.size and schedule.safe_loss > UNEXPLAINED * noise:
+    if is_settled and not state.estimate.background.size and schedule.safe_misfit > UNEXPLAINED * noise:
         log.info("more misfit remains than counting noise explains: fitting a detector background too")
         for each in filter(None, (state.estimate, state.previous, state.safe)):
             each.background = np.zeros(problem.operator.scan.frame_shape)
