@@ -207,7 +207,7 @@ def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str
     if "background" in chosen:
         yield f"The detector has a background of {estimate.background.mean():.3g} a pixel."
     if "fit_gain" in chosen:
-        spread = np.sqrt(np.average(np.log(estimate.gain) ** 2, weights=best.residuals.usual[0].clip(0)))
+        spread = np.sqrt(np.cov(np.log(estimate.gain).ravel(), aweights=best.residuals.usual.clip(0).ravel()))
         yield f"The response of the detector's lit pixels varies by {spread:.0%} rms."
     if "modes" in chosen:
         yield f"The beam is partly coherent, or the frames are blurred: that takes {chosen['modes']} modes."

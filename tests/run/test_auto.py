@@ -98,9 +98,9 @@ def test_an_uneven_gain_is_found_on_top_of_a_given_one_and_resumes(tmp_path):
 
 
 def test_a_large_stretch_under_an_unknown_probe_is_doubted():
-    case = draw(flaws.flawed, stage=lambda px: px * (1.08, 1))
+    case = draw(flaws.flawed, stage=lambda px: px * (1.085, 1))
     verdict = reconstruct(case.scan, refine_positions=True, threads=1).verdict
-    assert verdict["image"] == "doubtful" and "stretched the scan by 7%" in " ".join(verdict["reasons"])
+    assert verdict["image"] == "doubtful" and "stretched the scan by 8%" in " ".join(verdict["reasons"])
 
 
 def test_a_probe_that_is_slow_to_find_is_not_taken_for_modes():

@@ -190,3 +190,13 @@ def test_refining_does_not_swell_a_true_scan():
         return result.positions_px.std(axis=0).sum() / result.initial_positions_px.std(axis=0).sum() - 1
 
     assert abs(swelling()) < 0.001 < swelling(noise="amplitude")
+
+
+def test_many_regularised_passes_grow_no_lattice_on_a_coarse_raster():
+    def particles(rng, shape):
+        return np.exp(-(0.6j + 0.12) * np.clip(kinds.smooth_noise(rng, shape, 3) - 0.7, 0, 1))
+
+    probe = kinds.focused((64, 64), 0.16, (28, 28))
+    case = kinds.measured(np.random.default_rng(0), probe, 13 * raster(10, 11), particles)
+    few, many = (case.error(reconstruct(case.scan, threads=1, regularise=1, passes=n)) for n in (24, 100))
+    assert many < 1.5 * few < 0.02

@@ -77,7 +77,7 @@ def _step_probe(
     if problem.aperture:
         step_aberrations(problem.aperture, estimate, gradient, step)
     elif problem.operator.scan.geometry.propagation == "far":
-        turn_pupil(estimate, gradient, step, variance)
+        turn_pupil(estimate, gradient, step / 2, variance)  # with momentum, a whole step would swing up
         if estimate.background.size:
             _fade_unseen_angles(estimate, variance)
 
