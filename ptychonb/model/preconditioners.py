@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.arrays import add_intensity, blank, invert, reals
 from ..kernels.windows import sum_windows
+from ..scan.statistics import typical_intensity
 from .checks import check_windows_fit
 from .estimate import Estimate
 from .illumination import illumination_map
@@ -23,6 +24,13 @@ def illumination(operator: Operator, estimate: Estimate, frames: np.ndarray | No
     )
     operator.comm.allreduce(light)
     return light
+
+
+def overlap_of(operator: Operator, estimate: Estimate) -> float:
+    """How many frames light a typical point: D where the light falls, over a single frame's."""
+    light, intensity = illumination(operator, estimate), estimate.probe_intensity
+    light /= intensity.max()
+    return typical_intensity(light) / typical_intensity(intensity / intensity.max())
 
 
 def object_preconditioner(operator: Operator, estimate: Estimate, plain: bool = False) -> np.ndarray:

@@ -85,7 +85,11 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
-    elif problem.refine_positions and not options.is_as_published and operator.pupil is None:
+    elif (
+        problem.refine_positions
+        and operator.scan.geometry.propagation == "far"
+        and not options.is_as_published
+    ):
         yield from _place_frames(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
     halfway = (options.passes or np.inf) / 2
@@ -148,10 +152,10 @@ def _open_crystal(problem: Problem, solver: Solver, state: State) -> Generator[N
 
 
 def _place_frames(problem: Problem, solver: Solver, state: State) -> Iterator[None]:
-    """The first passes of a run that refines positions.
+    """The first passes of a run that refines positions in the far field.
 
-    The loss of amplitudes finds them soonest. But it underrates dim pixels, and so would go on to magnify the
-    object, by swelling the scan.
+    The loss of amplitudes finds them soonest. But it underrates the dark field, and so would go on to
+    magnify the object, by swelling the scan.
     """
 
     def is_over(state: State) -> bool:

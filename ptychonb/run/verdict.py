@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.operator import Operator
-from ..model.preconditioners import illumination
+from ..model.preconditioners import overlap_of
 from ..model.residuals import Residuals, sample
-from ..scan.statistics import typical_intensity
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
@@ -103,7 +102,7 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
         "scatter": min(residuals.unexplained_scatter, 9),
         "noise": schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0,
-        "overlap": _overlap(operator, state),
+        "overlap": overlap_of(operator, state.estimate),
     }
 
 
@@ -145,13 +144,6 @@ def _stretch(state: State) -> float:
     """Of the scan by refining, in the direction where it is largest."""
     matrix = distortion(state.initial_positions_px, state.estimate.positions_px)
     return float(np.abs(np.linalg.svd(np.eye(2) + matrix, compute_uv=False) - 1).max())
-
-
-def _overlap(operator: Operator, state: State) -> float:
-    """The illumination where the light falls, over that of a single frame."""
-    light, intensity = illumination(operator, state.estimate), state.estimate.probe_intensity
-    light /= intensity.max()
-    return typical_intensity(light) / typical_intensity(intensity / intensity.max())
 
 
 def _cause(operator: Operator, state: State, options: Options, unexplained: float) -> str:

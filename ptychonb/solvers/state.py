@@ -24,6 +24,8 @@ class NoiseSpectrum:
     """For each ring, the loss's 2 x 2 curvature in amplitude and phase, over the illumination."""
     error: float = 0.0
     """The share of the image's variance that noise leaves uncertain, at best."""
+    overlap: float = 4.0
+    """How many frames light a typical point."""
 
 
 @dataclass

@@ -34,6 +34,11 @@ H poorly.
 """
 STRONG, WEAKEST = 0.25, 0.2
 """The contrast from which a phase object needs all of that, and the share that the weakest needs."""
+LOOSE = 4
+"""The overlap at which the pupil takes half a step.
+
+The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
+"""
 MOST_STREAK = 8
 """Gives a momentum of 0.7. Steps that know the curvature need no more."""
 FEWEST_PASSES, MOST_PASSES = 8, 40
@@ -59,7 +64,7 @@ def regularised_descent(
         np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE) / step
     )
     if of_probe is not None:
-        _step_probe(problem, estimate, of_probe, step, noise.variance)
+        _step_probe(problem, estimate, of_probe, step, noise)
     for fields in fields_of(problem, estimate):
         slopes = fields.slopes(of_object)
         precision = strength * find_prior(fields, slopes, noise).precision
@@ -71,15 +76,15 @@ def regularised_descent(
 
 
 def _step_probe(
-    problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, variance: float
+    problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, noise: NoiseSpectrum
 ) -> None:
     descend(estimate.probe, step / 2, probe_preconditioner(problem.operator, estimate), gradient)
     if problem.aperture:
         step_aberrations(problem.aperture, estimate, gradient, step)
     elif problem.operator.scan.geometry.propagation == "far":
-        turn_pupil(estimate, gradient, step / 2, variance)  # with momentum, a whole step would swing up
+        turn_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
         if estimate.background.size:
-            _fade_unseen_angles(estimate, variance)
+            _fade_unseen_angles(estimate, noise.variance)
 
 
 def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:

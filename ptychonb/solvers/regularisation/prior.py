@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.detector import POISSON
 from ...model.estimate import Estimate
+from ...model.preconditioners import overlap_of
 from ...model.residuals import Noise
 from ...model.sweep import COUNT_OFFSET, Accumulate, Sweep
 from ..problem import Problem
@@ -72,7 +73,9 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
         covariance / (variance * area), lambda h: np.clip(h, np.tile(least, (slices, 1)), slices)
     )
     offset = problem.loss.offset if problem.loss.kind == POISSON else 0.0
-    spectrum = NoiseSpectrum(variance, offset, transfer.tolist())
+    spectrum = NoiseSpectrum(
+        variance, offset, transfer.tolist(), overlap=overlap_of(problem.operator, estimate)
+    )
     priors = Priors.of(
         [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate)]
     )
