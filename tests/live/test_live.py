@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import queue
+import re
 import tempfile
 import threading
 import time
@@ -324,3 +325,16 @@ def test_a_program_that_sets_up_no_logging_is_shown_no_warning(monkeypatch, caps
     monkeypatch.setattr(logging.getLogger("ptychonb"), "propagate", False)  # pytest has handlers at the root
     logging.getLogger("ptychonb.live").warning("a frame was dropped")
     assert capsys.readouterr().err == ""
+
+
+@pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="needs huge pages")
+def test_no_frame_waits_for_a_huge_page():
+    store = FrameStore((128, 128), 64e6)
+    store.append(np.ones((128, 128), np.uint16), (0, 0), wait=False)
+    address = store.settled().array.ctypes.data
+    regions = re.findall(
+        r"^(\w+)-(\w+) .*?^VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S
+    )
+    assert ["nh" in flags for low, high, flags in regions if int(low, 16) <= address < int(high, 16)] == [
+        True
+    ]
