@@ -82,14 +82,11 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
     solver = solver_for(options, operator.modes)
+    is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
-    elif (
-        problem.refine_positions
-        and operator.scan.geometry.propagation == "far"
-        and not options.is_as_published
-    ):
+    elif problem.refine_positions and is_thin_and_far and not options.is_as_published:
         yield from _place_frames(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
     halfway = (options.passes or np.inf) / 2
