@@ -132,7 +132,7 @@ def test_slices_stream_and_resume_exactly(tmp_path):
 
 def test_slices_combine_with_modes_and_refined_positions():
     truth = in_memory(simulate(object=textures(2), thickness_m=2 * GAP_M, frames=100, position_error_px=0.6))
-    options = {"slices": 2, "thickness": 2 * GAP_M, "probe": truth.probe, "passes": 25, "threads": 2}
+    options = {"slices": 2, "thickness": 2 * GAP_M, "probe": truth.probe, "passes": 25, "threads": 1}
     result = reconstruct(truth.scan, modes=2, refine_positions=True, **options)
     assert (result.positions_px - truth.positions_px).std(axis=0).max() < 0.2
     assert result.mode_powers[0] > 0.97
