@@ -8,6 +8,7 @@ import numpy as np
 from numpy.fft import fft2, fftshift, ifft2, ifftshift
 
 from ..geometry import Geometry
+from ..scan.statistics import typical_intensity
 from .aberrations import DEFOCUS, TERMS, Aberrations, Term, shape_of
 
 SMALLEST_RADIUS_PX = 4
@@ -52,7 +53,7 @@ class Aperture:
     @classmethod
     def seen_in(cls, pattern: np.ndarray, geometry: Geometry) -> Self | None:
         """None unless the far-field pattern is a disc."""
-        is_bright = pattern > 0.5 * (pattern**2).sum() / pattern.sum()
+        is_bright = pattern > 0.5 * typical_intensity(pattern)
         radius_px = np.sqrt(is_bright.sum() / np.pi)
         if geometry.propagation != "far" or radius_px < SMALLEST_RADIUS_PX:
             return None

@@ -17,7 +17,7 @@ def grouped(
     same fractions, when rounded to `subpixels`. It takes the turn of its first frame.
     """
     order = np.arange(count := len(positions_px))
-    parts = regions(positions_px, order, region_count) if region_count > 1 else [order]
+    parts = regions(positions_px, order, region_count)
     if not subpixels:
         return np.concatenate(parts), np.arange(count + 1)
     keys = (np.rint((positions_px - np.rint(positions_px)) * subpixels) * (subpixels + 2, 1)).sum(axis=1)

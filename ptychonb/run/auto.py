@@ -173,11 +173,8 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
         return trial
     if trial.distortion > SUSPECT:  # a true one goes on growing
         trial.go_on(MORE_PASSES)
-    return (
-        trial
-        if trial.distortion > DISTORTED and best.patch.gain(best.residuals, trial.residuals) > 0
-        else None
-    )
+    is_large = trial.distortion > DISTORTED
+    return trial if is_large and best.patch.gain(best.residuals, trial.residuals) > 0 else None
 
 
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:

@@ -35,9 +35,10 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         {"passes": 2, "vary_probe": True},
     ):
         Run(scan, Options.from_keywords(common | own), is_aside=True).finish()
+    real = np.finfo(Options.from_keywords(common).dtype).dtype
     for dtype in KERNEL_DTYPES:
         Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))
-        reader(np.dtype(dtype), np.finfo(Options.from_keywords(common).dtype).dtype)
+        reader(np.dtype(dtype), real)
 
 
 def checked_frame_shape(shape: Any) -> tuple[int, int]:

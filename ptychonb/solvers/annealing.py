@@ -90,9 +90,8 @@ class Annealing:
 
         But an image on its way keeps its momentum, and its step.
         """
-        is_on_its_way = (
-            is_drifting(schedule) or is_distorting(schedule)
-        ) and loss < OVERSHOT * schedule.safe_loss
+        is_moving = is_drifting(schedule) or is_distorting(schedule)
+        is_on_its_way = is_moving and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
         schedule.last_loss = loss

@@ -39,4 +39,4 @@ class Problem:
         return self.operator.sweep(estimate, task)
 
     def measure(self, estimate: Estimate) -> Fit:
-        return self.operator.sweep(estimate, Sweep(self.loss, subpixels=self.subpixels))
+        return self.operator.sweep(estimate, Sweep(self.loss))

@@ -29,9 +29,7 @@ LEAST_CURVATURE = np.linspace(0.1, 0.9, RINGS)[:, None] ** 2
 A strong scatterer lights the dark field, and so stiffens high frequencies where it is.
 """
 DOUBT, MOST_DOUBT = 0.7, 0.08
-"""And at least by this times the noise's share of the image, up to the second: few photons measure
-H poorly.
-"""
+"""And at least by this share of the noise's error, up to the second: few photons measure H poorly."""
 STRONG, WEAKEST = 0.25, 0.2
 """The contrast from which a phase object needs all of that, and the share that the weakest needs."""
 LOOSE = 4
@@ -55,9 +53,8 @@ def regularised_descent(
     if not np.isfinite(fit.loss):  # the step rule goes back
         return fit
     slices = len(estimate.slices)
-    least = np.tile(np.maximum(LEAST_CURVATURE, min(DOUBT * noise.error, MOST_DOUBT)), (slices, 1)) * np.sqrt(
-        slices
-    )
+    by_ring = np.maximum(LEAST_CURVATURE, min(DOUBT * noise.error, MOST_DOUBT))
+    least = np.tile(by_ring, (slices, 1)) * np.sqrt(slices)
     if problem.pure_phase:  # whose contrast is then all that it scatters
         least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
     bound = of_eigenvalues(
