@@ -17,7 +17,9 @@ def library(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("shape", [(2, 3), (5, 8), (30, 45), (14, 100), (128, 256), (480, 64)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(2, 3), (5, 8), (30, 45), (14, 100), (128, 256), (480, 64), (80, 96), (384, 160)], ids=str
+)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 1e-6), (np.complex128, 1e-14)])
 def test_transforms_match_numpy(library, shape, dtype, tolerance):
     waves = random_complex(np.random.default_rng(0), 2, *shape).astype(dtype)

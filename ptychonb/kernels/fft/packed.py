@@ -12,8 +12,9 @@ from numba import from_dtype, types
 
 from ..jit import c_function, subroutine
 from ..machine import array_at
-from ..packs.arithmetic import LANES, times_i
+from ..packs.arithmetic import LANES
 from ..packs.memory import load_whole, store_whole, transpose_packs
+from .butterflies import five, four, three
 
 RADICES = (4, 2, 3, 5)
 # A plan is a table of integers. These are its first ones; then come the samples' places before and after,
@@ -90,9 +91,7 @@ def _fours(x: np.ndarray, places: np.ndarray, j: int, m: int, w: np.ndarray, tur
     w1, w2, w3 = w[turn], w[2 * turn], w[3 * turn]
     for k in range(j, len(w), 4 * m):
         p, q, r, s = (places[k],), (places[k + m],), (places[k + 2 * m],), (places[k + 3 * m],)
-        a, b, c, d = load_whole(x, p), load_whole(x, q), load_whole(x, r), load_whole(x, s)
-        odd = times_i(b - d)
-        a, b, c, d = (a + c) + (b + d), (a - c) - odd, (a + c) - (b + d), (a - c) + odd
+        a, b, c, d = four(load_whole(x, p), load_whole(x, q), load_whole(x, r), load_whole(x, s))
         if turn:
             b, c, d = w1 * b, w2 * c, w3 * d
         store_whole(x, p, a)
@@ -103,24 +102,20 @@ def _fours(x: np.ndarray, places: np.ndarray, j: int, m: int, w: np.ndarray, tur
 
 @subroutine
 def _others(x: np.ndarray, places: np.ndarray, j: int, m: int, w: np.ndarray, turn: int, radix: int) -> None:
-    """The same for runs of 2 m, 3 m or 5 m. An odd transform pairs each sample with its mirror image."""
-    root, second = w[len(w) // radix], w[2 * len(w) // radix % len(w)]
+    """The same for runs of 2 m, 3 m or 5 m."""
     for k in range(j, len(w), radix * m):
         p, q, z = (places[k],), (places[k + m],), (places[k + (radix - 1) * m],)
         a, b, e = load_whole(x, p), load_whole(x, q), load_whole(x, z)
         if radix == 2:
-            store_whole(x, p, a + b)
-            store_whole(x, q, w[turn] * (a - b))
-            continue
-        total, even, odd = a + (b + e), a + (b + e) * root.real, (b - e) * root.imag
-        if radix == 5:
+            a, e = a + e, a - e
+        elif radix == 3:
+            a, b, e = three(a, b, e)
+        else:
             r, s = (places[k + 2 * m],), (places[k + 3 * m],)
-            c, d = load_whole(x, r), load_whole(x, s)
-            total, even, odd = total + (c + d), even + (c + d) * second.real, odd + (c - d) * second.imag
-            inner_even = a + (b + e) * second.real + (c + d) * root.real
-            inner_odd = times_i((b - e) * second.imag - (c - d) * root.imag)
-            store_whole(x, r, w[2 * turn] * (inner_even + inner_odd))
-            store_whole(x, s, w[3 * turn] * (inner_even - inner_odd))
-        store_whole(x, p, total)
-        store_whole(x, q, w[turn] * (even + times_i(odd)))
-        store_whole(x, z, w[(radix - 1) * turn] * (even - times_i(odd)))
+            a, b, c, d, e = five(a, b, load_whole(x, r), load_whole(x, s), e)
+            store_whole(x, r, w[2 * turn] * c)
+            store_whole(x, s, w[3 * turn] * d)
+        store_whole(x, p, a)
+        if radix > 2:
+            store_whole(x, q, w[turn] * b)
+        store_whole(x, z, w[(radix - 1) * turn] * e)

@@ -7,6 +7,7 @@ arrays at once.
 import ctypes
 import json
 import logging
+import math
 import os
 import threading
 from functools import cache
@@ -66,38 +67,43 @@ def _plan(
 
 
 def _pack_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, object]:
-    is_forward, no_parts = direction == "FFTW_FORWARD", blank((3, 0), source.dtype)
+    length, is_forward, no_parts = source.shape[1], direction == "FFTW_FORWARD", blank((4, 0), source.dtype)
     plan = packed.plan(source, target, is_forward)
-    return Lines(packed.address(source.dtype), plan.ctypes.data, source.shape[1], no_parts, is_forward), plan
+    return Lines(packed.address(source.dtype), plan.ctypes.data, length, length, no_parts, is_forward), plan
 
 
 def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple[Lines, object]:
-    """Plan the transforms of every fourth sample, or sixteenth and so on, each into its part of a line."""
+    """Plan the transforms of every few samples, each into its part of a line."""
     length, is_forward = source.shape[1], direction == "FFTW_FORWARD"
-    fours = (4,) * _merges(length)
-    part_length = length // 4 ** len(fours)
-    samples = source.reshape((STRIP_ROWS, part_length, *fours), copy=False)
+    radices = _merges(length, is_column=source.strides[1] > source.itemsize)
+    part_length = length // math.prod(radices)
+    samples = source.reshape((STRIP_ROWS, part_length, *radices), copy=False)
     plan = pyfftw.FFTW(
         samples.transpose(0, *range(samples.ndim - 1, 0, -1)),
-        target.reshape((STRIP_ROWS, *fours, part_length), copy=False),
+        target.reshape((STRIP_ROWS, *radices[::-1], part_length), copy=False),
         (-1,),
         direction,
         ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
         1,
     )
-    twiddles = blank((3, length // 2 if fours else 0), source.dtype)
-    for n in (part_length * 4**k for k in range(len(fours))):
-        turns = np.outer((1, 2, 3), np.arange(n)) / (4 * n)
-        twiddles[:, n : 2 * n] = np.exp((-2j if is_forward else 2j) * np.pi * turns)
+    twiddles, n = blank((4, 2 * length // radices[-1] if radices else 0), source.dtype), part_length
+    for radix in radices:
+        turns = np.outer((1, 2, 3, 4), np.arange(n)) / (radix * n)
+        twiddles[:, n : 2 * n], n = np.exp((-2j if is_forward else 2j) * np.pi * turns), radix * n
     found = executor(plan)
-    return Lines(found.execute, found.plan, part_length, twiddles, is_forward), plan
+    return Lines(found.execute, found.plan, length, part_length, twiddles, is_forward), plan
 
 
-def _merges(length: int) -> int:
-    """FFTW's lines of 16, 32 and 64 are superb, but packs join them twice as fast as it does."""
-    if length < 64 or length.bit_count() > 1:
-        return 0
-    return max(1, (length.bit_length() - 6) // 2)
+def _merges(length: int, is_column: bool) -> tuple[int, ...]:
+    """Their radices. FFTW's lines of 16, 32 and 64 are superb, but packs join them twice as fast as it does.
+
+    Every third or fifth sample of a row is too slow to gather.
+    """
+    for radix in (3, 5) if is_column else ():
+        part, rest = divmod(length, radix)
+        if not rest and part >= 16 and part.bit_count() == 1:
+            return (*(_merges(part, is_column) if part > 64 else ()), radix)
+    return (4,) * max(1, (length.bit_length() - 6) // 2) if length >= 64 and length.bit_count() == 1 else ()
 
 
 class _Executor(ctypes.Structure):

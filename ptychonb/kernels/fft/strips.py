@@ -12,8 +12,9 @@ import numpy as np
 from ..arrays import blank
 from ..jit import brief_kernel, subroutine
 from ..machine import address, call
-from ..packs.arithmetic import LANES, times_i
+from ..packs.arithmetic import LANES
 from ..packs.memory import load, load_whole, store, store_whole
+from .butterflies import five, four, three
 
 STRIP_ROWS = LANES
 
@@ -23,10 +24,11 @@ class Lines(NamedTuple):
 
     execute: int
     plan: int
+    length: int
     part_length: int
-    """Of the transforms that the plan makes. If those are only parts of a line, `_merge` joins them."""
+    """Of the transforms that the plan makes. If those are only parts of a line, merges join them."""
     twiddles: np.ndarray
-    """(3, half a line) for merging parts of length n in columns n to 2 n. Empty if there are no parts."""
+    """(4, columns) for merging parts of length n, in columns n to 2 n."""
     is_forward: bool
 
 
@@ -56,29 +58,56 @@ def finish(transform: Transform, waves: np.ndarray, left: int, strip: np.ndarray
 @subroutine
 def _transform(lines: Lines, source: int, target: np.ndarray) -> None:
     call(lines.execute, (lines.plan, source, address(target, (0, 0))))
-    n, length = lines.part_length, 2 * lines.twiddles.shape[1]
-    while n < length:
-        for first in range(0, length, 4 * n):
-            _merge(lines, target, first, n)
+    n = lines.part_length
+    while lines.length % (4 * n) == 0:
+        for first in range(0, lines.length, 4 * n):
+            _merge_four(lines, target, first, n)
         n *= 4
+    if n < lines.length:
+        _merge_odd(lines, target, n)
 
 
 @subroutine
-def _merge(lines: Lines, target: np.ndarray, first: int, n: int) -> None:
+def _merge_four(lines: Lines, target: np.ndarray, first: int, n: int) -> None:
     """Cooley and Tukey's step, from the transforms of every fourth sample to that of them all, in place."""
-    w, (plus_i, minus_i) = lines.twiddles, (3 * n, n) if lines.is_forward else (n, 3 * n)
+    w, (second, last) = lines.twiddles, (n, 3 * n) if lines.is_forward else (3 * n, n)
     for k in range(0, n, LANES):
         w1, w2, w3 = load_whole(w, (0, n + k)), load_whole(w, (1, n + k)), load_whole(w, (2, n + k))
         col = first + k
         for line in range(STRIP_ROWS):
-            a = load_whole(target, (line, col))
-            b = w1 * load_whole(target, (line, col + n))
-            c = w2 * load_whole(target, (line, col + 2 * n))
-            d = w3 * load_whole(target, (line, col + 3 * n))
-            store_whole(target, (line, col), (a + c) + (b + d))
-            store_whole(target, (line, col + 2 * n), (a + c) - (b + d))
-            store_whole(target, (line, col + plus_i), (a - c) + times_i(b - d))
-            store_whole(target, (line, col + minus_i), (a - c) - times_i(b - d))
+            a, b, c, d = four(
+                load_whole(target, (line, col)),
+                w1 * load_whole(target, (line, col + n)),
+                w2 * load_whole(target, (line, col + 2 * n)),
+                w3 * load_whole(target, (line, col + 3 * n)),
+            )
+            store_whole(target, (line, col), a)
+            store_whole(target, (line, col + second), b)
+            store_whole(target, (line, col + 2 * n), c)
+            store_whole(target, (line, col + last), d)
+
+
+@subroutine
+def _merge_odd(lines: Lines, target: np.ndarray, n: int) -> None:
+    """The same for the three or five parts that make up a whole line."""
+    w, is_five = lines.twiddles, lines.length == 5 * n
+    second, step = (n, n) if lines.is_forward else (lines.length - n, -n)
+    for k in range(0, n, LANES):
+        w1, w2 = load_whole(w, (0, n + k)), load_whole(w, (1, n + k))
+        w3, w4 = load_whole(w, (2, n + k)), load_whole(w, (3, n + k))
+        for line in range(STRIP_ROWS):
+            a = load_whole(target, (line, k))
+            b, c = w1 * load_whole(target, (line, k + n)), w2 * load_whole(target, (line, k + 2 * n))
+            if is_five:
+                d, e = w3 * load_whole(target, (line, k + 3 * n)), w4 * load_whole(target, (line, k + 4 * n))
+                a, b, c, d, e = five(a, b, c, d, e)
+                store_whole(target, (line, k + second + 2 * step), d)
+                store_whole(target, (line, k + second + 3 * step), e)
+            else:
+                a, b, c = three(a, b, c)
+            store_whole(target, (line, k), a)
+            store_whole(target, (line, k + second), b)
+            store_whole(target, (line, k + second + step), c)
 
 
 @brief_kernel
