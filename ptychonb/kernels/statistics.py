@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .jit import kernel, subroutine
-from .packs.arithmetic import LANES, largest, maximum, minimum, sqrt, total, where, zeros
-from .packs.memory import add_to, load, load_as, store
+from .packs.arithmetic import LANES, any_of, maximum, minimum, sqrt, total, where, zeros
+from .packs.memory import add_to, columns, load, load_as, store
 
 # The images that the kernel is given.
 CEILING = 0  # readings from here up are invalid
@@ -26,7 +26,7 @@ LOWEST = 3
 FAINTEST = 4  # of the positive ones
 HIGHEST = 5  # and from here on, the next highest
 
-NONE_YET = 1e300
+NONE_YET = 1e38
 """What LOWEST and FAINTEST start from."""
 
 _FRAMES_AT_ONCE = 16  # so that a row of the images stays in the first-level cache while it is used
@@ -47,12 +47,13 @@ def add_frames(
 
     Only from the first of `rows` up to the second. In the sums, a negative reading counts as zero.
     """
-    zero, last = zeros(by_pixel), len(by_pixel) - 1
+    zero, last, width = zeros(by_pixel), len(by_pixel) - 1, given.shape[2]
+    pool, given, by_pixel = columns(pool, 0, width), columns(given, 0, width), columns(by_pixel, 0, width)
     for first in range(0, len(slots), _FRAMES_AT_ONCE):
         for row in range(rows[0], rows[1]):
             for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
                 row_sum = count = moment = correlation = zero
-                for col in range(0, given.shape[2], LANES):
+                for col in range(0, width, LANES):
                     reading = load_as(pool, (slots[k], row, col), zero)
                     ceiling = load(given, (CEILING, row, col))
                     is_valid = (reading >= lowest) & (reading < ceiling) & (ceiling > 0)
@@ -65,9 +66,14 @@ def add_frames(
                     add_to(by_pixel, (SUM, row, col), y)
                     add_to(by_pixel, (COUNT, row, col), valid)
                     add_to(by_pixel, (LIT, row, col), lit)
-                    _lower(by_pixel, (LOWEST, row, col), reading, valid)
-                    _lower(by_pixel, (FAINTEST, row, col), y, lit)
-                    if largest(y - load(by_pixel, (last, row, col))) > 0:
+                    is_record = (
+                        (is_valid & (reading < load(by_pixel, (LOWEST, row, col))))
+                        | ((y > 0) & (y < load(by_pixel, (FAINTEST, row, col))))
+                        | (y > load(by_pixel, (last, row, col)))
+                    )
+                    if any_of(is_record):
+                        _lower(by_pixel, (LOWEST, row, col), reading, valid)
+                        _lower(by_pixel, (FAINTEST, row, col), y, lit)
                         for rank in range(HIGHEST, last + 1):
                             high = load(by_pixel, (rank, row, col))
                             store(by_pixel, (rank, row, col), maximum(y, high))

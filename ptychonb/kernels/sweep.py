@@ -16,7 +16,7 @@ from .packs.arithmetic import LANES, conj_times
 from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
-from .shifts import add_unshifted, fill_ramp, shift
+from .shifts import add_unshifted, fill_ramp, interpolate, shift
 from .variation import (
     Variation,
     return_to_components,
@@ -55,6 +55,8 @@ class Model(NamedTuple):
     positions_px: np.ndarray
     subpixels: int
     """Positions are rounded to so many steps in a pixel, unless it is zero."""
+    taps: np.ndarray
+    """If not empty, the optics are those of whole pixels, and the probe is interpolated with these."""
 
 
 class Updates(NamedTuple):
@@ -101,8 +103,13 @@ class Scratch(NamedTuple):
     """Between those of `back`."""
     readings: np.ndarray
     incident: np.ndarray
-    """The waves that fall on each slice."""
+    """The waves that fall on each slice.
+
+    What returns to an interpolated probe takes the place of the first.
+    """
     ramps: np.ndarray
+    lines: np.ndarray
+    """For `interpolate`."""
     tilts: np.ndarray
     group_sum: np.ndarray
     """What a group's frames return to their shifted probe."""
@@ -193,10 +200,14 @@ def _visit(
     leaves = detector.rule != INJECT or finds_peak or slices > 1
 
     # Cross the sample. A fractional position is a Fourier shift of the probe.
-    shifts = optics.fractional and opens_group
+    shifts, interpolates = optics.fractional and opens_group, model.taps.size > 0
+    is_moved, fraction_px = (
+        optics.fractional or interpolates,
+        (position[0] - corner[0], position[1] - corner[1]),
+    )
     if shifts:
         for axis in range(2):
-            shift_px = position[axis] - corner[axis]
+            shift_px = fraction_px[axis]
             if model.subpixels:
                 shift_px = np.rint(shift_px * model.subpixels) / model.subpixels
             fill_ramp(optics.frequencies[axis], shift_px if out.rows.is_forward else -shift_px, ramps[axis])
@@ -204,13 +215,15 @@ def _visit(
             shift(source, ramps, _strip(left, width, height), waves)
             begin(back, waves, transposed, left)
     for depth in range(slices):
-        obj, incident = model.slices[depth], scratch.incident[depth] if optics.fractional or depth else source
+        obj, incident = model.slices[depth], scratch.incident[depth] if is_moved or depth else source
         if depth:
             _propagate(optics, optics.between_slices, np.False_, scratch, np.False_)
         for top in range(0, height, STRIP_ROWS):
             strip = _strip(top, height, width)
             if shifts or depth:
                 finish(back, transposed, top, incident[:, top:])
+            elif interpolates:
+                interpolate(source, model.taps, fraction_px, strip, scratch.lines, incident, np.False_)
             if variation is not None and not depth:
                 tilt_strip(incident, 0, scratch.tilts, strip, np.False_)
             if leaves:
@@ -242,14 +255,16 @@ def _visit(
     # Return through the sample, last rows first: they are the likeliest to be in the cache still.
     for depth in range(slices - 1, -1, -1):
         obj, target = model.slices[depth], updates.target[depth]
-        incident = scratch.incident[depth] if optics.fractional or depth else source
+        incident = scratch.incident[depth] if is_moved or depth else source
         step, alpha, object_peak, taper = updates.object_weight
         object_weight = Weight(step, alpha, object_peak * updates.peak_shares[depth], taper)
         step, alpha = updates.probe_weight.step, updates.probe_weight.alpha
         onward = Weight(1.0, 1.0, 1.0, 0.0) if depth else Weight(step, alpha, peak, 0.0)
         goes_on = depth > 0 or (to_probe and optics.fractional and closes_group)
-        is_passed_on, adds = depth > 0 or (goes_on and opens_group), not (depth > 0 or shifts)
-        probe_sum = scratch.group_sum if optics.fractional else scratch.probe_sum
+        is_passed_on, adds = depth > 0 or (goes_on and opens_group), not (depth > 0 or shifts or interpolates)
+        probe_sum = (
+            scratch.group_sum if optics.fractional else incident if interpolates else scratch.probe_sum
+        )
         locks = queue.locks[depth * (len(queue.locks) // slices) :]
         for top in range((height - 1) // STRIP_ROWS * STRIP_ROWS, -1, -STRIP_ROWS):
             strip = _strip(top, height, width)
@@ -277,6 +292,11 @@ def _visit(
                     begin(out, returned, upright, top)
         if depth:
             _propagate(optics, optics.between_slices, np.False_, scratch, np.True_)
+    if to_probe and interpolates:
+        back_px, returned = (-fraction_px[0], -fraction_px[1]), scratch.incident[0]
+        for top in range(0, height, STRIP_ROWS):
+            strip = _strip(top, height, width)
+            interpolate(returned, model.taps, back_px, strip, scratch.lines, scratch.probe_sum, np.True_)
     if to_probe and optics.fractional and closes_group:
         for left in range(0, width, STRIP_ROWS):
             finish(out, upright, left, waves)

@@ -108,6 +108,10 @@ class Fit:
     pixel_sums: np.ndarray
     """(images, H, W): the kernels name them. Empty unless a background or a gain is fitted."""
 
+    def __add__(self, other: "Fit") -> "Fit":
+        """Of two sweeps over different frames."""
+        return Fit(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
     @property
     def summary(self) -> "Fit":
         """Without the sums, which in a long scan are too large to keep."""

@@ -1,4 +1,4 @@
-"""The order in which threads take the frames of one kernel call."""
+"""Frames in groups: for the threads of one kernel call, and in shares that each cover the scan."""
 
 import numpy as np
 
@@ -31,3 +31,19 @@ def grouped(
         passed += len(part)
     order = np.argsort(leaders, kind="stable")
     return order, np.flatnonzero(np.diff(leaders[order], prepend=-1, append=-1))
+
+
+def even_shares(positions_px: np.ndarray, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """The frames, dealt into so many ascending shares.
+
+    Of `count` neighbours, each share gets one at random.
+    """
+    cells = (positions_px - positions_px.min(axis=0)) / (np.ptp(positions_px, axis=0).max() or 1)
+    rows, cols = (cells * (2**16 - 1)).astype(np.int64).T
+    along_curve = sum(
+        (rows & 1 << bit) << bit | (cols & 1 << bit) << bit + 1 for bit in range(16)
+    )  # Morton's
+    hands = np.tile(np.arange(count, dtype=np.uint8), (-(-len(rows) // count), 1))
+    dealt = np.empty(len(rows), np.uint8)
+    dealt[np.argsort(along_curve, kind="stable")] = rng.permuted(hands, axis=1).ravel()[: len(rows)]
+    return [np.flatnonzero(dealt == share) for share in range(count)]

@@ -12,6 +12,7 @@ from ..kernels.arrays import add_image, blank, combine, copy, reals
 from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
 from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_SLOPE, Weight
+from ..kernels.shifts import TAPS
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
 from ..kernels.variation import COMPONENT_SLOPE, Variation
 from ..kernels.windows import add_rows, are_within
@@ -22,10 +23,11 @@ from .checks import check_array, check_estimate, check_windows_fit
 from .estimate import Estimate, Fit, as_slices
 from .groups import LARGEST_GROUP, grouped
 from .illumination import illumination_map
+from .interpolation import taps_for
 from .propagator import Propagator
 from .readout import Readout
 from .slab import Slab
-from .sweep import MEASURE, Accumulate, InPlace, Rule, Sweep
+from .sweep import MEASURE, Accumulate, InPlace, Leeway, Rule, Sweep
 
 SWEEPS_PER_SHARE = 8
 """How long a rank's share of the illumination is reused. The probe's intensity changes slowly."""
@@ -82,11 +84,9 @@ class Operator:
         fractional, propagator = self._check(estimate, task, order), self._propagator
         if (slices := len(estimate.slices)) > len(self._scratch[0].incident):
             self._scratch = [propagator.scratch(self.modes, slices) for _ in self._scratch]
-        probe = propagator.encode(estimate.probe, fractional, self._scratch[0])
-        readout = self._readout.detector(estimate, task.rule)
+        model, fractional = self._model(estimate, task.leeway, fractional)
+        probe, readout = model.probe, self._readout.detector(estimate, task.rule)
         variation = propagator.variation(estimate, fractional, self._scratch[0])
-        subpixels = task.subpixels if fractional and variation is None else 0
-        model = Model(estimate.slices, probe, estimate.positions_px, subpixels)
         by_pixel = readout.response.shape if estimate.gain.size else readout.background.shape
         scratches = [self._with_sums(own, model, variation, task, by_pixel) for own in self._scratch]
         components = len(estimate.probe_components)
@@ -122,6 +122,19 @@ class Operator:
                 gradient = propagator.decode(total[None], fractional, self._scratch[0])
                 combine(1.0, reals(task.components[k]), 1.0, reals(gradient))
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
+
+    def _model(self, estimate: Estimate, leeway: Leeway, fractional: bool) -> tuple[Model, bool]:
+        """The quickest that the leeway allows. Also tells whether it takes Fourier shifts."""
+        encode, own = self._propagator.encode, self._scratch[0]
+        probe, no_taps = encode(estimate.probe, fractional, own), np.empty((0, 0, 0))
+        exact = Model(estimate.slices, probe, estimate.positions_px, 0, no_taps)
+        if not fractional or len(estimate.probe_components):
+            return exact, fractional
+        if leeway.shift_error and self.scan.geometry.propagation == "far" and min(probe.shape[1:]) >= TAPS:
+            taps, error = taps_for(probe)
+            if self.comm.broadcast(error < leeway.shift_error):
+                return exact._replace(probe=encode(estimate.probe, False, own), taps=taps), False
+        return exact._replace(subpixels=leeway.subpixels), True
 
     def _with_sums(
         self,

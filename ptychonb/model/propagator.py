@@ -5,6 +5,7 @@ import numpy as np
 from ..geometry import PUPIL_RIM, angular_spectrum
 from ..kernels.arrays import add_image, add_intensity, blank, copy, tilt
 from ..kernels.fft import plans, strips
+from ..kernels.packs.arithmetic import LANES
 from ..kernels.sweep import Optics, Scratch
 from ..kernels.variation import Variation
 from ..scan import Scan
@@ -75,6 +76,7 @@ class Propagator:
             readings=strips.strip_buffer(1, shape, self.real, rows=2 * strips.STRIP_ROWS)[0],
             incident=incident.reshape(slices, modes, *incident.shape[1:]),
             ramps=blank((2, max(shape)), dtype),
+            lines=blank((strips.STRIP_ROWS, shape[1] + -shape[1] % LANES + 2 * LANES), dtype),
             tilts=blank((2, max(shape)), dtype),
             group_sum=blank((0, 0, 0), dtype),
             probe_sum=blank((0, 0, 0), dtype),

@@ -52,6 +52,25 @@ class InPlace:
 
 
 @dataclass(frozen=True)
+class Leeway:
+    """How far a sweep may depart from the exact model, for speed. A varying probe has none."""
+
+    subpixels: int = 0
+    """If not zero, positions are rounded to so many steps in a pixel.
+
+    Frames that then have the same fractions are visited in groups, and the probe is shifted once for each.
+    """
+    shift_error: float = 0.0
+    """The share of a far-field probe's light that a shift may get wrong.
+
+    If that allows, it is interpolated.
+    """
+
+
+EXACT = Leeway()
+
+
+@dataclass(frozen=True)
 class Sweep:
     """By default, it only measures the fit."""
 
@@ -63,11 +82,7 @@ class Sweep:
     """The frames to visit. By default all."""
     components: np.ndarray | None = None
     """(K, H, W), to which the gradient of the probe's components is added: sum_n weights conj(window) chi."""
-    subpixels: int = 0
-    """If not zero, positions are rounded to so many steps in a pixel.
-
-    Frames that then have the same fractions are visited in groups, and the probe is shifted once for each.
-    """
+    leeway: Leeway = EXACT
 
 
 MEASURE = Sweep()

@@ -6,22 +6,23 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..kernels.detector import ERROR
 from ..model.coarse import Grids
 from ..model.estimate import Estimate
 from ..model.operator import Operator
-from ..model.residuals import Residuals, sample
+from ..model.residuals import Residuals, restricted, sample
+from ..model.sweep import Leeway, Sweep
 from ..result import Result
 from ..scan.coarsening import Coarsening
+from ..solvers.leeway import FINEST
 from ..solvers.state import Schedule, State
-from ..start.trials import beam_pattern, bright_lines
+from ..start.trials import QUICK_SIDES, beam_pattern, bright_lines
 from .options import Options
 
 log = logging.getLogger(__name__)
 
 FEWEST_PIXELS = 2**24
 """In all frames. A pass over fewer takes a fifth of a second."""
-SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
-"""Of coarse frames: quick to transform."""
 BEAM_ROOM = 1.25
 """A crop is this much wider than the direct beam, whose rim would else scatter round to the other side."""
 MOST_LOST = 0.005
@@ -42,6 +43,10 @@ Binning alone leaves half as much, but nearly all of that is the probe's, and no
 """
 FINE_STEP = 0.5
 """The image is nearly right, and a whole step would only add noise."""
+MISFIT_ERROR = 0.003
+"""The standard error to which the full frames' misfit is measured, as a share of it."""
+MOST_SAMPLED = 0.25
+"""Of the frames. If that takes more, all are visited."""
 _PREFIX = "coarse_"
 
 
@@ -124,6 +129,18 @@ class Coarse:
             residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
         )
 
+    def misfit(self, state: State) -> float:
+        """Of the full frames, which are mostly noise and so alike: a few tell it."""
+        full, estimate, errors = self.full, self.lifted(state).estimate, np.empty(0)
+        frames = np.random.default_rng(0).permutation(np.flatnonzero(full.data.in_use))
+        self.operator.data.cache.empty()
+        while len(errors) < MOST_SAMPLED * len(frames):
+            few, part = restricted(full, estimate, frames[len(errors) :])
+            errors = np.append(errors, full.comm.broadcast(few.sweep(part).frame_sums[:, ERROR]))
+            if errors.std() < MISFIT_ERROR * errors.mean() * np.sqrt(len(errors)):
+                return float(errors.mean() * len(frames) / full.data.statistics.total)
+        return full.sweep(estimate, Sweep(leeway=Leeway(FINEST))).misfit
+
     def leave(self, state: State, options: Options) -> State:
         log.info("going on to the full frames")
         self.operator.data.close()
@@ -171,11 +188,11 @@ def _along(light: np.ndarray, bright: np.ndarray, probe: np.ndarray) -> tuple[in
     side, binning = len(light), 1
     away = np.abs(np.arange(side) - side // 2) / side
     while (
-        side >= 2 * binning * SIDES[0]
+        side >= 2 * binning * QUICK_SIDES[0]
         and probe[away > PROBE_ROOM / (4 * binning)].sum() < MOST_OUTSIDE * probe.sum()
     ):
         binning *= 2
-    for count in (each for each in SIDES if BEAM_ROOM * np.ptp(bright) <= binning * each < side):
+    for count in (each for each in QUICK_SIDES if BEAM_ROOM * np.ptp(bright) <= binning * each < side):
         first = int(np.clip((bright[0] + bright[-1] + 1 - binning * count) // 2, 0, side - binning * count))
         if light[first : first + binning * count].sum() > (1 - MOST_LOST) * light.sum():
             return first, binning, count

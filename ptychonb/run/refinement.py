@@ -15,15 +15,16 @@ from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import contrast
+from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
 from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
-from ..solvers.rounding import with_rounding
+from ..solvers.regularisation.shares import affordable_shares
 from ..solvers.state import NO_LOSS_YET, Schedule, State
-from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
+from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed, is_beyond_counting
 from .options import Options
 from .solver import solver_for
 from .specimen import aperture_of
@@ -97,6 +98,9 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
     def is_due(state: State) -> bool:
         passes = state.schedule.passes
         is_ready = is_late(state) or passes >= _harmless_passes(operator, state)
+        is_ready |= is_noisy and not (
+            state.estimate.background.size or is_beyond_counting(operator, min(state.misfits, default=1))
+        )
         return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
@@ -116,7 +120,7 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
         return is_done(state) or state.schedule.passes >= state.schedule.next_look
 
     while (noise := state.schedule.noise) and not is_done(state):
-        engine = partial(regularised_descent, noise, options.regularise or 1.0)
+        engine = partial(regularised_descent, options.regularise or 1.0, state)
         noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
         yield from refine(Solver(engine, Steady(), is_stale, unknowns), noisy, state)
         if not is_done(state):
@@ -225,7 +229,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     if state.estimate.object.size > LARGE_OBJECT:
         state.previous = state.safe = None
-    measured = measure_noise(with_rounding(problem, state), state.estimate, noise)
+    measured = measure_noise(with_leeway(problem, state), state.estimate, noise)
     spectrum, prior = problem.operator.comm.broadcast(measured)
     state.schedule.noise = spectrum
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
@@ -242,11 +246,13 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         wiener_filter(problem, state.estimate, spectrum, prior, options.regularise or 1.0)
         if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
             hold_to_aberrations(problem.aperture, state.estimate)
+        shares = affordable_shares(state.estimate, spectrum.overlap)
         state.schedule = Schedule(
             passes=passes,
             offset=state.schedule.offset,
             variance=state.schedule.variance,
-            next_look=passes + SECOND_LOOK,
+            next_look=passes + (SECOND_LOOK if shares == 1 else SECOND_LOOK // 2),
+            shares=shares,
             noise=spectrum,
             regularised=0,
         )

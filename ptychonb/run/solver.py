@@ -50,7 +50,7 @@ def solver_for(options: Options, modes: int) -> Solver:
             "wirtinger" if options.engine == "wirtinger" else options.step_rule, options.step_decay
         )
         engine = partial(engine, plain=True) if engine is gradient_descent else engine
-        return Solver(engine, steps, is_done, unknowns, rounds=False)
+        return Solver(engine, steps, is_done, unknowns, is_exact=True)
     unknowns += [jump_strays] * bool(options.refine_positions and not options.is_thick)
     unknowns += [add_background_if_needed] * options.may_have_background
     is_patient = bool(options.refine_positions or options.vary_probe or options.fit_gain or modes > 1)

@@ -12,7 +12,6 @@ from ..errors import InputError
 from ..files import check_output
 from ..model.aberrations import as_text, named
 from ..model.operator import Operator
-from ..model.sweep import Sweep
 from ..parallel.gil import quick_switching
 from ..parallel.threads import Threads
 from ..result import Result
@@ -22,7 +21,6 @@ from ..scan.scan import Scan, checked_probe
 from ..scan.screening import screen, warnings_about
 from ..scan.widening import needed_margin_px, padded, widened
 from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
-from ..solvers.rounding import FINEST
 from ..solvers.state import State
 from ..solvers.stopping import MOST_PASSES
 from ..start.deconvolution import deconvolved_start, give_ramp_to_probe, second_iteration
@@ -201,13 +199,6 @@ class Run:
     def _use(self, coarse: Coarse | None) -> None:
         self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
 
-    def _on_full_frames(self) -> tuple[Operator, State]:
-        return (
-            (self._coarse.full, self._coarse.lifted(self.state))
-            if self._coarse
-            else (self.operator, self.state)
-        )
-
     def _judge(self) -> None:
         self.state.safe = None  # its memory serves the trials
         if not self._may_go_on:
@@ -238,7 +229,7 @@ class Run:
         goes_on = not self.is_done or self._may_go_on
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
         coarse = self._coarse.as_progress(self.state, goes_on) if self._coarse else {}
-        state = self._on_full_frames()[1]
+        state = self._coarse.lifted(self.state) if self._coarse else self.state
         result = as_result(state, self.scan, self.options, self._data_total, goes_on, is_kept)
         return replace(
             result,
@@ -252,10 +243,11 @@ class Run:
     def result(self) -> Result:
         """A snapshot whose last misfit is measured afresh."""
         if self.state.misfits:
-            operator, state = self._on_full_frames()
-            self.operator.data.cache.empty()  # the coarse frames make room
-            subpixels = FINEST if self._coarse else 0  # such frames are mostly noise
-            self.state.misfits[-1] = operator.sweep(state.estimate, Sweep(subpixels=subpixels)).misfit
+            self.state.misfits[-1] = (
+                self._coarse.misfit(self.state)
+                if self._coarse
+                else self.operator.sweep(self.state.estimate).misfit
+            )
         return self.snapshot()
 
     @quick_switching()

@@ -13,6 +13,11 @@ from .frames import ArrayFrames, FrameSource, SelectedFrames
 log = logging.getLogger(__name__)
 
 DEFAULT_MEMORY_BYTES = 128e6
+PASSING_BYTES = 2**24
+"""Frames that are needed once pass through this much of the pool.
+
+Touching fresh memory is slower than reading.
+"""
 
 
 class FrameCache:
@@ -39,7 +44,9 @@ class FrameCache:
         self.pool = np.empty((slots, *source.shape[1:]), source.dtype)
         self._held = [-1] * -(-slots // self._block)
 
-    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def groups(
+        self, order: np.ndarray, is_read_once: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Load the frames in groups that fit, and give each group's indices and its slots in `pool`.
 
         A group keeps the order it was given in, and blocks come in the order of their first mention.
@@ -51,11 +58,30 @@ class FrameCache:
             return
         blocks, visits = _by_block(order, self._block)
         place, first = np.zeros(blocks[-1] + 1, int), [turns[0] for turns in visits]
-        for group in np.array_split(np.argsort(first), -(-len(blocks) // len(self._held))):
+        room = len(self._held)
+        if is_read_once:
+            room = min(room, max(PASSING_BYTES // (self._block * self._source.frame_bytes), 1))
+        for group in np.array_split(np.argsort(first), -(-len(blocks) // room)):
             self._hold(blocks[group].tolist())
             place[blocks[group]] = np.arange(len(group))
             frames = order[np.sort(np.concatenate([visits[k] for k in group]))]
             yield frames, place[frames // self._block] * self._block + frames % self._block
+
+    def pick(self, indices: np.ndarray) -> np.ndarray:
+        """A copy of a few frames. Where single ones are quick to read, their blocks are not loaded."""
+        frames = np.zeros((len(indices), *self.pool.shape[1:]), self.pool.dtype)
+        if self._reads_singly:
+            SelectedFrames(self._source, indices).read_into(0, frames)
+            return frames
+        for found, slots in self.groups(np.unique(indices), is_read_once=True):
+            for index, slot in zip(found, slots, strict=True):
+                frames[indices == index] = self.pool[slot]
+        return frames
+
+    @property
+    def _reads_singly(self) -> bool:
+        is_quick = not self._source.costly or (self._source.chunk_frames == 1 and not self._copied)
+        return is_quick and len(self.pool) < len(self._source)
 
     def close(self) -> None:
         """Give back what a streamed scan took. It can still be read."""
@@ -112,13 +138,20 @@ def _by_block(order: np.ndarray, block_frames: int) -> tuple[np.ndarray, list[np
 
 
 class RegionCache(FrameCache):
-    """Holds and gives only the frames of one rank, under their indices in the whole scan."""
+    """Holds and gives only the frames of one rank, under their indices in the whole scan.
+
+    Others are picked as zeros.
+    """
+
+    _reads_singly = False
 
     def __init__(self, source: FrameSource, budget_bytes: float, own: np.ndarray) -> None:
         self._own, self._is_own = own, np.isin(np.arange(len(source)), own)
         super().__init__(SelectedFrames(source, self._own), budget_bytes)
 
-    def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def groups(
+        self, order: np.ndarray, is_read_once: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if len(local := np.searchsorted(self._own, order[self._is_own[order]])):
-            for frames, slots in super().groups(local):
+            for frames, slots in super().groups(local, is_read_once):
                 yield self._own[frames], slots

@@ -63,9 +63,7 @@ class Measurements:
             np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask, 0.0, ceilings
         )
         limits = (exclusions.lowest, self._ceilings)
-        self.statistics = measure_statistics(
-            scan, self.cache.pool, self.groups(self.own), limits, self.comm, self.threads
-        )
+        self.statistics = measure_statistics(scan, self.cache, self.own, limits, self.comm, self.threads)
 
     def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As `FrameCache.groups`, of the frames that are in use."""
@@ -106,11 +104,8 @@ class Measurements:
         )
 
     def _read(self, indices: np.ndarray) -> np.ndarray:
-        frames = np.zeros((len(indices), *self.scan.frame_shape), self.cache.pool.dtype)
-        places = np.argsort(indices)
         with self.comm.collective():
-            for found, slots in self.cache.groups(indices):
-                frames[places[np.searchsorted(indices[places], found)]] = self.cache.pool[slots]
+            frames = self.cache.pick(indices)
         self.comm.allreduce(frames)
         if frames.size > LARGE_SUBSET_PIXELS:
             self.cache.empty()

@@ -1,6 +1,5 @@
 """One look at every frame, for the few numbers that screening and solvers need."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..kernels import statistics as sums
+from ..kernels.arrays import blank
 from ..parallel.communicator import Communicator
 from ..parallel.threads import Threads
+from .cache import FrameCache
 from .frames import LARGEST_READING, as_float
 from .scan import Scan
 
@@ -25,6 +26,8 @@ DENSE = 1.2
 """Above a threshold, the next value lies within this factor."""
 LEAST_THRESHOLD = 0.03
 """Of a typical bright reading. A lower one takes too little light to bias the image."""
+EXACT_FRAMES = 256
+"""So many 16-bit readings add up exactly in single precision, which is twice as fast."""
 FILLED_PX = 16
 """Unknown pixels of the mean frame are filled in this far, as across a gap between detector modules."""
 
@@ -78,36 +81,38 @@ class Statistics:
 
 def measure_statistics(
     scan: Scan,
-    pool: np.ndarray,
-    groups: Iterable[tuple[np.ndarray, np.ndarray]],
+    cache: FrameCache,
+    frames: np.ndarray,
     limits: tuple[float, np.ndarray],
     comm: Communicator,
     threads: Threads,
 ) -> Statistics:
-    """Of the frames that `groups` loads into `pool`.
-
-    `limits` are the lowest reading and the (H, W) ceilings.
-    """
-    (lowest, ceilings), shape = limits, scan.frame_shape
-    given = np.array([ceilings, np.zeros(shape), np.indices(shape)[1]])
-    by_frame = np.zeros((len(scan), sums.FRAME_COLUMNS))
-    by_pixel = np.zeros((sums.HIGHEST + RANKED_READINGS, *shape))
-    by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
-    pool, most_amplitude, visited = pool.view(), None, np.zeros(1)
+    """Of this rank's `frames`. `limits` are the lowest reading and the (H, W) ceilings."""
+    (lowest, ceilings), shape, pool = limits, scan.frame_shape, cache.pool.view()
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+    real = np.float32 if pool.itemsize <= 2 else np.float64
+    given, by_pixel = blank((3, *shape), real), blank((sums.HIGHEST + RANKED_READINGS, *shape), real)
+    given[sums.CEILING], given[sums.COLUMN] = ceilings, np.arange(shape[1])
+    by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
+    by_frame, pixel_totals = np.zeros((len(scan), sums.FRAME_COLUMNS)), np.zeros((sums.LOWEST, *shape))
 
-    def add_band(slots: np.ndarray, most_amplitude: float, found: np.ndarray, thread: int) -> None:
+    def add_band(slots: np.ndarray, found: np.ndarray, thread: int) -> None:
         rows = threads.share(shape[0], thread)
         sums.add_frames(pool, slots, rows, given, lowest, most_amplitude, found[thread], by_pixel)
+        pixel_totals[:, slice(*rows)] += by_pixel[: sums.LOWEST, slice(*rows)]
+        by_pixel[: sums.LOWEST, slice(*rows)] = 0
 
     with comm.collective():
-        for frames, slots in groups:
-            if most_amplitude is None:
-                given[sums.PATTERN], most_amplitude = _usual_pattern(pool, slots, ceilings)
-            found = np.zeros((threads.count, len(frames), sums.FRAME_COLUMNS))
-            threads.run(partial(add_band, slots, most_amplitude, found))
-            by_frame[frames] = found.sum(axis=0)
-            visited += len(frames)
+        if len(frames):
+            few = frames[np.linspace(0, len(frames) - 1, PATTERN_FRAMES).astype(int)]
+            given[sums.PATTERN], most_amplitude = _usual_pattern(cache.pick(few), ceilings)
+            for indices, slots in cache.groups(frames, is_read_once=True):
+                for part in (slice(k, k + EXACT_FRAMES) for k in range(0, len(slots), EXACT_FRAMES)):
+                    found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
+                    threads.run(partial(add_band, slots[part], found))
+                    by_frame[indices[part]] = found.sum(axis=0)
+    by_pixel, visited = by_pixel.astype(float, copy=False), np.array([float(len(frames))])
+    by_pixel[: sums.LOWEST] = pixel_totals
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
         lows, highs = by_pixel[sums.LOWEST : sums.HIGHEST], by_pixel[sums.HIGHEST :]
@@ -134,9 +139,9 @@ def measure_statistics(
     )
 
 
-def _usual_pattern(pool: np.ndarray, slots: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, float]:
+def _usual_pattern(frames: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, float]:
     """The median amplitudes of a few frames, with a mean of zero and a norm of one; and the most to count."""
-    few = as_float(pool[slots[np.linspace(0, len(slots) - 1, PATTERN_FRAMES).astype(int)]])
+    few = as_float(frames)
     median = np.sqrt(np.sort(np.where(few < ceilings, few, 0), axis=0)[PATTERN_FRAMES // 2], dtype=float)
     pattern = (median - median[ceilings > 0].mean()) * (ceilings > 0)
     return pattern / (np.sqrt((pattern**2).sum()) or 1), MOST_AMPLITUDE * float(median.max())

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
-from .drift import is_distorting, is_drifting, note_change, note_distortion
+from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
+from .leeway import with_leeway
 from .problem import Problem
 from .state import LAST_STEP, Schedule, State
 
@@ -17,6 +18,13 @@ PATIENCE = 3
 WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
+FITTING_NOISE = 0.03
+"""Once it has been halved, a pass that gains less only fits the noise, unless further unknowns are coming."""
+NOISE_DRIFT = 0.05
+"""Times the step and the loss over the object's variance: a drift that small steps must still wait for.
+
+The noise leaves about as much error in the image.
+"""
 HASTY = 0.15
 """Passes through a thick crystal are dear, and once they gain less, they fit the model's own errors."""
 MOST_MOMENTUM = 0.9
@@ -90,7 +98,7 @@ class Annealing:
 
         But an image on its way keeps its momentum, and its step.
         """
-        is_moving = is_drifting(schedule) or is_distorting(schedule)
+        is_moving = is_drifting(schedule, _visible(schedule)) or is_distorting(schedule)
         is_on_its_way = is_moving and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
@@ -119,8 +127,10 @@ class Annealing:
         return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
     def _has_stalled(self, schedule: Schedule) -> bool:
+        is_annealing = schedule.step < 1 and not (self.patient or self.is_batch)
+        least = FITTING_NOISE if is_annealing else JITTER * min(schedule.step, 1)
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
-            1 + 2 * self.patient, JITTER * min(schedule.step, 1)
+            1 + 2 * self.patient, least
         )
 
 
@@ -156,12 +166,17 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)
 
 
+def _visible(schedule: Schedule) -> float:
+    in_noise = NOISE_DRIFT * schedule.step * schedule.safe_loss / schedule.variance
+    return min(VISIBLE, in_noise) if schedule.step < 1 else VISIBLE
+
+
 def _is_well_started(state: State) -> bool:
     return state.schedule.safe_misfit < GOOD_START * max(state.misfits, default=0)
 
 
 def _measure_safe(problem: Problem, state: State) -> None:
-    fit = problem.measure(state.estimate)
+    fit = with_leeway(problem, state).measure(state.estimate)
     state.schedule.safe_loss, state.schedule.safe_misfit = fit.loss, fit.misfit
 
 

@@ -1,15 +1,23 @@
-"""How finely a pass must place its frames.
+"""How exact a pass must be.
 
-A fractional position costs two FFTs more. Frames whose positions are rounded to the same fractions share
-those, so a pass rounds them as far as the misfit hides.
+A fractional position costs two FFTs more. A smooth probe can be interpolated instead, and frames whose
+positions are rounded to the same fractions share those FFTs. A pass does either as far as the misfit hides.
 """
 
 import math
 from dataclasses import replace
 
+from ..model.sweep import Leeway
 from .problem import Problem
-from .state import State
+from .state import NO_LOSS_YET, State
 
+OF_JITTER = 0.2
+"""Of the loss times the step, the light that may be wrong.
+
+PIE's steps put half as much noise into the probe.
+"""
+OF_VARIANCE = 0.003
+"""But no more than this share of what the object scatters, however noisy the frames."""
 STEPS = 2.0
 """In a pixel, if the loss equals the object's variance.
 
@@ -22,13 +30,18 @@ FEWEST_IN_GROUP = 2
 """On average. Fewer would save too little."""
 
 
-def with_rounding(problem: Problem, state: State) -> Problem:
-    """Positions that are being refined are left as they are."""
-    schedule, frames = state.schedule, len(problem.operator.scan)
-    if problem.refine_positions or not schedule.safe_loss > 0:
+def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
+    """For sweeps over one of so many shares of the frames.
+
+    Positions that are being refined are not rounded.
+    """
+    schedule, frames = state.schedule, len(problem.operator.scan) // shares
+    loss = schedule.safe_loss if schedule.safe_loss < NO_LOSS_YET else min(state.misfits, default=0)
+    if not loss > 0:
         return problem
-    needed = STEPS * math.sqrt(schedule.variance / schedule.safe_loss)
-    return replace(problem, subpixels=subpixels_for(frames, needed))
+    subpixels = subpixels_for(frames, STEPS * math.sqrt(schedule.variance / loss))
+    error = min(OF_JITTER * loss * min(schedule.step, 1), OF_VARIANCE * schedule.variance)
+    return replace(problem, leeway=Leeway(0 if problem.refine_positions else subpixels, error))
 
 
 def subpixels_for(frames: int, least: float = 0.0) -> int:

@@ -10,8 +10,8 @@ from ..model.estimate import Fit
 from .constraints import CONSTRAINTS, Constraint
 from .constraints.bounds import keep_in_bounds
 from .engines import Engine
+from .leeway import with_leeway
 from .problem import Problem
-from .rounding import with_rounding
 from .state import State
 from .unknowns import Unknown
 
@@ -36,8 +36,8 @@ class Solver:
     constraints: Sequence[Constraint] = CONSTRAINTS
     priors: Sequence[Callable[[Problem, State, float], None]] = ()
     """Each ends the engine's pass, with a strength that follows its step."""
-    rounds: bool = True
-    """Whether passes may round the positions: see `rounding`."""
+    is_exact: bool = False
+    """Whether passes take no `leeway`."""
 
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
@@ -54,7 +54,7 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
             step = solver.steps.prepare(problem, state)
             constrain()
             fit = solver.engine(
-                with_rounding(problem, state) if solver.rounds else problem, state.estimate, step
+                problem if solver.is_exact else with_leeway(problem, state), state.estimate, step
             )
             for prior in solver.priors:
                 prior(problem, state, step)

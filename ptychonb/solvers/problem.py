@@ -1,13 +1,13 @@
 """What is to be solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..model.aperture import Aperture
 from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
-from ..model.sweep import Accumulate, InPlace, Rule, Sweep
+from ..model.sweep import EXACT, Accumulate, InPlace, Leeway, Rule, Sweep
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,18 @@ class Problem:
     """Of the lens whose aberrations the probe is held to at low dose."""
     measured_lines: list[np.ndarray] | None = None
     """The frames' rows and columns inside a masked rim, to which the object's band is held."""
-    subpixels: int = 0
-    """As in `Sweep`."""
+    leeway: Leeway = EXACT
 
     def sweep(
         self,
         estimate: Estimate,
-        to_object: Accumulate | InPlace,
-        to_probe: Accumulate | InPlace | None,
+        to_object: Accumulate | InPlace | None,
+        to_probe: Accumulate | InPlace | None = None,
         order: np.ndarray | None = None,
     ) -> Fit:
         """An engine's pass."""
-        task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, subpixels=self.subpixels)
+        task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, leeway=self.leeway)
         return self.operator.sweep(estimate, task)
 
     def measure(self, estimate: Estimate) -> Fit:
-        return self.operator.sweep(estimate, Sweep(self.loss))
+        return replace(self, refine_positions=False).sweep(estimate, None)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate, Fit
-from ..model.sweep import Accumulate, Sweep
+from ..model.sweep import Accumulate
 from .contrast import contrast
 from .engines import Engine
 from .problem import Problem
@@ -27,7 +27,7 @@ DIM = 0.01
 def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: float) -> Fit:
     """A pass of the engine, and then that step."""
     fit, gradient = engine(problem, estimate, step), np.zeros_like(estimate.probe)
-    problem.operator.sweep(estimate, Sweep(probe=Accumulate(gradient)))
+    problem.sweep(estimate, None, Accumulate(gradient))
     turn_pupil(estimate, gradient)
     return fit
 

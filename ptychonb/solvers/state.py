@@ -63,6 +63,8 @@ class Schedule:
     """Once it has been measured."""
     regularised: int | None = None
     """How many passes have been regularised, if the run has gone over to that."""
+    shares: int = 1
+    """Of the frames, in the first of those passes."""
 
     def stalled(self, patience: int, worthwhile: float) -> bool:
         """Whether the last `patience` passes together gained less than this share of the loss."""

@@ -14,9 +14,9 @@ from ..model.estimate import Estimate, Fit
 from ..model.filters import filter_image
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
-from ..model.sweep import Accumulate, Rule, Sweep
+from ..model.sweep import Accumulate, Leeway, Rule, Sweep
 from ..scan.statistics import typical_intensity
-from ..solvers.rounding import subpixels_for
+from ..solvers.leeway import subpixels_for
 from .empty_frame import EmptyFrame
 from .line_search import LineSearch
 from .refraction import smooth_correction
@@ -97,7 +97,7 @@ def _deconvolved_iteration(
     empty, z = EmptyFrame(operator, estimate.probe), np.zeros_like(estimate.object)
     offset = DIM * typical_intensity(empty.intensity)
     rule, subpixels = Rule(RELATIVE, beta, offset=offset), subpixels_for(len(operator.scan))  # x is smooth
-    fit = operator.sweep(estimate, Sweep(rule, Accumulate(z), subpixels=subpixels)).summary
+    fit = operator.sweep(estimate, Sweep(rule, Accumulate(z), leeway=Leeway(subpixels))).summary
     background = estimate.background if estimate.background.size else 0
     transfers = empty.transfer_functions(1 / (empty.intensity + background + offset), rng)
     if not (peak := transfers[1].max()) > BLIND * transfers[0].max():

@@ -6,8 +6,7 @@ proposal, and if that stays in doubt, others race against it.
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -31,7 +30,7 @@ FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
 TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
 ROUND_PASSES = 4
-MOST_ROUNDS = 10
+MOST_ROUNDS = 11
 STILL_GAINING = 0.94
 """A trial goes on while each round lowers its misfit to this share."""
 FOUND = 0.05
@@ -53,20 +52,22 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
     def probe_at(focus: Focus) -> np.ndarray:
         return series.at(*np.multiply(focus, step_m))
 
-    def scorer(trials: Trials) -> Callable[[Focus], float]:
-        cropped = series.cropped(trials.beam)
-        return cache(lambda focus: trials.agreement(cropped.at(*np.multiply(focus, step_m)), axes))
+    cropped = series.cropped(trials.beam)
 
-    score = scorer(trials)
+    @cache
+    def score_on(frames: int, focus: Focus) -> float:
+        return with_frames(frames).agreement(cropped.at(*np.multiply(focus, step_m)), axes)
+
+    with_frames, score = cache(trials.with_frames), partial(score_on, trials.most_frames)
     line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
     peaks, is_faint = _peaks(score, line), trials.signal_share < FAINT
     if is_faint:
-        score = scorer(replace(trials, most_frames=max(FAINT_PIXELS // series[0].size, trials.most_frames)))
+        score = partial(score_on, max(FAINT_PIXELS // series[0].size, trials.most_frames))
     focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
     probe = probe_at(focus)
     if is_tried and not is_faint:
         frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
-        wider = replace(trials, most_frames=frames)
+        wider = with_frames(frames)
         trial = wider.searching(probe, axes)
         if (unexplained := _finish(trial)) > DOUBTFUL:
             rivals = {
@@ -120,7 +121,7 @@ def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focu
 
 def _finish(trial: Trial) -> float:
     """Run it while that pays, and give the share of the signal that it leaves unexplained."""
-    misfit = trial.run(ROUND_PASSES)
+    misfit = np.inf
     for _ in range(MOST_ROUNDS):
         before, misfit = misfit, trial.run(ROUND_PASSES)
         if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
+from typing import Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
@@ -11,7 +12,7 @@ from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
-from ..model.residuals import FEWEST_IN_SAMPLE, Residuals
+from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan import Scan
 from ..scan.frames import ArrayFrames
@@ -32,17 +33,16 @@ from .refraction import is_deflected, smooth_correction
 AS_GIVEN = np.eye(2)
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
-BRIGHT, SMALLEST_BEAM_PX = 0.15, 32
-"""Of a typical bright reading, where the direct beam ends.
-
-A smaller window would round positions too much.
-"""
+BRIGHT = 0.15
+"""Of a typical bright reading, where the direct beam ends."""
+QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
+"""Of a part of the detector: quick to transform. A smaller one would round positions too much."""
 MOST_OF_BEAM = 0.85
-"""Of its width. Its outermost pixels are not worth a window twice as wide."""
+"""Of its width. Its outermost pixels are not worth a wider window."""
 THICK_PASSES = 6
 """By then a slab in the right place has pulled clear of its neighbours."""
 SIGNAL_PIXELS = 2**20
-"""Enough to tell whether the frames are mostly noise."""
+"""Enough to tell signal from noise."""
 ENDLESS = 10**6
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
@@ -111,7 +111,7 @@ class Trial:
         return self.state.misfits[-1]
 
     def unexplained(self) -> float:
-        return Residuals.of(self._problem.operator, self.state.estimate).unexplained
+        return Residuals.of(*sample(self._problem.operator, self.state.estimate, SIGNAL_PIXELS)).unexplained
 
 
 @dataclass
@@ -125,6 +125,9 @@ class Trials:
     most_frames: int = 64
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
+
+    def with_frames(self, count: int) -> Self:
+        return self if count == self.most_frames else replace(self, most_frames=count)
 
     @cached_property
     def _operator(self) -> Operator:
@@ -168,7 +171,7 @@ class Trials:
         window = [slice(0, side) for side in sides]
         if self.whole.scan.geometry.propagation == "far":
             for axis, (side, lines) in enumerate(zip(sides, bright_lines(pattern), strict=True)):
-                size = max(1 << int(MOST_OF_BEAM * (lines[-1] - lines[0])).bit_length(), SMALLEST_BEAM_PX)
+                size = next((each for each in QUICK_SIDES if each > MOST_OF_BEAM * np.ptp(lines)), side)
                 if size < side:
                     first = int(np.clip((lines[0] + lines[-1] + 1 - size) // 2, 0, side - size))
                     window[axis] = slice(first, first + size)

@@ -11,9 +11,9 @@ from ptychonb import reconstruct
 from ptychonb.kernels.sample import Weight
 from ptychonb.model.groups import grouped
 from ptychonb.model.slab import Slab
-from ptychonb.model.sweep import Accumulate, InPlace, Sweep
+from ptychonb.model.sweep import Accumulate, InPlace, Leeway, Sweep
 from ptychonb.simulation.patterns import fermat
-from ptychonb.solvers import rounding
+from ptychonb.solvers import leeway
 
 pytestmark = pytest.mark.kernels
 
@@ -38,7 +38,7 @@ def gradients(operator, estimate, **task):
 def test_groups_give_what_single_frames_give_at_the_rounded_positions(geometry, shape, modes, threads):
     scan, estimate, rounded = crowded(geometry, shape, modes)
     operator = operator_of(scan, modes, threads=threads)
-    found = gradients(operator, estimate, subpixels=3)
+    found = gradients(operator, estimate, leeway=Leeway(3))
     for actual, expected in zip(found, gradients(operator, rounded), strict=True):
         assert_close(actual, expected)
     s, root = dense_s(scan, rounded), np.sqrt(scan.frames.read().astype(float))[:, None]
@@ -55,7 +55,7 @@ def test_groups_through_slices():
     )
     operator = operator_of(scan, 2).through(Slab(1e-4))
     for actual, expected in zip(
-        gradients(operator, estimate, subpixels=3), gradients(operator, rounded), strict=True
+        gradients(operator, estimate, leeway=Leeway(3)), gradients(operator, rounded), strict=True
     ):
         assert_close(actual, expected)
 
@@ -64,7 +64,7 @@ def test_a_probe_that_moves_in_place_gets_every_frames_share():
     scan, estimate, rounded = crowded("far", (9, 12), 1)
     operator, before = operator_of(scan, 1), estimate.probe.copy()
     expected = gradients(operator, rounded)[1]
-    operator.sweep(estimate, Sweep(probe=InPlace(Weight(1e-5), batch=3), subpixels=3))
+    operator.sweep(estimate, Sweep(probe=InPlace(Weight(1e-5), batch=3), leeway=Leeway(3)))
     assert_close((estimate.probe - before) / 1e-5, expected, 0.01)
 
 
@@ -83,9 +83,9 @@ def test_a_run_rounds_only_as_far_as_the_noise_hides(photons, is_rounded, monkey
     case = kinds.measured(
         np.random.default_rng(0), kinds.focused((32, 32), 0.2, (14, 14)), 2.5 * fermat(600), photons=photons
     )
-    chosen, choose = [], rounding.subpixels_for
-    monkeypatch.setattr(rounding, "subpixels_for", lambda *given: chosen.append(choose(*given)) or chosen[-1])
+    chosen, choose = [], leeway.subpixels_for
+    monkeypatch.setattr(leeway, "subpixels_for", lambda *given: chosen.append(choose(*given)) or chosen[-1])
     error = case.error(reconstruct(case.scan, threads=1))
     assert bool(chosen[-1]) == is_rounded
-    monkeypatch.setattr(rounding, "subpixels_for", lambda *given: 0)
+    monkeypatch.setattr(leeway, "subpixels_for", lambda *given: 0)
     assert error < 1.1 * case.error(reconstruct(case.scan, threads=1)) + 1e-6

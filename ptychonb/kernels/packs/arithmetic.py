@@ -172,6 +172,7 @@ for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.ge, "
 _operator(operator.sub, _plain("fsub"))
 _operator(operator.truediv, _plain("fdiv"))
 _operator(operator.and_, lambda builder, a, b, _: builder.and_(a, b))
+_operator(operator.or_, lambda builder, a, b, _: builder.or_(a, b))
 
 conj_times = _binary(lambda builder, a, b, _: _complex_product(builder, a, b, conjugate_a=True))
 """conj(a) * b."""
@@ -195,6 +196,14 @@ def sqrt(_: Any, pack: Any) -> Typed:
         return call_llvm(builder, "sqrt.{}", pack.vector, pack.vector, list(args))
 
     return pack(pack), emit
+
+
+@intrinsic
+def any_of(_: Any, condition: Any) -> Typed:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.is_not_null(builder, builder.bitcast(args[0], ir.IntType(LANES)))
+
+    return types.boolean(condition), emit
 
 
 @intrinsic

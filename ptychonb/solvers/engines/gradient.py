@@ -33,11 +33,17 @@ def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: b
     return fit
 
 
-def gradients(problem: Problem, estimate: Estimate) -> tuple[Fit, np.ndarray, np.ndarray | None]:
+def gradients(
+    problem: Problem, estimate: Estimate, frames: np.ndarray | None = None
+) -> tuple[Fit, np.ndarray, np.ndarray | None]:
     """The fit, and the loss's gradients in the object and, unless that is fixed, in the probe."""
     to_object = Accumulate(blank(estimate.object.shape, problem.operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, problem.operator.dtype))
-    return problem.sweep(estimate, to_object, to_probe), to_object.into, to_probe.into if to_probe else None
+    return (
+        problem.sweep(estimate, to_object, to_probe, frames),
+        to_object.into,
+        to_probe.into if to_probe else None,
+    )
 
 
 def wirtinger_flow(problem: Problem, estimate: Estimate, step: float) -> Fit:

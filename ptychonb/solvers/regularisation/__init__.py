@@ -6,5 +6,6 @@ loss's curvature and v the noise's variance, the data alone give the object with
 give beyond that is S. No weight is left to tune, and where S is far above the noise, nothing is smoothed.
 
 `fields` has amplitude and phase as linear fields, `prior` finds H and S, and `descent` takes the steps.
-`depth` smooths a thick object along the beam, and `lens` holds a probe to its aberrations.
+`shares` says how many a pass takes. `depth` smooths a thick object along the beam, and
+`lens` holds a probe to its aberrations.
 """

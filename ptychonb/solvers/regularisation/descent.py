@@ -1,23 +1,26 @@
 """The regularised passes: an engine, its step rule, and when to stop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.fft import fft2, ifft2, ifftshift
 
 from ...kernels.arrays import descend
 from ...model.estimate import Estimate, Fit
+from ...model.groups import even_shares
 from ...model.preconditioners import probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting
 from ..engines.gradient import gradients
+from ..leeway import with_leeway
 from ..problem import Problem
 from ..pupil_step import turn_pupil
 from ..state import NoiseSpectrum, Schedule, State
-from .fields import RINGS, fields_of
+from .fields import RINGS, Fields, fields_of
 from .lens import step_aberrations
 from .prior import find_prior, of_eigenvalues
+from .shares import shares_in_pass, steps_made
 
 MOST_CURVATURE = 1.2
 """Of any frequency, over the illumination, with room for momentum."""
@@ -39,37 +42,58 @@ The fewer frames hold the object, the more it follows the pupil, and momentum wo
 """
 MOST_STREAK = 8
 """Gives a momentum of 0.7. Steps that know the curvature need no more."""
-FEWEST_PASSES, MOST_PASSES = 8, 40
+FEWEST_STEPS, MOST_PASSES = 8, 40
 """The first are enough for all but the lowest frequencies. Beyond the last, only noise moves."""
-UNSEEN = 0.01
+UNSEEN = 0.05
 """A drift of this share of the noise's error cannot be seen."""
 
 
 def regularised_descent(
-    noise: NoiseSpectrum, strength: float, problem: Problem, estimate: Estimate, step: float
+    strength: float, state: State, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
+    """A step for each share of the frames, with the prior that the first of them shows."""
+    schedule, noise, count = state.schedule, state.schedule.noise, shares_in_pass(state.schedule)
+    assert noise
+    problem, of_share = with_leeway(problem, state, count), replace(noise, variance=count * noise.variance)
+    fit, precisions = None, dict[int, np.ndarray]()
+    for frames in even_shares(estimate.positions_px, count, problem.rng) if count > 1 else [None]:
+        if fit:
+            schedule.streak = min(schedule.streak + 1, MOST_STREAK)
+            Steady().prepare(problem, state)
+        part, of_object, of_probe = gradients(problem, estimate, frames)
+        fit = part if fit is None else fit + part
+        if not np.isfinite(fit.loss):  # the step rule goes back
+            break
+        if of_probe is not None:
+            _step_probe(problem, estimate, count * of_probe, step, noise)
+        of_object *= count
+        bound = _curvature_bound(problem, estimate, noise) / step
+        for tile, fields in enumerate(fields_of(problem, estimate)):
+            slopes = fields.slopes(of_object)
+            if tile not in precisions:
+                precisions[tile] = strength / count * find_prior(fields, slopes, of_share).precision
+            _step_fields(fields, slopes, bound, precisions[tile])
+    assert fit
+    return fit
+
+
+def _step_fields(fields: Fields, slopes: list[np.ndarray], bound: np.ndarray, precision: np.ndarray) -> None:
     """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M above H."""
-    fit, of_object, of_probe = gradients(problem, estimate)
-    if not np.isfinite(fit.loss):  # the step rule goes back
-        return fit
+    inverse = np.linalg.inv(bound + precision)
+    from_data, from_prior = fields.times(inverse, slopes), fields.times(inverse @ precision, fields.spectra)
+    fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
+
+
+def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum) -> np.ndarray:
+    """M, (rings, 2, 2)."""
     slices = len(estimate.slices)
     by_ring = np.maximum(LEAST_CURVATURE, min(DOUBT * noise.error, MOST_DOUBT))
     least = np.tile(by_ring, (slices, 1)) * np.sqrt(slices)
     if problem.pure_phase:  # whose contrast is then all that it scatters
         least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
-    bound = of_eigenvalues(
-        np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE) / step
+    return of_eigenvalues(
+        np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)
     )
-    if of_probe is not None:
-        _step_probe(problem, estimate, of_probe, step, noise)
-    for fields in fields_of(problem, estimate):
-        slopes = fields.slopes(of_object)
-        precision = strength * find_prior(fields, slopes, noise).precision
-        inverse = np.linalg.inv(bound + precision)
-        from_data = fields.times(inverse, slopes)
-        from_prior = fields.times(inverse @ precision, fields.spectra)
-        fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
-    return fit
 
 
 def _step_probe(
@@ -108,9 +132,9 @@ class Steady(Annealing):
 
 
 def has_come_to_rest(state: State) -> bool:
-    schedule, passes = state.schedule, state.schedule.regularised or 0
+    schedule, steps = state.schedule, steps_made(state.schedule)
     # These passes jitter less than the engine's, so a slower drift shows.
     visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error if schedule.noise else 0)
-    is_over = passes >= MOST_PASSES or schedule.step < schedule.last_step
+    is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
     is_still = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule, visible)
-    return is_over or (passes >= FEWEST_PASSES and is_still)
+    return is_over or (steps >= FEWEST_STEPS and is_still)

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...kernels.detector import POISSON
 from ...model.estimate import Estimate
+from ...model.groups import even_shares
 from ...model.preconditioners import overlap_of
 from ...model.residuals import Noise
-from ...model.sweep import COUNT_OFFSET, Accumulate, Sweep
+from ...model.sweep import COUNT_OFFSET, Accumulate
 from ..problem import Problem
 from ..state import NoiseSpectrum
 from .fields import RINGS, Fields, fields_of
@@ -54,12 +55,14 @@ class Priors:
 
 
 def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[NoiseSpectrum, Priors]:
-    """Two halves of the frames have gradients that differ by noise alone, and its covariance is v H."""
-    halves = np.array_split(problem.rng.permutation(len(problem.operator.scan)), 2)
+    """Two halves of the frames have gradients that differ by noise alone, and its covariance is v H.
+
+    Neighbours go to different halves, so that what the model still lacks mostly cancels.
+    """
+    halves = even_shares(estimate.positions_px, 2, problem.rng)
     total, difference = np.zeros_like(estimate.object), np.zeros_like(estimate.object)
     for half, into in zip(halves, (total, difference), strict=True):
-        task = Sweep(problem.loss, Accumulate(into), order=np.sort(half), subpixels=problem.subpixels)
-        problem.operator.sweep(estimate, task)
+        replace(problem, refine_positions=False).sweep(estimate, Accumulate(into), order=half)
     total += difference
     difference *= -2
     difference += total
