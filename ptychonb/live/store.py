@@ -1,19 +1,16 @@
 """Every frame of a live scan: the latest in a ring in memory, the others in a temporary file."""
 
-import math
-import mmap
 import queue
-import sys
 import tempfile
 import threading
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from typing import IO
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import copy
+from ..scan.cache import frame_store
 from ..scan.frames import BLOCK_BYTES, ArrayFrames, FrameSource, cast_into, kernel_dtype
 
 
@@ -47,9 +44,7 @@ class FrameStore(FrameSource):
         with self._room:
             if not len(self) and not self._is_sealed:
                 self.dtype = kernel_dtype(frame.dtype)
-                self._ring = _in_small_pages(
-                    (self._budget_bytes // self.frame_bytes, *frame.shape), self.dtype
-                )
+                self._ring = frame_store((self._budget_bytes // self.frame_bytes, *frame.shape), self.dtype)
             if self.dtype.kind != "f" and kernel_dtype(frame.dtype) != self.dtype:
                 raise InputError(f"the frame is {frame.dtype}, but the scan began with {self.dtype}")
             if not self._room.wait_for(self._can_append, None if wait else 0):
@@ -140,16 +135,6 @@ class FrameStore(FrameSource):
         with self._room:
             self._spilled += len(block)
             self._room.notify_all()
-
-
-def _in_small_pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """NumPy would ask Linux for pages of 2 MB, and the frame that first touches one waits for all of it."""
-    if sys.platform != "linux":
-        return np.empty(shape, dtype)
-    memory = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, mmap.MAP_PRIVATE)
-    with suppress(OSError):  # a kernel without huge pages
-        memory.madvise(mmap.MADV_NOHUGEPAGE)
-    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 def _copy(frame: np.ndarray, out: np.ndarray) -> None:

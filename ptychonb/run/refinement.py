@@ -24,6 +24,7 @@ from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.shares import affordable_shares
 from ..solvers.state import NO_LOSS_YET, Schedule, State
+from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed, is_beyond_counting
 from .options import Options
 from .solver import solver_for
@@ -49,6 +50,8 @@ MOST_STRUCTURE = 0.25
 """Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
 BRIGHT = 0.2
 """Of a thick crystal's first misfit. If noise leaves less, it is not worth a pass to measure."""
+CLEAN = 0.005
+"""Of the object's variance. A smaller misfit leaves no noise that shows, even with little overlap."""
 EARLY_LOOKS = 6
 """The most passes between looks while the engine is fitting a background's noise bit by bit."""
 SECOND_LOOK = 4
@@ -218,6 +221,10 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     """Measure it, and go over to regularised passes if it shows in the image."""
     threshold = problem.operator.data.statistics.threshold
     is_wanted = options.regularise or threshold or state.schedule.regularised is not None
+    is_clean = state.schedule.safe_misfit < CLEAN * state.schedule.variance
+    if is_clean and least and not (is_wanted or state.estimate.background.size):  # which dilutes the misfit
+        state.schedule.next_look = MOST_PASSES
+        return
     residuals = Residuals.of(*sample(problem.operator, state.estimate))
     noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
     is_bright = state.schedule.is_explained and state.misfits[-1] < BRIGHT * state.misfits[0]

@@ -1,8 +1,12 @@
 """Frames for the sweep, within a memory budget."""
 
 import logging
+import math
+import mmap
+import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
@@ -41,7 +45,7 @@ class FrameCache:
             )
         self._block, room = source.block_frames(budget_bytes), int(budget_bytes) // source.frame_bytes
         slots = len(source) if room >= len(source) else room - room % self._block
-        self.pool = np.empty((slots, *source.shape[1:]), source.dtype)
+        self.pool = frame_store((slots, *source.shape[1:]), source.dtype)
         self._held = [-1] * -(-slots // self._block)
 
     def groups(
@@ -91,7 +95,7 @@ class FrameCache:
     def empty(self) -> None:
         """Free the pool of a streamed scan, until frames are asked for again."""
         if len(self.pool) < len(self._source):  # a new pool takes no memory until it is filled
-            self.pool, self._held = np.empty_like(self.pool), [-1] * len(self._held)
+            self.pool, self._held = frame_store(self.pool.shape, self.pool.dtype), [-1] * len(self._held)
 
     def _drop_copy(self) -> None:
         if self._copy:
@@ -126,6 +130,16 @@ class FrameCache:
                 )
                 self._may_copy = False
                 self._drop_copy()
+
+
+def frame_store(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array. NumPy would ask Linux for pages of 2 MB, whose first touch can take milliseconds."""
+    if sys.platform != "linux" or not math.prod(shape):
+        return np.empty(shape, dtype)
+    memory = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, mmap.MAP_PRIVATE)
+    with suppress(OSError):  # a kernel without huge pages
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 def _by_block(order: np.ndarray, block_frames: int) -> tuple[np.ndarray, list[np.ndarray]]:

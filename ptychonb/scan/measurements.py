@@ -77,7 +77,9 @@ class Measurements:
     def readings(self) -> tuple[np.ndarray, np.ndarray]:
         """Of a subset: all frames as float32, with zero for a reading that does not count; and which do."""
         valid = self.is_valid(frames := self.scan.frames.read()) & self.in_use[:, None, None]
-        return np.where(valid, frames, 0).astype(np.float32), valid
+        readings = np.zeros(frames.shape, np.float32)
+        np.copyto(readings, frames, where=valid)
+        return readings, valid
 
     def quantiles(self, share: float) -> np.ndarray:
         """(N,) of each frame's valid readings."""

@@ -30,7 +30,7 @@ FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
 TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
 ROUND_PASSES = 4
-MOST_ROUNDS = 11
+MOST_ROUNDS = 10
 STILL_GAINING = 0.94
 """A trial goes on while each round lowers its misfit to this share."""
 FOUND = 0.05
@@ -121,7 +121,7 @@ def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focu
 
 def _finish(trial: Trial) -> float:
     """Run it while that pays, and give the share of the signal that it leaves unexplained."""
-    misfit = np.inf
+    misfit = np.inf if trial.readings > 2 * TRIAL_PIXELS else trial.run(ROUND_PASSES)  # cheap ones go on
     for _ in range(MOST_ROUNDS):
         before, misfit = misfit, trial.run(ROUND_PASSES)
         if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:

@@ -1,5 +1,6 @@
 """Quick trials on a few frames, which judge a guess of the probe or of the scan's axes."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
@@ -101,6 +102,7 @@ class Trial:
 
     def __init__(self, operator: Operator, engine: Engine, estimate: Estimate) -> None:
         self._problem = Problem(operator, np.random.default_rng(0))
+        self.readings = math.prod(operator.scan.frames.shape)
         self._solver = Solver(engine, Annealing(ENDLESS), after(ENDLESS), [scale_frames, fit_background])
         self.state = State(estimate, Schedule(TRIAL_STEP, passes=1))  # so its first step is not on trial
 
