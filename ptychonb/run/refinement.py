@@ -25,7 +25,7 @@ from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.shares import affordable_shares
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.stopping import MOST_PASSES
-from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed, is_beyond_counting
+from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
 from .solver import solver_for
 from .specimen import aperture_of
@@ -79,7 +79,7 @@ With less unexplained, a crystal is found: a large step alone leaves half as muc
 
 
 def refinement(operator: Operator, state: State, options: Options, is_noisy: bool = False) -> Iterator[None]:
-    """Frames that are known to be noisy are regularised as soon as their residuals allow."""
+    """Frames that are known to be noisy are regularised, however little that seems to gain."""
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
@@ -101,9 +101,6 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
     def is_due(state: State) -> bool:
         passes = state.schedule.passes
         is_ready = is_late(state) or passes >= _harmless_passes(operator, state)
-        is_ready |= is_noisy and not (
-            state.estimate.background.size or is_beyond_counting(operator, min(state.misfits, default=1))
-        )
         return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):

@@ -19,6 +19,8 @@ COHERENT = 0.75
 """The power of their sum, over what it would be if they were all alike. Noise gives a quarter, or less."""
 VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
+GROWTH = 0.015
+"""Of the variance, over the last few passes. Noise alone adds less to a regularised image."""
 SWELLING_PX = 0.02
 """In a pass, at most, by the loss of amplitudes alone, which prefers a magnified object."""
 
@@ -38,6 +40,7 @@ def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> N
         trend = trend - (weights * trend).sum() * (np.ptp(trend) > 0)
         change -= trend * (weights * trend * change).sum() / ((weights * trend**2).sum() or 1)
     variance = 1 - abs(mean[is_scanned].mean()) ** 2 / (intensity.real[is_scanned].mean() or 1)
+    schedule.earlier_variances = [*schedule.earlier_variances[2 - PASSES :], schedule.variance]
     schedule.variance = max(float(variance), 1e-8)
     schedule.changes = [
         *schedule.changes[1 - PASSES :],
@@ -67,6 +70,11 @@ def distortion(before_px: np.ndarray, after_px: np.ndarray) -> np.ndarray:
 
 def is_drifting(schedule: Schedule, visible: float = VISIBLE) -> bool:
     return _add_up(schedule.changes, visible)
+
+
+def is_gaining_contrast(schedule: Schedule) -> bool:
+    """Fine detail comes slowly from a dark field of lone counts, and the cells do not show it."""
+    return schedule.variance > (1 + GROWTH) * min(schedule.earlier_variances[:1], default=1)
 
 
 def is_distorting(schedule: Schedule) -> bool:

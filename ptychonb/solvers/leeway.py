@@ -26,8 +26,8 @@ pixel. With f = 0.15, that is 2 % of the loss.
 """
 GROUP, COARSEST, FINEST = 16, 5, 13
 """The steps are no coarser than gives groups of so many frames, as far as these bounds allow."""
-FEWEST_IN_GROUP = 2
-"""On average. Fewer would save too little."""
+FEWEST_IN_GROUP, ENOUGH_IN_GROUP = 2, 6
+"""On average. Fewer would save too little, and more are quicker than interpolating."""
 
 
 def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
@@ -39,9 +39,12 @@ def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
     loss = schedule.safe_loss if schedule.safe_loss < NO_LOSS_YET else min(state.misfits, default=0)
     if not loss > 0:
         return problem
-    subpixels = subpixels_for(frames, STEPS * math.sqrt(schedule.variance / loss))
+    needed = STEPS * math.sqrt(schedule.variance / loss)
+    subpixels = 0 if problem.refine_positions else subpixels_for(frames, needed)
     error = min(OF_JITTER * loss * min(schedule.step, 1), OF_VARIANCE * schedule.variance)
-    return replace(problem, leeway=Leeway(0 if problem.refine_positions else subpixels, error))
+    return replace(
+        problem, leeway=Leeway(subpixels, 0.0 if 0 < ENOUGH_IN_GROUP * subpixels**2 <= frames else error)
+    )
 
 
 def subpixels_for(frames: int, least: float = 0.0) -> int:

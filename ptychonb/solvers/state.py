@@ -53,6 +53,8 @@ class Schedule:
     """Of the scan, likewise."""
     variance: float = 1.0
     """Of the object, over its mean intensity, after the last pass."""
+    earlier_variances: list[float] = field(default_factory=list)
+    """After the few before it."""
     next_look: int = 0
     """The first pass after which the noise may be measured."""
     is_explained: bool = False

@@ -26,8 +26,11 @@ TOTALS_WEIGHT = 10
 """Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
 DEFLECTED_PX = 0.5
 """If a quarter of the frames are deflected by more, the object smears the mean frame."""
-ITERATIONS = 25
-"""Of conjugate gradients. Only the rim of the scan makes it take more than one."""
+ITERATIONS, CONVERGED = 25, 1e-4
+"""Of conjugate gradients, and their squared residual's fall.
+
+Only the rim of the scan makes it take more than one.
+"""
 
 
 def is_deflected(statistics: Statistics) -> bool:
@@ -109,12 +112,13 @@ def _least_squares(
         seen = weights * irfft2((response * spectra).sum(axis=1), grid)
         return irfft2(adjoint(seen) + roughness * spectra, grid)
 
-    residual, last = irfft2(adjoint(targets), grid), np.inf
+    residual, last, first = irfft2(adjoint(targets), grid), np.inf, 0.0
     x, direction = np.zeros((2, 2, *grid))
     for _ in range(ITERATIONS):
         descent = irfft2(np.einsum("...ij,j...->i...", inverse, rfft2(residual)), grid)
-        if not (size := (descent * residual).sum()) > 0:
+        if not (size := (descent * residual).sum()) > CONVERGED * first:
             break
+        first = first or size
         direction, last = descent + size / last * direction, size
         length = size / (direction * (change := normal(direction))).sum()
         x, residual = x + length * direction, residual - length * change

@@ -11,7 +11,7 @@ from ...model.groups import even_shares
 from ...model.preconditioners import probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..contrast import contrast
-from ..drift import VISIBLE, is_drifting
+from ..drift import VISIBLE, is_drifting, is_gaining_contrast
 from ..engines.gradient import gradients
 from ..leeway import with_leeway
 from ..problem import Problem
@@ -40,8 +40,8 @@ LOOSE = 4
 
 The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
 """
-MOST_STREAK = 8
-"""Gives a momentum of 0.7. Steps that know the curvature need no more."""
+MOST_STREAK = 12
+"""Gives a momentum of 0.8. Steps that know the curvature need no more."""
 FEWEST_STEPS, MOST_PASSES = 8, 40
 """The first are enough for all but the lowest frequencies. Beyond the last, only noise moves."""
 UNSEEN = 0.05
@@ -136,5 +136,5 @@ def has_come_to_rest(state: State) -> bool:
     # These passes jitter less than the engine's, so a slower drift shows.
     visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error if schedule.noise else 0)
     is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
-    is_still = schedule.stalled(PATIENCE, WORTHWHILE) and not is_drifting(schedule, visible)
-    return is_over or (steps >= FEWEST_STEPS and is_still)
+    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
+    return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)

@@ -7,7 +7,6 @@ import numpy as np
 from ...kernels.detector import BACKGROUND_CURVATURE, BACKGROUND_SLOPE
 from ...kernels.jit import brief_kernel
 from ...model.estimate import Fit
-from ...model.operator import Operator
 from ..annealing import SETTLED_STEP, has_settled
 from ..problem import Problem
 from ..state import State
@@ -32,19 +31,12 @@ def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> Non
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    schedule, noise = state.schedule, problem.operator.data.statistics.counting_misfit
     is_settled = step <= SETTLED_STEP or has_settled(state)  # before that, it would soak up the object
-    if (
-        is_settled
-        and not state.estimate.background.size
-        and is_beyond_counting(problem.operator, state.schedule.safe_misfit)
-    ):
+    if is_settled and not state.estimate.background.size and schedule.safe_misfit > UNEXPLAINED * noise:
         log.info("more misfit remains than counting noise explains: fitting a detector background too")
         for each in filter(None, (state.estimate, state.previous, state.safe)):
             each.background = np.zeros(problem.operator.scan.frame_shape)
-
-
-def is_beyond_counting(operator: Operator, misfit: float) -> bool:
-    return misfit > UNEXPLAINED * operator.data.statistics.counting_misfit
 
 
 @brief_kernel
