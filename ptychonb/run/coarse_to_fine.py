@@ -41,6 +41,11 @@ UNSEEN, SCATTERS = 0.04, 3
 
 Binning alone leaves half as much, but nearly all of that is the probe's, and none shows in a noisy image.
 """
+CROPPED_DETAIL, VISIBLE_DETAIL = 0.2, 0.005
+"""The image's error for each share of its scattering that the crop loses, and what error is worth mending.
+
+A weak object scatters little, so a crop can keep nearly all the light and yet lose its detail.
+"""
 FINE_STEP = 0.5
 """The image is nearly right, and a whole step would only add noise."""
 MISFIT_ERROR = 0.003
@@ -121,12 +126,21 @@ class Coarse:
         return {_PREFIX + key: value for key, value in stored.items()}
 
     def misses_detail(self, state: State) -> bool:
-        """Whether the full frames show far more than the state explains."""
+        """Whether the crop has lost enough to show, or the full frames show far more than the state
+        explains.
+        """
         self.operator.data.cache.empty()
-        residuals = Residuals.of(*sample(self.full, self.lifted(state).estimate))
+        estimate, schedule = self.lifted(state).estimate, state.schedule
+        light = self.full.data.statistics.mean_frame - (
+            estimate.background if estimate.background.size else 0
+        )
+        lost = 1 - light[self._grids.coarsening.window].sum() / light.sum()
+        noise = schedule.noise.error if schedule.noise else 0
+        residuals = Residuals.of(*sample(self.full, estimate))
         self.full.data.cache.empty()
         return self.full.comm.broadcast(
-            residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
+            CROPPED_DETAIL * lost / schedule.variance > max(VISIBLE_DETAIL, noise)
+            or residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
         )
 
     def misfit(self, state: State) -> float:

@@ -13,6 +13,7 @@ from ptychonb import Reconstruction, reconstruct
 from ptychonb.model.coarse import Grids
 from ptychonb.model.estimate import Estimate
 from ptychonb.run import coarse_to_fine
+from ptychonb.scan import measurements
 from ptychonb.scan.coarsening import Coarsening
 from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.patterns import fermat
@@ -89,6 +90,24 @@ def test_a_bright_scan_is_left_whole_and_would_else_go_on_to_its_full_frames(cap
     monkeypatch.setattr(coarse_to_fine, "UNSEEN", 0.01)
     assert case.error(reconstruct(case.scan, threads=1)) < 1.5 * whole < 0.005
     assert "going on to the full frames" in caplog.text
+
+
+def test_a_weak_objects_detail_is_not_lost_with_the_crop(caplog):
+    def weak(rng, shape):
+        return np.exp(0.12j * kinds.smooth_noise(rng, shape, 2))
+
+    probe = kinds.focused((128, 128), 0.12, (28, 28))
+    case = kinds.measured(np.random.default_rng(1), probe, 2 * fermat(500), weak, photons=4e4)
+    assert case.error(reconstruct(case.scan, threads=1)) < 0.012  # 0.035 on the cropped frames
+    assert "refining on frames of" in caplog.text and "going on to the full frames" in caplog.text
+
+
+def test_the_full_frames_misfit_from_a_sample_is_that_of_all(monkeypatch):
+    monkeypatch.setattr(measurements, "SUBSET_PIXELS", 40 * 128**2)
+    monkeypatch.setattr(coarse_to_fine, "MOST_SAMPLED", 0.9)
+    result = reconstruct((case := dark(count=400)).scan, threads=1)
+    exact = operator_of(case.scan).sweep(Estimate(result.object, result.probe, result.positions_px)).misfit
+    assert 0 < abs(result.misfit[-1] / exact - 1) < 3 * coarse_to_fine.MISFIT_ERROR
 
 
 @pytest.mark.parametrize("options", [{}, {"refine_positions": True, "frame_scale": True, "background": True}])

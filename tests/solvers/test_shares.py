@@ -1,0 +1,50 @@
+"""Several regularised steps in a pass of a dense scan."""
+
+import kinds
+import numpy as np
+import pytest
+from reference import assert_close
+
+from ptychonb import Reconstruction, reconstruct
+from ptychonb.model.groups import even_shares
+from ptychonb.simulation.patterns import fermat, raster
+from ptychonb.solvers.regularisation import shares
+
+
+@pytest.mark.parametrize("positions_px", [fermat(1001), raster(40, 25), np.zeros((9, 2))], ids=len)
+@pytest.mark.parametrize("count", [2, 8])
+def test_shares_hold_every_frame_once_and_each_covers_the_scan(positions_px, count):
+    dealt = even_shares(positions_px, count, np.random.default_rng(0))
+    assert sorted(np.concatenate(dealt)) == list(range(len(positions_px)))
+    assert np.ptp([len(each) for each in dealt]) <= 1
+    quadrants = (positions_px > np.median(positions_px, axis=0)) @ (1, 2)
+    for share in dealt:  # a random share would be off by 5 to 8
+        assert abs(np.bincount(quadrants[share]) - np.bincount(quadrants) / count).max() < 4.5
+
+
+@pytest.fixture(scope="module")
+def dense():
+    def smooth(rng, shape):
+        return np.exp((0.4j - 0.05) * kinds.smooth_noise(rng, shape, 4))
+
+    probe = kinds.focused((32, 32), 0.2, (14, 14))
+    return kinds.measured(np.random.default_rng(0), probe, 1.2 * fermat(1000), smooth, photons=300)
+
+
+def test_shares_give_as_good_an_image_in_fewer_passes(dense, monkeypatch):
+    shared = reconstruct(dense.scan, threads=1)
+    monkeypatch.setattr(shares, "MOST_SHARES", 1)
+    whole = reconstruct(dense.scan, threads=1)
+    assert shared.progress["schedule"]["shares"] == 8 and len(shared.misfit) < len(whole.misfit)
+    assert dense.error(shared) < 1.1 * dense.error(whole)
+
+
+def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path):
+    run = Reconstruction(dense.scan, threads=1)
+    states, unbroken = list(run), run.result()
+    next(each for each in states if each.progress["schedule"]["regularised"] == 1).save(tmp_path / "r.h5")
+    assert_close(
+        reconstruct(dense.scan, output=tmp_path / "r.h5", resume=True, threads=1).object,
+        unbroken.object,
+        1e-4,
+    )
