@@ -9,7 +9,7 @@ from ..model.estimate import Estimate, Fit
 from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
 from .leeway import with_leeway
 from .problem import Problem
-from .state import LAST_STEP, Schedule, State
+from .state import LAST_STEP, LEAST_GAIN, Schedule, State
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +37,6 @@ SETTLED_STEP = 0.25
 """Two halvings: the first can come by chance."""
 OVERSHOT = 1.1
 """Times the lowest loss. The order of the frames alone moves it by less."""
-LEAST_GAIN = 1e-3
-"""A change of the loss that is more than rounding and the order of the frames."""
 LEAST_STEP = 1e-6
 """If no step down to this gains, none will."""
 GOOD_START = 0.7
@@ -80,7 +78,7 @@ class Annealing:
 
     def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
         schedule = state.schedule
-        limit = (DIVERGED if _has_gained(schedule) else 1 + LEAST_GAIN) * schedule.safe_loss + EXACT_MISFIT
+        limit = (DIVERGED if schedule.has_gained else 1 + LEAST_GAIN) * schedule.safe_loss + EXACT_MISFIT
         if not (state.estimate.is_finite and fit.loss < limit):
             return False
         if fit.loss < schedule.safe_loss and state.safe and state.previous:
@@ -90,21 +88,22 @@ class Annealing:
             note_change(schedule, state.estimate, state.previous)
             if problem.refine_positions:
                 note_distortion(schedule, state.estimate, state.previous)
-        self._advance(schedule, fit.loss)
+        self._advance(state, fit.loss)
         return True
 
-    def _advance(self, schedule: Schedule, loss: float) -> None:
+    def _advance(self, state: State, loss: float) -> None:
         """Momentum starts anew where it overshoots.
 
         But an image on its way keeps its momentum, and its step.
         """
+        schedule = state.schedule
         is_moving = is_drifting(schedule, _visible(schedule)) or is_distorting(schedule)
         is_on_its_way = is_moving and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
         schedule.last_loss = loss
         schedule.recent.append(loss)
-        if not self._is_on_timetable and (is_futile or self._has_stalled(schedule)) and not is_on_its_way:
+        if not self._is_on_timetable and (is_futile or self._has_stalled(state)) and not is_on_its_way:
             schedule.step, schedule.recent = schedule.step / 2, []
 
     def retreat(self, problem: Problem, state: State) -> float:
@@ -113,7 +112,7 @@ class Annealing:
         assert state.safe and state.previous
         state.estimate.copy_from(state.safe)
         state.previous.copy_from(state.safe)
-        if _has_gained(schedule):
+        if schedule.has_gained:
             schedule.step /= 2
             _measure_safe(problem, state)
         else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
@@ -126,8 +125,11 @@ class Annealing:
     def _is_on_timetable(self) -> bool:
         return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
-    def _has_stalled(self, schedule: Schedule) -> bool:
-        is_annealing = schedule.step < 1 and not (self.patient or self.is_batch)
+    def _has_stalled(self, state: State) -> bool:
+        schedule = state.schedule
+        is_annealing = schedule.step < 1 and not (
+            self.patient or self.is_batch or state.estimate.background.size
+        )
         least = FITTING_NOISE if is_annealing else JITTER * min(schedule.step, 1)
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, least
@@ -178,10 +180,6 @@ def _is_well_started(state: State) -> bool:
 def _measure_safe(problem: Problem, state: State) -> None:
     fit = with_leeway(problem, state).measure(state.estimate)
     state.schedule.safe_loss, state.schedule.safe_misfit = fit.loss, fit.misfit
-
-
-def _has_gained(schedule: Schedule) -> bool:
-    return schedule.safe_loss < (1 - LEAST_GAIN) * schedule.first_loss
 
 
 def _extrapolate(estimate: Estimate, previous: Estimate, momentum: float) -> None:

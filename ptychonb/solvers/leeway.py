@@ -42,9 +42,10 @@ def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
     needed = STEPS * math.sqrt(schedule.variance / loss)
     subpixels = 0 if problem.refine_positions else subpixels_for(frames, needed)
     error = min(OF_JITTER * loss * min(schedule.step, 1), OF_VARIANCE * schedule.variance)
-    return replace(
-        problem, leeway=Leeway(subpixels, 0.0 if 0 < ENOUGH_IN_GROUP * subpixels**2 <= frames else error)
-    )
+    is_on_trial = schedule.first_loss < NO_LOSS_YET and not schedule.has_gained  # against an exact loss
+    if is_on_trial or 0 < ENOUGH_IN_GROUP * subpixels**2 <= frames:
+        error = 0.0
+    return replace(problem, leeway=Leeway(subpixels, error))
 
 
 def subpixels_for(frames: int, least: float = 0.0) -> int:

@@ -8,6 +8,8 @@ from ..model.estimate import Estimate
 
 LAST_STEP = 1 / 8
 """Smaller steps take too little more noise out of the image to pay for their passes."""
+LEAST_GAIN = 1e-3
+"""A change of the loss that is more than rounding and the order of the frames."""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
@@ -67,6 +69,11 @@ class Schedule:
     """How many passes have been regularised, if the run has gone over to that."""
     shares: int = 1
     """Of the frames, in the first of those passes."""
+
+    @property
+    def has_gained(self) -> bool:
+        """Or else the first step is still on trial."""
+        return self.safe_loss < (1 - LEAST_GAIN) * self.first_loss
 
     def stalled(self, patience: int, worthwhile: float) -> bool:
         """Whether the last `patience` passes together gained less than this share of the loss."""

@@ -138,7 +138,7 @@ def test_each_frame_has_its_nearest_neighbour_in_the_other_half(positions_px):
 
 def test_resolution_improves_with_dose():
     found_m = []
-    for photons in (1e3, 1e4, 1e5):
+    for photons in (1e3, 4e3, 1e5):  # from about 1e4 on, it is the pixel's
         truth = simulate(object="siemens-star", frames=300, step_px=4, photons=photons, phase_rad=0.5)
         options = {"fix_probe": True, "passes": 12, "threads": 1}
         result = reconstruct(truth.scan, probe=truth.probe, **options)

@@ -76,9 +76,9 @@ def test_a_bias_of_a_third_is_found_and_does_not_print_the_raster(settings, tmp_
         return abs(middle.reshape(10, 6, 10, 6).mean(axis=(0, 2)) / middle.mean() - 1).std()
 
     options = {"probe": truth.probe, "fix_probe": True, "threads": 1}
-    ignored = reconstruct(truth.scan, background=False, **options)
     reconstruct(truth.scan, output=tmp_path / "r.h5", **options)
     fitted = Result.load(tmp_path / "r.h5")
+    ignored = reconstruct(truth.scan, background=False, passes=len(fitted.misfit), **options)
     assert ignored.background is None
     assert np.median(fitted.background) == pytest.approx(bias, rel=0.03)
     assert grid(fitted) < 0.1 * grid(ignored)

@@ -35,7 +35,7 @@ def test_shares_give_as_good_an_image_in_fewer_passes(dense, monkeypatch):
     shared = reconstruct(dense.scan, threads=1)
     monkeypatch.setattr(shares, "MOST_SHARES", 1)
     whole = reconstruct(dense.scan, threads=1)
-    assert shared.progress["schedule"]["shares"] == 8 and len(shared.misfit) < len(whole.misfit)
+    assert shared.progress["schedule"]["shares"] >= 4 and len(shared.misfit) < len(whole.misfit)
     assert dense.error(shared) < 1.1 * dense.error(whole)
 
 

@@ -16,7 +16,7 @@ from ..engines.gradient import gradients
 from ..leeway import with_leeway
 from ..problem import Problem
 from ..pupil_step import turn_pupil
-from ..state import NoiseSpectrum, Schedule, State
+from ..state import NoiseSpectrum, State
 from .fields import RINGS, Fields, fields_of
 from .lens import step_aberrations
 from .prior import find_prior, of_eigenvalues
@@ -26,6 +26,10 @@ MOST_CURVATURE = 1.2
 """Of any frequency, over the illumination, with room for momentum."""
 CAUTION = 2.2
 """A step divides by this many times H, which is only a ring's mean."""
+THIN_RINGS = slice(2, 8), slice(3, 9)
+"""The first hold too few frequencies to measure H by, and are averaged with the second, where it is
+larger.
+"""
 LEAST_CURVATURE = np.linspace(0.1, 0.9, RINGS)[:, None] ** 2
 """And by this more, about in proportion to the frequency.
 
@@ -91,8 +95,10 @@ def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum)
     least = np.tile(by_ring, (slices, 1)) * np.sqrt(slices)
     if problem.pure_phase:  # whose contrast is then all that it scatters
         least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
+    transfer = np.reshape(noise.transfer, (slices, RINGS, 2, 2))
+    transfer[:, THIN_RINGS[0]] = (transfer[:, THIN_RINGS[0]] + transfer[:, THIN_RINGS[1]]) / 2
     return of_eigenvalues(
-        np.array(noise.transfer), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)
+        transfer.reshape(-1, 2, 2), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)
     )
 
 
@@ -123,10 +129,15 @@ def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:
 
 @dataclass(frozen=True)
 class Steady(Annealing):
-    """The loss rises as noise is taken out, so it says nothing but whether a pass diverged."""
+    """The loss rises at first, as noise is taken out. Later, a rise shows that the steps swing ever wider."""
 
-    def _advance(self, schedule: Schedule, loss: float) -> None:
+    def _advance(self, state: State, loss: float) -> None:
+        schedule = state.schedule
         schedule.streak, schedule.last_loss = min(schedule.streak + 1, MOST_STREAK), loss
+        if steps_made(schedule) >= FEWEST_STEPS and loss > (1 + WORTHWHILE) * min(
+            schedule.recent, default=loss
+        ):
+            schedule.step, schedule.streak, schedule.recent = schedule.step / 2, 0, []
         schedule.recent.append(loss)
         schedule.regularised = (schedule.regularised or 0) + 1
 
