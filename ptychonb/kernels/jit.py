@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SUBROUTINE = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": SubroutinePipeline}
 
-subroutine = numba.njit(**_SUBROUTINE)
+subroutine = numba.njit(forceinline=False, **_SUBROUTINE)  # or it would inherit that from its caller
 # Compiled anew at each call, where constant arguments remove its branches.
 inlined_subroutine = numba.njit(forceinline=True, **_SUBROUTINE)
 _kept: list[Any] = []  # so that no address dangles

@@ -73,10 +73,10 @@ def interpolate(
     (top, down), (left, across) = _taps_at(taps[0], shift_px[0]), _taps_at(taps[1], shift_px[1])
     probe, shifted, inner = columns(probe, 0, width), columns(shifted, 0, width), columns(lines, LANES, width)
     for mode in range(len(probe)):
+        r1, r2, r3 = (first + top) % height, (first + top + 1) % height, (first + top + 2) % height
+        r4, r5 = (first + top + 3) % height, (first + top + 4) % height
         for row in range(first, last):
-            r0 = (row + top) % height
-            r1, r2, r3 = _next(r0, 1, height), _next(r0, 2, height), _next(r0, 3, height)
-            r4, r5, line = _next(r0, 4, height), _next(r0, 5, height), row - first
+            r0, r1, r2, r3, r4, r5, line = r1, r2, r3, r4, r5, (r5 + 1) * (r5 + 1 < height), row - first
             for col in range(0, width, LANES):
                 upper = down[0] * load(probe, (mode, r0, col)) + down[1] * load(probe, (mode, r1, col))
                 lower = down[4] * load(probe, (mode, r4, col)) + down[5] * load(probe, (mode, r5, col))
@@ -97,11 +97,6 @@ def interpolate(
                 far += across[3] * load_whole(lines, (line, c + 3))
                 pixel = (mode, first + line, col)
                 store(shifted, pixel, near + far + load(shifted, pixel) if adds else near + far)
-
-
-@subroutine
-def _next(row: int, step: int, height: int) -> int:
-    return row + step - height * (row + step >= height)
 
 
 @subroutine

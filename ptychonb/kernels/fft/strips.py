@@ -13,7 +13,7 @@ from ..arrays import blank
 from ..jit import brief_kernel, subroutine
 from ..machine import address, call
 from ..packs.arithmetic import LANES
-from ..packs.memory import load, load_whole, store, store_whole
+from ..packs.memory import columns, load, load_whole, store, store_whole
 from .butterflies import five, four, three
 
 STRIP_ROWS = LANES
@@ -43,20 +43,21 @@ class Transform(NamedTuple):
 def begin(transform: Transform, strip: np.ndarray, waves: np.ndarray, top: int) -> None:
     """Transform the strip's rows into those of `waves` from `top` on. The strip is lost."""
     for mode in range(len(waves)):
-        _transform(transform.rows, address(strip, (mode, 0, 0)), waves[mode, top:])
+        _transform(
+            transform.rows, address(strip, (mode, 0, 0)), columns(waves[mode, top:], 0, waves.shape[2])
+        )
 
 
 @subroutine
 def finish(transform: Transform, waves: np.ndarray, left: int, strip: np.ndarray) -> None:
     """Transform the columns of `waves` from `left` on into the strip's rows."""
     for mode in range(len(waves)):
-        _transform(
-            transform.cols, address(waves, (mode, 0, left)), strip[mode, 0:]
-        )  # of one type with `begin`'s
+        _transform(transform.cols, address(waves, (mode, 0, left)), columns(strip[mode], 0, strip.shape[2]))
 
 
 @subroutine
 def _transform(lines: Lines, source: int, target: np.ndarray) -> None:
+    """`columns` gives every target one type, so that this is compiled once."""
     call(lines.execute, (lines.plan, source, address(target, (0, 0))))
     n = lines.part_length
     while lines.length % (4 * n) == 0:
