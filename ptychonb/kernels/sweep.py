@@ -199,7 +199,7 @@ def _visit(
     peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
     leaves = detector.rule != INJECT or finds_peak or slices > 1
 
-    # Cross the sample. A fractional position is a Fourier shift of the probe.
+    # Cross the sample. A fractional position is a shift of the probe, by FFTs or by interpolation.
     shifts, interpolates = optics.fractional and opens_group, model.taps.size > 0
     is_moved, fraction_px = (
         optics.fractional or interpolates,

@@ -63,7 +63,7 @@ class Leeway:
     shift_error: float = 0.0
     """The share of a far-field probe's light that a shift may get wrong.
 
-    If that allows, it is interpolated.
+    If that allows, the probe is interpolated, and positions are not rounded.
     """
 
 

@@ -126,9 +126,7 @@ class Coarse:
         return {_PREFIX + key: value for key, value in stored.items()}
 
     def misses_detail(self, state: State) -> bool:
-        """Whether the crop has lost enough to show, or the full frames show far more than the state
-        explains.
-        """
+        """Whether the crop has lost enough to show, or the full frames hold much that is not explained."""
         self.operator.data.cache.empty()
         estimate, schedule = self.lifted(state).estimate, state.schedule
         light = self.full.data.statistics.mean_frame - (

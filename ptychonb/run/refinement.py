@@ -220,7 +220,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     is_wanted = options.regularise or threshold or state.schedule.regularised is not None
     is_clean = state.schedule.safe_misfit < CLEAN * state.schedule.variance
     if is_clean and least and not (is_wanted or state.estimate.background.size):  # which dilutes the misfit
-        state.schedule.next_look = MOST_PASSES
+        state.schedule.next_look = state.schedule.passes + MOST_PASSES
         return
     residuals = Residuals.of(*sample(problem.operator, state.estimate))
     noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))

@@ -78,8 +78,8 @@ class FrameCache:
             SelectedFrames(self._source, indices).read_into(0, frames)
             return frames
         for found, slots in self.groups(np.unique(indices), is_read_once=True):
-            for index, slot in zip(found, slots, strict=True):
-                frames[indices == index] = self.pool[slot]
+            is_here = np.isin(indices, found)
+            frames[is_here] = self.pool[slots[np.searchsorted(found, indices[is_here])]]
         return frames
 
     @property

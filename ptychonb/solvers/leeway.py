@@ -42,7 +42,8 @@ def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
     needed = STEPS * math.sqrt(schedule.variance / loss)
     subpixels = 0 if problem.refine_positions else subpixels_for(frames, needed)
     error = min(OF_JITTER * loss * min(schedule.step, 1), OF_VARIANCE * schedule.variance)
-    is_on_trial = schedule.first_loss < NO_LOSS_YET and not schedule.has_gained  # against an exact loss
+    # The first step is judged by a thousandth of the loss.
+    is_on_trial = not schedule.passes or (schedule.first_loss < NO_LOSS_YET and not schedule.has_gained)
     if is_on_trial or 0 < ENOUGH_IN_GROUP * subpixels**2 <= frames:
         error = 0.0
     return replace(problem, leeway=Leeway(subpixels, error))

@@ -33,7 +33,7 @@ class Problem:
         to_probe: Accumulate | InPlace | None = None,
         order: np.ndarray | None = None,
     ) -> Fit:
-        """An engine's pass."""
+        """With this problem's loss and leeway."""
         task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, leeway=self.leeway)
         return self.operator.sweep(estimate, task)
 

@@ -121,7 +121,8 @@ def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focu
 
 def _finish(trial: Trial) -> float:
     """Run it while that pays, and give the share of the signal that it leaves unexplained."""
-    misfit = np.inf if trial.readings > 2 * TRIAL_PIXELS else trial.run(ROUND_PASSES)  # cheap ones go on
+    is_dear = trial.readings > 2 * TRIAL_PIXELS  # and then it may end after one round
+    misfit = np.inf if is_dear else trial.run(ROUND_PASSES)
     for _ in range(MOST_ROUNDS):
         before, misfit = misfit, trial.run(ROUND_PASSES)
         if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:

@@ -269,3 +269,8 @@ def test_numpy_numbers_as_options_are_saved(letter, tmp_path):
 
 def test_a_small_first_step_is_not_taken_for_convergence(letter):
     assert reconstruct(letter[0], probe=letter[2], step_size=0.05, threads=1).misfit[-1] < 1e-4
+
+
+def test_a_clean_scan_makes_over_a_thousand_passes_if_asked():
+    scan, _, probe, _ = letter_scan("far", (33, 36))
+    assert len(reconstruct(scan.select(np.arange(16)), probe=probe, passes=1100, threads=1).misfit) == 1100

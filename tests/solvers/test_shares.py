@@ -8,7 +8,7 @@ from reference import assert_close
 from ptychonb import Reconstruction, reconstruct
 from ptychonb.model.groups import even_shares
 from ptychonb.simulation.patterns import fermat, raster
-from ptychonb.solvers.regularisation import shares
+from ptychonb.solvers.regularisation import descent, shares
 
 
 @pytest.mark.parametrize("positions_px", [fermat(1001), raster(40, 25), np.zeros((9, 2))], ids=len)
@@ -48,3 +48,12 @@ def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path):
         unbroken.object,
         1e-4,
     )
+
+
+def test_momentum_between_them_keeps_the_unknowns_in_bounds(dense, monkeypatch):
+    least, gradients = [], descent.gradients
+    monkeypatch.setattr(
+        descent, "gradients", lambda *given: least.append(given[1].background.min()) or gradients(*given)
+    )
+    result = reconstruct(dense.scan, threads=1, background=True)
+    assert result.progress["schedule"]["shares"] >= 4 and min(least) == 0

@@ -10,6 +10,7 @@ from ...model.estimate import Estimate, Fit
 from ...model.groups import even_shares
 from ...model.preconditioners import probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
+from ..constraints import CONSTRAINTS
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting, is_gaining_contrast
 from ..engines.gradient import gradients
@@ -27,9 +28,7 @@ MOST_CURVATURE = 1.2
 CAUTION = 2.2
 """A step divides by this many times H, which is only a ring's mean."""
 THIN_RINGS = slice(2, 8), slice(3, 9)
-"""The first hold too few frequencies to measure H by, and are averaged with the second, where it is
-larger.
-"""
+"""These hold too few frequencies to measure H by. Each is averaged with the next, which has a larger one."""
 LEAST_CURVATURE = np.linspace(0.1, 0.9, RINGS)[:, None] ** 2
 """And by this more, about in proportion to the frequency.
 
@@ -64,6 +63,8 @@ def regularised_descent(
         if fit:
             schedule.streak = min(schedule.streak + 1, MOST_STREAK)
             Steady().prepare(problem, state)
+            for constraint in CONSTRAINTS:
+                constraint(problem, estimate)
         part, of_object, of_probe = gradients(problem, estimate, frames)
         fit = part if fit is None else fit + part
         if not np.isfinite(fit.loss):  # the step rule goes back
@@ -134,9 +135,8 @@ class Steady(Annealing):
     def _advance(self, state: State, loss: float) -> None:
         schedule = state.schedule
         schedule.streak, schedule.last_loss = min(schedule.streak + 1, MOST_STREAK), loss
-        if steps_made(schedule) >= FEWEST_STEPS and loss > (1 + WORTHWHILE) * min(
-            schedule.recent, default=loss
-        ):
+        is_late = steps_made(schedule) >= FEWEST_STEPS and shares_in_pass(schedule) == 1
+        if is_late and loss > (1 + WORTHWHILE) * min(schedule.recent, default=loss):
             schedule.step, schedule.streak, schedule.recent = schedule.step / 2, 0, []
         schedule.recent.append(loss)
         schedule.regularised = (schedule.regularised or 0) + 1
