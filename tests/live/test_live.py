@@ -6,6 +6,7 @@ import logging
 import os
 import queue
 import re
+import sys
 import tempfile
 import threading
 import time
@@ -327,7 +328,10 @@ def test_a_program_that_sets_up_no_logging_is_shown_no_warning(monkeypatch, caps
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="needs huge pages")
+@pytest.mark.skipif(
+    sys.platform != "linux" or not Path("/sys/kernel/mm/transparent_hugepage").exists(),
+    reason="needs huge pages",
+)
 def test_no_frame_waits_for_a_huge_page():
     store = FrameStore((128, 128), 64e6)
     store.append(np.ones((128, 128), np.uint16), (0, 0), wait=False)

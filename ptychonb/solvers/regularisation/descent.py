@@ -47,8 +47,11 @@ MOST_STREAK = 12
 """Gives a momentum of 0.8. Steps that know the curvature need no more."""
 FEWEST_STEPS, MOST_PASSES = 8, 40
 """The first are enough for all but the lowest frequencies. Beyond the last, only noise moves."""
-UNSEEN = 0.05
-"""A drift of this share of the noise's error cannot be seen."""
+UNSEEN = 0.0025
+"""Times the root of the noise's error: a drift that cannot be seen.
+
+Against an error of 6 %, it is a hundredth.
+"""
 
 
 def regularised_descent(
@@ -145,7 +148,7 @@ class Steady(Annealing):
 def has_come_to_rest(state: State) -> bool:
     schedule, steps = state.schedule, steps_made(state.schedule)
     # These passes jitter less than the engine's, so a slower drift shows.
-    visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error if schedule.noise else 0)
+    visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error**0.5 if schedule.noise else 0)
     is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
     is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
     return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)
