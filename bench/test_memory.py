@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 
-import kinds
 import numpy as np
 import pytest
 
@@ -82,6 +81,7 @@ def test_sixteen_threads(benchmark, record, scan_path, scale, engine):
 )
 def test_large_object(benchmark, record, scan_path, scale, photons, flags):
     """Nine passes over 4096 x 4096 pixels, which include a look at the noise, with checkpoints."""
+    import kinds  # of tests/, which is not on the path of the scripts that import this file
 
     def peak_mb(steps):
         rng = np.random.default_rng(0)

@@ -78,6 +78,11 @@ class Statistics:
         """What Poisson noise adds to the misfit if readings are counts: a quarter for each pixel."""
         return 0.25 / self.mean_reading
 
+    @property
+    def most_noise_misfit(self) -> float:
+        """A model that fits counts stays below it."""
+        return 2 * self.counting_misfit
+
 
 def measure_statistics(
     scan: Scan,

@@ -19,7 +19,7 @@ WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
 FITTING_NOISE = 0.03
-"""Once it has been halved, a pass that gains less only fits the noise, unless further unknowns are coming."""
+"""After a halving, with only noise left and no further unknowns, a pass that gains less just fits that."""
 NOISE_DRIFT = 0.05
 """Times the step and the loss over the object's variance: a drift that small steps must still wait for.
 
@@ -88,10 +88,10 @@ class Annealing:
             note_change(schedule, state.estimate, state.previous)
             if problem.refine_positions:
                 note_distortion(schedule, state.estimate, state.previous)
-        self._advance(state, fit.loss)
+        self._advance(problem, state, fit.loss)
         return True
 
-    def _advance(self, state: State, loss: float) -> None:
+    def _advance(self, problem: Problem, state: State, loss: float) -> None:
         """Momentum starts anew where it overshoots.
 
         But an image on its way keeps its momentum, and its step.
@@ -103,7 +103,11 @@ class Annealing:
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
         schedule.last_loss = loss
         schedule.recent.append(loss)
-        if not self._is_on_timetable and (is_futile or self._has_stalled(state)) and not is_on_its_way:
+        if (
+            not self._is_on_timetable
+            and (is_futile or self._has_stalled(problem, state))
+            and not is_on_its_way
+        ):
             schedule.step, schedule.recent = schedule.step / 2, []
 
     def retreat(self, problem: Problem, state: State) -> float:
@@ -125,12 +129,13 @@ class Annealing:
     def _is_on_timetable(self) -> bool:
         return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
-    def _has_stalled(self, state: State) -> bool:
+    def _has_stalled(self, problem: Problem, state: State) -> bool:
         schedule = state.schedule
         is_annealing = schedule.step < 1 and not (
             self.patient or self.is_batch or state.estimate.background.size
         )
-        least = FITTING_NOISE if is_annealing else JITTER * min(schedule.step, 1)
+        is_noise = schedule.safe_misfit < problem.operator.data.statistics.most_noise_misfit
+        least = FITTING_NOISE if is_annealing and is_noise else JITTER * min(schedule.step, 1)
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, least
         )

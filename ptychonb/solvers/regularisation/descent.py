@@ -135,7 +135,7 @@ def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:
 class Steady(Annealing):
     """The loss rises at first, as noise is taken out. Later, a rise shows that the steps swing ever wider."""
 
-    def _advance(self, state: State, loss: float) -> None:
+    def _advance(self, problem: Problem, state: State, loss: float) -> None:
         schedule = state.schedule
         schedule.streak, schedule.last_loss = min(schedule.streak + 1, MOST_STREAK), loss
         is_late = steps_made(schedule) >= FEWEST_STEPS and shares_in_pass(schedule) == 1

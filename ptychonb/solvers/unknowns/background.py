@@ -19,8 +19,6 @@ REGULARISED_PASSES = 5
 """After so many it is held, or the object would turn it bit by bit into noise of its own."""
 LEAK = 0.04
 """Of its unevenness, in a full step. On a raster, its pattern could trade with a lattice in the object."""
-UNEXPLAINED = 2
-"""Times the misfit of counting noise. A model that fits stays below that."""
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -31,9 +29,9 @@ def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> Non
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    schedule, noise = state.schedule, problem.operator.data.statistics.counting_misfit
+    schedule, noise = state.schedule, problem.operator.data.statistics.most_noise_misfit
     is_settled = step <= SETTLED_STEP or has_settled(state)  # before that, it would soak up the object
-    if is_settled and not state.estimate.background.size and schedule.safe_misfit > UNEXPLAINED * noise:
+    if is_settled and not state.estimate.background.size and schedule.safe_misfit > noise:
         log.info("more misfit remains than counting noise explains: fitting a detector background too")
         for each in filter(None, (state.estimate, state.previous, state.safe)):
             each.background = np.zeros(problem.operator.scan.frame_shape)
