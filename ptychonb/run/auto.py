@@ -73,7 +73,11 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     if given.fit_gain is None and (even := _if_uneven(best)):
         best, chosen["fit_gain"] = even, True
     may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
-    if may_move and (moved := _if_distorted(best, "find_geometry" in chosen)):
+    is_turned = "find_geometry" in chosen
+    moved = _if_distorted(best, is_turned) if may_move else None
+    if moved and not is_turned and (blurred := _if_blurred(best, moved)):
+        best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
+    if moved:
         best, chosen["refine_positions"] = moved, True
     sentences = list(_described(best, chosen, scan)) or [NOTHING]
     return Findings(chosen, sentences=sentences, flags=[as_flag(*each) for each in chosen.items()])
@@ -175,6 +179,16 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
         trial.go_on(MORE_PASSES)
     is_large = trial.distortion > DISTORTED
     return trial if is_large and best.patch.gain(best.residuals, trial.residuals) > 0 else None
+
+
+def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
+    """A blur too slight to count as a flaw still shrinks a refined scan along it."""
+    if best.options.modes or best.options.fix_probe or len(best.estimate.probe) > 1:
+        return None
+    log.info("trying %s", as_flag("modes", MODES[0]))
+    trial = _Trial(best.patch, replace(best.options, modes=MODES[0]), best.axes)
+    trial.go_on(MORE_PASSES)
+    return trial if best.patch.gain(moved.residuals, trial.residuals) > 0 else None
 
 
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:

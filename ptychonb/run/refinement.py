@@ -23,6 +23,7 @@ from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularis
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.shares import affordable_shares
+from ..solvers.smooth_step import roughness_of, with_smooth_step
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
@@ -87,6 +88,10 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
     solver = solver_for(options, operator.modes)
     is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
+    is_steady = not state.estimate.probe_weights.size  # or the beam's own turns would pass for deflections
+    if is_thin_and_far and is_steady and options.engine == "rpie" and not options.is_as_published:
+        roughness = roughness_of(operator, state.estimate)
+        solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)

@@ -74,14 +74,9 @@ class Statistics:
         return least if is_dense and has_zeros and matters else 0.0
 
     @property
-    def counting_misfit(self) -> float:
-        """What Poisson noise adds to the misfit if readings are counts: a quarter for each pixel."""
-        return 0.25 / self.mean_reading
-
-    @property
     def most_noise_misfit(self) -> float:
-        """A model that fits counts stays below it."""
-        return 2 * self.counting_misfit
+        """A model that fits counts stays below it: twice what Poisson noise adds, a quarter for each pixel."""
+        return 0.5 / self.mean_reading
 
 
 def measure_statistics(

@@ -18,8 +18,10 @@ PATIENCE = 3
 WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
+DEAR_PIXELS = 2**23
+"""In all frames. A pass over fewer takes under a tenth of a second, and is worth it for the last few percent."""
 FITTING_NOISE = 0.03
-"""After a halving, with only noise left and no further unknowns, a pass that gains less just fits that."""
+"""With only noise left, a dear pass that gains less just fits that."""
 NOISE_DRIFT = 0.05
 """Times the step and the loss over the object's variance: a drift that small steps must still wait for.
 
@@ -27,8 +29,6 @@ The noise leaves about as much error in the image.
 """
 HASTY = 0.15
 """Passes through a thick crystal are dear, and once they gain less, they fit the model's own errors."""
-MOST_MOMENTUM = 0.9
-"""The usual limit. More overshoots for longer than it gains."""
 EXACT_MISFIT = 1e-8
 """What rounding leaves in single precision, with some room."""
 DIVERGED = 3
@@ -66,8 +66,7 @@ class Annealing:
             state.previous, state.safe = _begin(problem, state)
             if self.is_batch and not schedule.passes and _is_well_started(state):
                 schedule.streak = RUNNING_STREAK
-        momentum = min(max(schedule.streak - 1, 0) / (schedule.streak + 2), MOST_MOMENTUM)
-        _extrapolate(estimate, state.previous, momentum)
+        _extrapolate(estimate, state.previous, schedule.momentum)
         if not (problem.fix_probe or problem.pure_phase) and problem.operator.pupil is None:
             # Scale could drift into the probe, and leave the object's lit region darker than its rim.
             estimate.normalise_probe(schedule.probe_norm)
@@ -103,12 +102,11 @@ class Annealing:
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
         schedule.last_loss = loss
         schedule.recent.append(loss)
-        if (
-            not self._is_on_timetable
-            and (is_futile or self._has_stalled(problem, state))
-            and not is_on_its_way
-        ):
+        is_hurried = self._is_hurried(problem, state)
+        if not (self._is_on_timetable or is_on_its_way) and (is_futile or self._has_stalled(schedule, is_hurried)):
             schedule.step, schedule.recent = schedule.step / 2, []
+            if is_hurried:  # a further halving then costs just one pass
+                schedule.last_step = min(schedule.last_step, LAST_STEP / 2)
 
     def retreat(self, problem: Problem, state: State) -> float:
         log.debug("pass %d diverged: going back, with a smaller step", len(state.misfits) + 1)
@@ -129,15 +127,20 @@ class Annealing:
     def _is_on_timetable(self) -> bool:
         return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
-    def _has_stalled(self, problem: Problem, state: State) -> bool:
-        schedule = state.schedule
-        is_annealing = schedule.step < 1 and not (
-            self.patient or self.is_batch or state.estimate.background.size
-        )
-        is_noise = schedule.safe_misfit < problem.operator.data.statistics.most_noise_misfit
-        least = FITTING_NOISE if is_annealing and is_noise else JITTER * min(schedule.step, 1)
+    def _has_stalled(self, schedule: Schedule, is_hurried: bool) -> bool:
+        if is_hurried:  # one pass forgets the noise of the last step
+            return schedule.step <= SETTLED_STEP or schedule.stalled(1, FITTING_NOISE)
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
-            1 + 2 * self.patient, least
+            1 + 2 * self.patient, JITTER * min(schedule.step, 1)
+        )
+
+    def _is_hurried(self, problem: Problem, state: State) -> bool:
+        """Whether passes are dear, and all that they leave is the noise of counting."""
+        operator = problem.operator
+        return (
+            not (self.patient or self.is_batch or state.estimate.background.size)
+            and math.prod(operator.scan.frames.shape) >= DEAR_PIXELS
+            and state.schedule.safe_misfit < operator.data.statistics.most_noise_misfit
         )
 
 

@@ -10,6 +10,8 @@ LAST_STEP = 1 / 8
 """Smaller steps take too little more noise out of the image to pay for their passes."""
 LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
+MOST_MOMENTUM = 0.9
+"""The usual limit. More overshoots for longer than it gains."""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
@@ -69,6 +71,11 @@ class Schedule:
     """How many passes have been regularised, if the run has gone over to that."""
     shares: int = 1
     """Of the frames, in the first of those passes."""
+
+    @property
+    def momentum(self) -> float:
+        """Nesterov's, for the next pass."""
+        return min(max(self.streak - 1, 0) / (self.streak + 2), MOST_MOMENTUM)
 
     @property
     def has_gained(self) -> bool:

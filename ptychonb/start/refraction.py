@@ -13,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2, irfft2, rfft2, rfftfreq
 
+from ..model.blocks import enlarged_rows, grid_for
 from ..model.estimate import Estimate
 from ..scan.statistics import Statistics
 
@@ -45,7 +46,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     centre_px = (pixels * share[:, None]).sum(axis=0)
     radius_px = np.sqrt((((pixels - centre_px) ** 2).sum(axis=1) * share).sum())
     pitch = int(max(radius_px / NODES_PER_RADIUS, -(-max(obj.shape) // MOST_NODES), 1))
-    grid = tuple(-(-(side // pitch + 2) // 16) * 16 for side in obj.shape)  # quick to transform
+    grid = grid_for(obj.shape, pitch)
     nodes = (estimate.positions_px + centre_px - (pitch - 1) / 2) / pitch
     k, *j = (rfft2(_spread((pixels - centre_px) / pitch, each.ravel(), grid)).conj() for each in kernels)
 
@@ -66,7 +67,10 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     roughness = np.array([waves2, waves2**2]) * SMOOTHING[:, None, None] + 1e-9
     weights, *targets = (_spread(nodes, trust * values, grid) for values in (1, *errors))
     log_intensity, phase = _least_squares(response, roughness, weights, np.array(targets))
-    return _enlarged((log_intensity / 2 + 1j * phase).astype(np.complex64), pitch, obj.shape)
+    blocks, logarithm = (log_intensity / 2 + 1j * phase).astype(np.complex64), np.empty(obj.shape, np.complex64)
+    for rows, values in enlarged_rows(blocks, pitch, obj.shape):
+        logarithm[rows] = values
+    return logarithm
 
 
 def _probe_moments(probe: np.ndarray) -> np.ndarray:
@@ -142,17 +146,3 @@ def _spread(nodes: np.ndarray, values: np.ndarray, grid: tuple[int, ...]) -> np.
 
 def _sample(image: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.sum([share * image.flat[at] for at, share in _corners(nodes, image.shape)], 0)
-
-
-def _enlarged(image: np.ndarray, pitch: int, shape: tuple[int, ...]) -> np.ndarray:
-    """From the blocks' middles to pixels, linearly. One block of rows at a time, to need no second array."""
-    (above, down), (left, across) = (
-        np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1) for side in shape
-    )
-    low, high = (image.take(left.astype(int) + k, 1, mode="wrap") for k in (0, 1))
-    wide = low + across * (high - low)
-    enlarged = wide.take(above.astype(int), 0, mode="wrap")
-    for row in np.unique(above).astype(int):
-        rows = slice(*np.searchsorted(above, (row, row + 1)))
-        enlarged[rows] += down[rows, None] * (wide[(row + 1) % len(wide)] - wide[row])
-    return enlarged

@@ -1,0 +1,69 @@
+"""A long step on the smooth part of a far-field object's phase.
+
+A phase of low frequency f only deflects each frame, by f times its side in pixels, and that changes it
+little. So a pass of rPIE mends only the share s / (1 + s) of such an error, with
+
+    s = overlap x roughness x (f x side)^2
+
+where the roughness is the misfit between a frame and itself, one pixel on. This step divides by that share.
+"""
+
+import numpy as np
+from numpy.fft import fftfreq, rfftfreq
+
+from ..model.blocks import block_sums, enlarged_rows, grid_for
+from ..model.estimate import Estimate, Fit
+from ..model.filters import filter_image
+from ..model.illumination import illumination_map
+from ..model.operator import Operator
+from ..model.residuals import SAMPLE_PIXELS, sample
+from ..scan.statistics import typical_intensity
+from .engines import Engine
+from .problem import Problem
+from .state import State
+
+BLOCKS = 16
+"""On a side of the probe's window."""
+MOST_GAIN = 8.0
+"""Times the pass's own change. Below such frequencies, the rim and the probe decide how fast an error goes."""
+UNLIT = 0.02
+"""Of the typical weight. Where the neighbourhood has less, the step fades out."""
+
+
+def roughness_of(operator: Operator, estimate: Estimate) -> np.ndarray:
+    """Along rows and columns, from a few frames. Noise adds to it, and so rightly shortens the step."""
+    readings, valid = sample(operator, estimate, SAMPLE_PIXELS // 4)[0].data.readings()
+    amplitudes = np.where(valid, np.sqrt(np.maximum(readings, 0)), np.float32(np.nan))
+    changes = [np.nansum(np.diff(amplitudes, axis=axis) ** 2, dtype=float) for axis in (1, 2)]
+    return np.array(changes) / np.nansum(amplitudes**2, dtype=float)
+
+
+def with_smooth_step(
+    engine: Engine, roughness: np.ndarray, state: State, problem: Problem, estimate: Estimate, step: float
+) -> Fit:
+    """A pass of the engine, and then phase += (the pass's change of it) / (s + 1 / MOST_GAIN)."""
+    obj, window = estimate.object, estimate.probe.shape[1:]
+    pitch = max(min(window) // BLOCKS, 1)
+    grid = grid_for(obj.shape, pitch)
+    before = block_sums(obj, pitch, grid)
+    fit = engine(problem, estimate, step)
+    turns = block_sums(obj, pitch, grid) * before.conj()
+
+    beam = block_sums(estimate.probe_intensity, pitch)
+    beam /= beam.max()
+    light = illumination_map(beam, estimate.positions_px / pitch, grid)
+    typical_light = typical_intensity(light)
+    turns *= np.minimum(light / typical_light, 1)
+    weights = np.abs(turns)
+    change = np.angle(turns * turns.sum().conjugate()) * weights
+    unlit = UNLIT * typical_intensity(weights)
+
+    rows, cols = typical_light / typical_intensity(beam) * roughness * (np.divide(window, pitch)) ** 2
+    s = np.add.outer(rows * fftfreq(grid[0]) ** 2, cols * rfftfreq(grid[1]) ** 2)
+    for image in (change, weights):  # their ratio is a mean over what is lit, also at the rim
+        filter_image(image, 1 / (1 + MOST_GAIN * s))
+    gain = MOST_GAIN * (1 - state.schedule.momentum)  # which lengthens the step too: both would overshoot
+    phase = gain * change / np.maximum(weights, unlit)
+    for lines, factor in enlarged_rows(np.cos(phase) + 1j * np.sin(phase), pitch, obj.shape):
+        obj[lines] *= factor
+    return fit
