@@ -38,10 +38,13 @@ class Output:
         self._importing = threading.Thread(target=_import_drawing)
 
     def prepare(self, inputs: Iterable[PathLike | None]) -> None:
-        """Refuse what cannot be written. Then import Matplotlib, which is slow, while the work goes on."""
+        """Refuse what cannot be written."""
         sources = [path for path in inputs if path]
         for path in filter(None, (self.result, self._summary, self._rings)):
             check_output(path, sources)
+
+    def import_ahead(self) -> None:
+        """Matplotlib is slow to import, and passes leave Python free for that."""
         if self._summary and _DRAWING not in sys.modules:
             self._importing.start()
 

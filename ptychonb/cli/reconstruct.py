@@ -105,6 +105,8 @@ def reconstruct_scan(
         if comm.rank == 0:
             output.prepare([*input_paths(args), *(() if args.resume else (args.probe, args.object))])
     with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:
+        if comm.rank == 0:
+            output.import_ahead()
         result, signal_number = _until_stopped(reconstruction, comm)
     if comm.rank:  # a launcher may kill the first rank as it draws, if another ends with a failure
         return result, 0

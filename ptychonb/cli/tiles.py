@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     started, output, scan = time.monotonic(), Output(args.output, args.picture), load_scan(args)
     output.prepare([*input_paths(args), args.probe])
+    output.import_ahead()
     given = {name: getattr(args, name) for name in ("auto", "resume", "passes", "threads", "output")}
     options = Options.from_keywords(given | model_options(args))
     overlap_px = args.tile // 8 if args.overlap is None else args.overlap

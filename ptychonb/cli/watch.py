@@ -53,6 +53,7 @@ def run(args: argparse.Namespace) -> None:
     given = {option.name: getattr(args, option.name) for option in fields(ScanOptions)}
     source = GrowingScan(args.input, ScanOptions.parse(given, args.settings), args.idle_timeout)
     output.prepare([*source.inputs, args.probe, args.settings])
+    output.import_ahead()
     blank = source.blank
     options = model_options(args) | {
         name: getattr(args, name) for name in ("passes", "threads", "memory", "seed")

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -13,7 +13,7 @@ from ..scan.frames import FrameSource, JoinedFrames, as_float
 from ..units import Kind, unit_size
 from .boxes import BoxFrames, Index
 from .contents import Contents
-from .stacks import mean_image
+from .stacks import RawFrames, mean_image
 
 _SAME_VALUE = 1e-3  # the relative range of a number that is repeated for every frame
 
@@ -24,6 +24,17 @@ class HDF5Frames(BoxFrames):
         self.name, self.files = dataset.name, [path.resolve() for path in source_files(dataset)]
         is_filtered = dataset.id.get_create_plist().get_nfilters() > 0
         self.costly = last or is_reversed or dataset.is_virtual or is_filtered
+        self._stamp, offset = _stamp(self.path), None if self.costly else _plain_offset(dataset)
+        self._bytes = offset and RawFrames(self.path, dataset.shape, dataset.dtype, offset=offset)
+
+    def _read(self, start: int, out: np.ndarray) -> None:
+        """HDF5 takes a millisecond to open a file, and lets only one thread read.
+
+        Plain bytes need neither.
+        """
+        if self._bytes and _stamp(self.path) == self._stamp:
+            return self._bytes._read(start, out)
+        super()._read(start, out)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.Dataset]:
@@ -38,12 +49,28 @@ class HDF5Frames(BoxFrames):
         array.read_direct(box, index)
 
 
+def _plain_offset(dataset: h5py.Dataset) -> int | None:
+    """Where its bytes begin, if they lie in its file just as they would in an array."""
+    offset, file = dataset.id.get_offset(), dataset.file
+    is_native = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+    is_written = file.mode == "r" and not file.swmr_mode and dataset.id.get_storage_size() == dataset.nbytes
+    return offset if is_native and is_written else None
+
+
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    """It changes if the file does."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
+
+
 class _OpenFrames(HDF5Frames):
     """For use while the file is open. Opening it again would lock it, and could make its writer fail."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         super().__init__(dataset)
-        self._dataset = dataset
+        self._dataset, self._bytes = dataset, None
 
     @contextmanager
     def _open(self) -> Iterator[h5py.Dataset]:

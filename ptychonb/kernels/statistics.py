@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import kernel, subroutine
 from .packs.arithmetic import LANES, any_of, maximum, minimum, sqrt, total, where, zeros
-from .packs.memory import add_to, columns, load, load_as, store
+from .packs.memory import add_to, columns, load, load_as, prefetch, store
 
 # The images that the kernel is given.
 CEILING = 0  # readings from here up are invalid
@@ -54,6 +54,7 @@ def add_frames(
             for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
                 row_sum = count = moment = correlation = zero
                 for col in range(0, width, LANES):
+                    prefetch(pool, (slots[k], row + 2, col))
                     reading = load_as(pool, (slots[k], row, col), zero)
                     ceiling = load(given, (CEILING, row, col))
                     is_valid = (reading >= lowest) & (reading < ceiling) & (ceiling > 0)

@@ -20,7 +20,9 @@ def block_sums(image: np.ndarray, pitch: int, grid: tuple[int, ...] | None = Non
     return sums
 
 
-def enlarged_rows(blocks: np.ndarray, pitch: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, np.ndarray]]:
+def enlarged_rows(
+    blocks: np.ndarray, pitch: int, shape: tuple[int, ...]
+) -> Iterator[tuple[slice, np.ndarray]]:
     """From the blocks' middles to pixels, linearly. Every `pitch`th row at a time, which saves memory."""
     (above, down), (left, across) = (
         np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1) for side in shape

@@ -7,6 +7,13 @@ import numpy as np
 from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
 
 
+def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:
+    """modulus exp(i phase). By parts, because NumPy vectorises the real functions but not the complex one."""
+    result = np.empty(phase.shape, np.result_type(phase, np.complex64))
+    result.real, result.imag = modulus * np.cos(phase), modulus * np.sin(phase)
+    return result
+
+
 def spectrum_of(image: np.ndarray) -> np.ndarray:
     """(..., rows, cols // 2 + 1), unitary."""
     spectrum = rfft(image, norm="ortho")

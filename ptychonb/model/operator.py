@@ -18,6 +18,7 @@ from ..kernels.variation import COMPONENT_SLOPE, Variation
 from ..kernels.windows import add_rows, are_within
 from ..parallel.threads import Threads
 from ..scan import Scan
+from ..scan.exclusions import Exclusions
 from ..scan.measurements import Measurements
 from .checks import check_array, check_estimate, check_windows_fit
 from .estimate import Estimate, Fit, as_slices
@@ -61,7 +62,7 @@ class Operator:
 
     def on(self, data: Measurements | Scan, modes: int | None = None) -> Self:
         """An operator like this one for other frames."""
-        data = Measurements(data) if isinstance(data, Scan) else data
+        data = Measurements(data, exclusions=Exclusions()) if isinstance(data, Scan) else data
         return type(self)(data, modes or self.modes, self.threads, self.dtype, self.slab)
 
     def through(self, slab: Slab) -> Self:

@@ -26,11 +26,9 @@ def illumination(operator: Operator, estimate: Estimate, frames: np.ndarray | No
     return light
 
 
-def overlap_of(operator: Operator, estimate: Estimate) -> float:
+def overlap_of(light: np.ndarray, beam: np.ndarray) -> float:
     """How many frames light a typical point: D where the light falls, over a single frame's."""
-    light, intensity = illumination(operator, estimate), estimate.probe_intensity
-    light /= intensity.max()
-    return typical_intensity(light) / typical_intensity(intensity / intensity.max())
+    return typical_intensity(light / beam.max()) / typical_intensity(beam / beam.max())
 
 
 def object_preconditioner(operator: Operator, estimate: Estimate, plain: bool = False) -> np.ndarray:

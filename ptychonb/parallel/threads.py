@@ -1,11 +1,15 @@
 """Plain threads that last for one call, so none is left to close, and none is missing after a fork."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,18 @@ class Threads:
             job(0)
             for other in others:
                 other.result()
+
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+        """Each item goes to the next thread that is free."""
+        values, turns = dict[int, Value](), iter(range(len(items)))
+
+        def work(_: int) -> None:
+            for k in turns:
+                values[k] = function(items[k])
+
+        if items:
+            replace(self, count=min(self.count, len(items))).run(work)
+        return [values[k] for k in range(len(items))]
 
     def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
         """Each thread fills a band of the image's rows, and is told which is its first."""

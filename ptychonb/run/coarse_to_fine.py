@@ -60,6 +60,8 @@ class Coarse:
 
     def __init__(self, full: Operator, state: State, coarsening: Coarsening, options: Options) -> None:
         self.full, self._initial_px = full, state.initial_positions_px
+        self._last: Estimate | None = None
+        """On the full grid, once the passes are over."""
         self._grids = Grids(coarsening, full.scan.frame_shape, state.estimate.field_shape, self._initial_px)
         log.info("refining on frames of %d x %d pixels first", *coarsening.shape)
         full.data.close()
@@ -77,6 +79,7 @@ class Coarse:
         coarse = cls(full, state, coarsening, options)
         state.estimate = coarse._grids.flat(state.estimate)
         state.initial_positions_px = state.estimate.positions_px.copy()
+        state.schedule.is_noisy = options.may_regularise
         return coarse
 
     @classmethod
@@ -103,7 +106,7 @@ class Coarse:
 
     def lifted(self, state: State) -> State:
         """A state of the full frames."""
-        estimate = self._grids.lifted(state.estimate)
+        estimate = self._last or self._grids.lifted(state.estimate)
         if np.array_equal(state.estimate.positions_px, state.initial_positions_px):
             estimate.positions_px = self._initial_px.copy()  # to the last bit
         return replace(
@@ -126,19 +129,24 @@ class Coarse:
         return {_PREFIX + key: value for key, value in stored.items()}
 
     def misses_detail(self, state: State) -> bool:
-        """Whether the crop has lost enough to show, or the full frames hold much that is not explained."""
+        """Whether the crop has lost enough to show, or the full frames hold much that is not explained.
+
+        For after the last coarse pass.
+        """
         self.operator.data.cache.empty()
-        estimate, schedule = self.lifted(state).estimate, state.schedule
+        self._last = estimate = self.lifted(state).estimate
+        schedule = state.schedule
         light = self.full.data.statistics.mean_frame - (
             estimate.background if estimate.background.size else 0
         )
         lost = 1 - light[self._grids.coarsening.window].sum() / light.sum()
         noise = schedule.noise.error if schedule.noise else 0
+        if self.full.comm.broadcast(CROPPED_DETAIL * lost / schedule.variance > max(VISIBLE_DETAIL, noise)):
+            return True
         residuals = Residuals.of(*sample(self.full, estimate))
         self.full.data.cache.empty()
         return self.full.comm.broadcast(
-            CROPPED_DETAIL * lost / schedule.variance > max(VISIBLE_DETAIL, noise)
-            or residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
+            residuals.unexplained > UNSEEN + SCATTERS * residuals.unexplained_scatter
         )
 
     def misfit(self, state: State) -> float:

@@ -79,8 +79,7 @@ With less unexplained, a crystal is found: a large step alone leaves half as muc
 """
 
 
-def refinement(operator: Operator, state: State, options: Options, is_noisy: bool = False) -> Iterator[None]:
-    """Frames that are known to be noisy are regularised, however little that seems to gain."""
+def refinement(operator: Operator, state: State, options: Options) -> Iterator[None]:
     loss = Rule(POISSON if options.noise == "poisson" else AMPLITUDE)
     problem = Problem(operator, state.rng, options.fix_probe, bool(options.refine_positions), loss)
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
@@ -111,7 +110,7 @@ def refinement(operator: Operator, state: State, options: Options, is_noisy: boo
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
         yield from refine(replace(solver, is_done=is_due), problem, state)
         if not solver.is_done(state):
-            _look_at_noise(problem, state, options, 0.0 if is_noisy else NOISY)
+            _look_at_noise(problem, state, options, 0.0 if state.schedule.is_noisy else NOISY)
             if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
                 state.schedule.noise, passes = None, state.schedule.passes
                 state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
@@ -238,7 +237,9 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
     if state.estimate.object.size > LARGE_OBJECT:
         state.previous = state.safe = None
-    measured = measure_noise(with_leeway(problem, state), state.estimate, noise)
+    measured = measure_noise(
+        with_leeway(replace(problem, refine_positions=False), state), state.estimate, noise
+    )
     spectrum, prior = problem.operator.comm.broadcast(measured)
     state.schedule.noise = spectrum
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)

@@ -190,7 +190,7 @@ class Run:
         state.is_started = True
 
     def _refine(self) -> Iterator[None]:
-        yield from refinement(self.operator, self.state, self.options, is_noisy=self._coarse is not None)
+        yield from refinement(self.operator, self.state, self.options)
         if self._coarse and self._coarse.misses_detail(self.state):
             self.state, self.operator = self._coarse.leave(self.state, self.options), self._coarse.full
             self._coarse = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.operator import Operator
-from ..model.preconditioners import overlap_of
+from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import Residuals, sample
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
@@ -102,7 +102,7 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
         "scatter": min(residuals.unexplained_scatter, 9),
         "noise": schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0,
-        "overlap": overlap_of(operator, state.estimate),
+        "overlap": overlap_of(illumination(operator, state.estimate), state.estimate.probe_intensity),
     }
 
 

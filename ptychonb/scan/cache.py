@@ -5,14 +5,17 @@ import math
 import mmap
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
 
 from ..errors import InputError
-from .frames import ArrayFrames, FrameSource, SelectedFrames
+from ..parallel.threads import Threads
+from .frames import BLOCK_BYTES, ArrayFrames, FrameSource, SelectedFrames
 
 log = logging.getLogger(__name__)
 
@@ -22,13 +25,15 @@ PASSING_BYTES = 2**24
 
 Touching fresh memory is slower than reading.
 """
+MOST_READERS = 4
+"""Threads that read at once. Decoding takes a few blocks of memory for each."""
 
 
 class FrameCache:
     """Holds frames in their stored type: all of them if they fit, and otherwise a few blocks at a time."""
 
-    def __init__(self, source: FrameSource, budget_bytes: float) -> None:
-        self._source = source
+    def __init__(self, source: FrameSource, budget_bytes: float, threads: Threads = Threads()) -> None:
+        self._source, self._threads, self._copy_lock = source, threads, threading.Lock()
         self._copy: IO[bytes] | None = None
         self._copied: set[int] = set()
         self._may_copy = source.costly
@@ -74,7 +79,7 @@ class FrameCache:
     def pick(self, indices: np.ndarray) -> np.ndarray:
         """A copy of a few frames. Where single ones are quick to read, their blocks are not loaded."""
         frames = np.zeros((len(indices), *self.pool.shape[1:]), self.pool.dtype)
-        if self._reads_singly:
+        if self._reads_singly():
             SelectedFrames(self._source, indices).read_into(0, frames)
             return frames
         for found, slots in self.groups(np.unique(indices), is_read_once=True):
@@ -82,7 +87,6 @@ class FrameCache:
             frames[is_here] = self.pool[slots[np.searchsorted(found, indices[is_here])]]
         return frames
 
-    @property
     def _reads_singly(self) -> bool:
         is_quick = not self._source.costly or (self._source.chunk_frames == 1 and not self._copied)
         return is_quick and len(self.pool) < len(self._source)
@@ -103,33 +107,41 @@ class FrameCache:
         self._copy, self._copied = None, set()
 
     def _hold(self, blocks: list[int]) -> None:
-        for place, block in enumerate(blocks):
-            if self._held[place] != block:
-                self._held[place] = -1
-                count = min(self._block, len(self._source) - block * self._block)
-                self._read(block, self.pool[place * self._block :][:count])
-                self._held[place] = block
+        def hold(place: int) -> None:
+            self._held[place], block = -1, blocks[place]
+            count = min(self._block, len(self._source) - block * self._block)
+            self._read(block, self.pool[place * self._block :][:count])
+            self._held[place] = block
+
+        is_light = not self._source.costly or self._block * self._source.frame_bytes <= BLOCK_BYTES
+        readers = replace(self._threads, count=min(self._threads.count, MOST_READERS if is_light else 1))
+        readers.map(hold, [place for place, block in enumerate(blocks) if self._held[place] != block])
 
     def _read(self, block: int, out: np.ndarray) -> None:
         """Compressed frames are decoded once, and then come from a plain temporary copy."""
         offset = block * self._block * self._source.frame_bytes
-        if self._copy and block in self._copied:
-            self._copy.seek(offset)
-            self._copy.readinto(out.data.cast("B"))  # type: ignore[attr-defined]
-            return
-        self._source.read_into(block * self._block, out)
-        if self._may_copy and len(self.pool) < len(self._source):
-            try:
-                self._copy = self._copy or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        with self._copy_lock:
+            if self._copy and block in self._copied:
                 self._copy.seek(offset)
-                if self._copy.write(out.data) == out.nbytes:
-                    self._copied.add(block)
-            except OSError as error:
-                log.warning(
-                    "no room for a decoded copy of the frames (%s): passes will be slower", error.strerror
-                )
-                self._may_copy = False
-                self._drop_copy()
+                self._copy.readinto(out.data.cast("B"))  # type: ignore[attr-defined]
+                return
+        self._source.read_into(block * self._block, out)
+        with self._copy_lock:
+            if self._may_copy and len(self.pool) < len(self._source):
+                self._keep_copy(block, offset, out)
+
+    def _keep_copy(self, block: int, offset: int, frames: np.ndarray) -> None:
+        try:
+            self._copy = self._copy or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            self._copy.seek(offset)
+            if self._copy.write(frames.data) == frames.nbytes:
+                self._copied.add(block)
+        except OSError as error:
+            log.warning(
+                "no room for a decoded copy of the frames (%s): passes will be slower", error.strerror
+            )
+            self._may_copy = False
+            self._drop_copy()
 
 
 def frame_store(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -157,11 +169,12 @@ class RegionCache(FrameCache):
     Others are picked as zeros.
     """
 
-    _reads_singly = False
-
-    def __init__(self, source: FrameSource, budget_bytes: float, own: np.ndarray) -> None:
+    def __init__(self, source: FrameSource, budget_bytes: float, threads: Threads, own: np.ndarray) -> None:
         self._own, self._is_own = own, np.isin(np.arange(len(source)), own)
-        super().__init__(SelectedFrames(source, self._own), budget_bytes)
+        super().__init__(SelectedFrames(source, self._own), budget_bytes, threads)
+
+    def _reads_singly(self) -> bool:
+        return False  # its source counts the frames in another way
 
     def groups(
         self, order: np.ndarray, is_read_once: bool = False

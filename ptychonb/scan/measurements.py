@@ -24,7 +24,10 @@ FEWEST_IN_SUBSET = 9
 
 
 class Measurements:
-    """Making one reads every frame once. Under MPI, every rank must make the same calls."""
+    """Making one reads every frame once. Under MPI, every rank must make the same calls.
+
+    Frames that come with their exclusions are not screened again, so what only that needs is not measured.
+    """
 
     def __init__(
         self,
@@ -34,13 +37,13 @@ class Measurements:
         exclusions: Exclusions | None = None,
         threads: Threads = Threads(),
     ) -> None:
-        self.scan, self.comm, self.threads = scan, comm, threads
+        self.scan, self.comm, self.threads, self._may_screen = scan, comm, threads, exclusions is None
         self.own = comm.region(scan.positions_m)
         """The indices of this rank's frames that are in use."""
         self.cache = (
-            FrameCache(scan.frames, memory_bytes)
+            FrameCache(scan.frames, memory_bytes, threads)
             if comm.size == 1
-            else RegionCache(scan.frames, memory_bytes, self.own)
+            else RegionCache(scan.frames, memory_bytes, threads, self.own)
         )
         try:
             self.exclude(exclusions or Exclusions())
@@ -63,7 +66,9 @@ class Measurements:
             np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask, 0.0, ceilings
         )
         limits = (exclusions.lowest, self._ceilings)
-        self.statistics = measure_statistics(scan, self.cache, self.own, limits, self.comm, self.threads)
+        self.statistics = measure_statistics(
+            scan, self.cache, self.own, limits, self.comm, self.threads, self._may_screen
+        )
 
     def groups(self, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As `FrameCache.groups`, of the frames that are in use."""

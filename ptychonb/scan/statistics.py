@@ -75,7 +75,9 @@ class Statistics:
 
     @property
     def most_noise_misfit(self) -> float:
-        """A model that fits counts stays below it: twice what Poisson noise adds, a quarter for each pixel."""
+        """A model that fits counts stays below it: twice what Poisson noise adds, a quarter for
+        each pixel.
+        """
         return 0.5 / self.mean_reading
 
 
@@ -86,12 +88,17 @@ def measure_statistics(
     limits: tuple[float, np.ndarray],
     comm: Communicator,
     threads: Threads,
+    for_screening: bool,
 ) -> Statistics:
-    """Of this rank's `frames`. `limits` are the lowest reading and the (H, W) ceilings."""
+    """Of this rank's `frames`. `limits` are the lowest reading and the (H, W) ceilings.
+
+    Only screening gets the correlations, and more than each pixel's highest reading.
+    """
     (lowest, ceilings), shape, pool = limits, scan.frame_shape, cache.pool.view()
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
+    ranks, most_amplitude = RANKED_READINGS if for_screening else 1, 0.0
     real = np.float32 if pool.itemsize <= 2 else np.float64
-    given, by_pixel = blank((3, *shape), real), blank((sums.HIGHEST + RANKED_READINGS, *shape), real)
+    given, by_pixel = blank((3, *shape), real), blank((sums.HIGHEST + ranks, *shape), real)
     given[sums.CEILING], given[sums.COLUMN] = ceilings, np.arange(shape[1])
     by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
     by_frame, pixel_totals = np.zeros((len(scan), sums.FRAME_COLUMNS)), np.zeros((sums.LOWEST, *shape))
@@ -103,21 +110,21 @@ def measure_statistics(
         by_pixel[: sums.LOWEST, slice(*rows)] = 0
 
     with comm.collective():
-        if len(frames):
+        if len(frames) and for_screening:
             few = frames[np.linspace(0, len(frames) - 1, PATTERN_FRAMES).astype(int)]
             given[sums.PATTERN], most_amplitude = _usual_pattern(cache.pick(few), ceilings)
-            for indices, slots in cache.groups(frames, is_read_once=True):
-                for part in (slice(k, k + EXACT_FRAMES) for k in range(0, len(slots), EXACT_FRAMES)):
-                    found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
-                    threads.run(partial(add_band, slots[part], found))
-                    by_frame[indices[part]] = found.sum(axis=0)
+        for indices, slots in cache.groups(frames, is_read_once=True) if len(frames) else ():
+            for part in (slice(k, k + EXACT_FRAMES) for k in range(0, len(slots), EXACT_FRAMES)):
+                found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
+                threads.run(partial(add_band, slots[part], found))
+                by_frame[indices[part]] = found.sum(axis=0)
     by_pixel, visited = by_pixel.astype(float, copy=False), np.array([float(len(frames))])
     by_pixel[: sums.LOWEST] = pixel_totals
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
         lows, highs = by_pixel[sums.LOWEST : sums.HIGHEST], by_pixel[sums.HIGHEST :]
         lows[...] = np.min(comm.allgather(lows), axis=0)
-        highs[...] = -np.sort(-np.concatenate(comm.allgather(highs)), axis=0)[:RANKED_READINGS]
+        highs[...] = -np.sort(-np.concatenate(comm.allgather(highs)), axis=0)[:ranks]
 
     totals, counts = by_frame[:, sums.SUM].copy(), by_pixel[sums.COUNT]
     means = totals / np.maximum(by_frame[:, sums.COUNT], 1)

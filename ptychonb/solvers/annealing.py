@@ -4,8 +4,11 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
+from .contrast import contrast
 from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
 from .leeway import with_leeway
 from .problem import Problem
@@ -18,8 +21,10 @@ PATIENCE = 3
 WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
-DEAR_PIXELS = 2**23
-"""In all frames. A pass over fewer takes under a tenth of a second, and is worth it for the last few percent."""
+FEWEST_TO_MEASURE, SPARSEST = 64, 11
+"""A rough measure of the loss takes so many frames, or one in so many: a prime, as a raster's width
+seldom is.
+"""
 FITTING_NOISE = 0.03
 """With only noise left, a dear pass that gains less just fits that."""
 NOISE_DRIFT = 0.05
@@ -103,7 +108,9 @@ class Annealing:
         schedule.last_loss = loss
         schedule.recent.append(loss)
         is_hurried = self._is_hurried(problem, state)
-        if not (self._is_on_timetable or is_on_its_way) and (is_futile or self._has_stalled(schedule, is_hurried)):
+        if not (self._is_on_timetable or is_on_its_way) and (
+            is_futile or self._has_stalled(schedule, is_hurried)
+        ):
             schedule.step, schedule.recent = schedule.step / 2, []
             if is_hurried:  # a further halving then costs just one pass
                 schedule.last_step = min(schedule.last_step, LAST_STEP / 2)
@@ -117,9 +124,8 @@ class Annealing:
         if schedule.has_gained:
             schedule.step /= 2
             _measure_safe(problem, state)
-        else:  # the first step does harm, as where noise outweighs the object: anneal from lower down
-            schedule.step /= 4
-            schedule.last_step = max(min(schedule.last_step, schedule.step / 8), LEAST_STEP)
+        else:
+            _lower_first_step(schedule)
         schedule.recent, schedule.changes, schedule.distortions, schedule.streak = [], [], [], 0
         return schedule.safe_misfit
 
@@ -136,11 +142,10 @@ class Annealing:
 
     def _is_hurried(self, problem: Problem, state: State) -> bool:
         """Whether passes are dear, and all that they leave is the noise of counting."""
-        operator = problem.operator
         return (
             not (self.patient or self.is_batch or state.estimate.background.size)
-            and math.prod(operator.scan.frames.shape) >= DEAR_PIXELS
-            and state.schedule.safe_misfit < operator.data.statistics.most_noise_misfit
+            and state.is_dear
+            and state.schedule.safe_misfit < problem.operator.data.statistics.most_noise_misfit
         )
 
 
@@ -153,8 +158,11 @@ def has_annealed(state: State) -> bool:
 def has_settled(state: State) -> bool:
     """Whether the large steps have done what they can."""
     schedule = state.schedule
-    return schedule.stalled(PATIENCE, WORTHWHILE) or (
-        schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE
+    is_small = schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE
+    return (
+        is_small
+        or schedule.stalled(PATIENCE, WORTHWHILE)
+        or (schedule.is_noisy and schedule.step < SETTLED_STEP)
     )
 
 
@@ -167,13 +175,25 @@ def passes_left(schedule: Schedule) -> int:
 def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     """Two copies of the estimate: the previous one and the safe one."""
     schedule, estimate = state.schedule, state.estimate
-    _measure_safe(problem, state)
+    _measure_safe(problem, state, is_rough=state.is_dear)
     # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
     # start can fit better than a large step does.
     if not (schedule.passes or schedule.recent or _is_well_started(state)) and problem.operator.pupil is None:
-        schedule.first_loss = schedule.safe_loss
+        if schedule.is_noisy and contrast(estimate) < schedule.safe_misfit:  # no trial is needed
+            _lower_first_step(schedule)
+        else:
+            schedule.first_loss = schedule.safe_loss
+            if state.is_dear:
+                _measure_safe(problem, state)
+                schedule.first_loss = schedule.safe_loss
     schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
     return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)
+
+
+def _lower_first_step(schedule: Schedule) -> None:
+    """It does harm, as where noise outweighs the object: anneal from lower down."""
+    schedule.step /= 4
+    schedule.last_step = max(min(schedule.last_step, schedule.step / 8), LEAST_STEP)
 
 
 def _visible(schedule: Schedule) -> float:
@@ -185,9 +205,13 @@ def _is_well_started(state: State) -> bool:
     return state.schedule.safe_misfit < GOOD_START * max(state.misfits, default=0)
 
 
-def _measure_safe(problem: Problem, state: State) -> None:
-    fit = with_leeway(problem, state).measure(state.estimate)
-    state.schedule.safe_loss, state.schedule.safe_misfit = fit.loss, fit.misfit
+def _measure_safe(problem: Problem, state: State, is_rough: bool = False) -> None:
+    """A rough measure, from a part of the frames, is enough to tell a pass that diverges."""
+    totals = problem.operator.data.statistics.frame_totals
+    frames = np.flatnonzero(totals)[:: max(min(len(totals) // FEWEST_TO_MEASURE, SPARSEST), 1)]
+    fit = with_leeway(problem, state).measure(state.estimate, frames if is_rough else None)
+    factor = float(totals.sum() / totals[frames].sum()) if is_rough else 1.0
+    state.schedule.safe_loss, state.schedule.safe_misfit = factor * fit.loss, factor * fit.misfit
 
 
 def _extrapolate(estimate: Estimate, previous: Estimate, momentum: float) -> None:

@@ -37,5 +37,5 @@ class Problem:
         task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, leeway=self.leeway)
         return self.operator.sweep(estimate, task)
 
-    def measure(self, estimate: Estimate) -> Fit:
-        return replace(self, refine_positions=False).sweep(estimate, None)
+    def measure(self, estimate: Estimate, frames: np.ndarray | None = None) -> Fit:
+        return replace(self, refine_positions=False).sweep(estimate, None, order=frames)

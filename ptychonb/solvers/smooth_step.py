@@ -13,9 +13,10 @@ from numpy.fft import fftfreq, rfftfreq
 
 from ..model.blocks import block_sums, enlarged_rows, grid_for
 from ..model.estimate import Estimate, Fit
-from ..model.filters import filter_image
+from ..model.filters import filter_image, polar
 from ..model.illumination import illumination_map
 from ..model.operator import Operator
+from ..model.preconditioners import overlap_of
 from ..model.residuals import SAMPLE_PIXELS, sample
 from ..scan.statistics import typical_intensity
 from .engines import Engine
@@ -25,7 +26,10 @@ from .state import State
 BLOCKS = 16
 """On a side of the probe's window."""
 MOST_GAIN = 8.0
-"""Times the pass's own change. Below such frequencies, the rim and the probe decide how fast an error goes."""
+"""Times the pass's own change.
+
+Below such frequencies, the rim and the probe decide how fast an error goes.
+"""
 UNLIT = 0.02
 """Of the typical weight. Where the neighbourhood has less, the step fades out."""
 
@@ -52,18 +56,17 @@ def with_smooth_step(
     beam = block_sums(estimate.probe_intensity, pitch)
     beam /= beam.max()
     light = illumination_map(beam, estimate.positions_px / pitch, grid)
-    typical_light = typical_intensity(light)
-    turns *= np.minimum(light / typical_light, 1)
+    turns *= np.minimum(light / typical_intensity(light), 1)
     weights = np.abs(turns)
     change = np.angle(turns * turns.sum().conjugate()) * weights
     unlit = UNLIT * typical_intensity(weights)
 
-    rows, cols = typical_light / typical_intensity(beam) * roughness * (np.divide(window, pitch)) ** 2
+    rows, cols = overlap_of(light, beam) * roughness * np.divide(window, pitch) ** 2
     s = np.add.outer(rows * fftfreq(grid[0]) ** 2, cols * rfftfreq(grid[1]) ** 2)
     for image in (change, weights):  # their ratio is a mean over what is lit, also at the rim
         filter_image(image, 1 / (1 + MOST_GAIN * s))
     gain = MOST_GAIN * (1 - state.schedule.momentum)  # which lengthens the step too: both would overshoot
     phase = gain * change / np.maximum(weights, unlit)
-    for lines, factor in enlarged_rows(np.cos(phase) + 1j * np.sin(phase), pitch, obj.shape):
+    for lines, factor in enlarged_rows(polar(1, phase), pitch, obj.shape):
         obj[lines] *= factor
     return fit

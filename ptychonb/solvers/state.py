@@ -12,6 +12,11 @@ LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
 MOST_MOMENTUM = 0.9
 """The usual limit. More overshoots for longer than it gains."""
+DEAR_PIXELS = 2**23
+"""In all frames.
+
+A pass over fewer takes under a tenth of a second, and is worth that for the last few percent.
+"""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
@@ -61,6 +66,8 @@ class Schedule:
     """After the few before it."""
     next_look: int = 0
     """The first pass after which the noise may be measured."""
+    is_noisy: bool = False
+    """Whether the frames are known to be mostly noise, so that the run will end with regularised passes."""
     is_explained: bool = False
     """Whether a thick crystal has been seen to explain the frames, so that little is left to find."""
     offset: float = 0.0
@@ -103,3 +110,8 @@ class State:
     axes: np.ndarray = field(default_factory=lambda: np.eye(2))
     """The 2 x 2 matrix that was applied to the scan's positions."""
     initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a pass is."""
+        return len(self.estimate.positions_px) * self.estimate.probe[0].size >= DEAR_PIXELS

@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from ..model.estimate import Estimate, Fit
+from ..model.filters import polar
 from ..model.operator import Operator
 from ..model.residuals import of_frames
 
@@ -75,11 +76,7 @@ class LineSearch:
 
 
 def _times_exp(obj_inout: np.ndarray, logarithm: np.ndarray, amplitude: float, phase: float) -> np.ndarray:
-    """By parts, because NumPy vectorises the real functions but not the complex one."""
     step = max(PIXELS_AT_ONCE // obj_inout.shape[1], 1)
     for rows in (slice(top, top + step) for top in range(0, len(obj_inout), step)):
-        modulus, angle = np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag
-        factor = np.empty_like(obj_inout[rows])
-        factor.real, factor.imag = modulus * np.cos(angle), modulus * np.sin(angle)
-        obj_inout[rows] *= factor
+        obj_inout[rows] *= polar(np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag)
     return obj_inout

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..geometry import angular_spectrum
 from ..kernels.arrays import copy
 from ..model.aberrations import Aberrations, phase_of
+from ..model.filters import polar
 from ..model.operator import Operator
 from ..scan import Scan
 
@@ -99,7 +100,7 @@ class FocalSeries(Sequence[np.ndarray]):
         """With an astigmatism, by which rows and a diagonal are further out of focus."""
         lengths_m = (defocus_m, upright_m, diagonal_m)
         phase = (self._phase + np.einsum("t,trc->rc", lengths_m, self._phases_per_m)).astype(np.float32)
-        return fftshift(ifft2(self._amplitude * (np.cos(phase) + 1j * np.sin(phase)), norm="ortho"))
+        return fftshift(ifft2(polar(self._amplitude, phase), norm="ortho"))
 
 
 def aimed(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ It shrinks with the step.
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
 
+from ...model.filters import polar
 from ..problem import Problem
 from ..state import State
 
@@ -40,7 +41,7 @@ def smooth_slices(strength: float, problem: Problem, state: State, step: float) 
     from_differences = np.cumsum(removed[:, :0:-1], axis=1)[:, ::-1].astype(slices.real.dtype)
     for rows in np.array_split(slices, len(slices), axis=1):
         change = np.einsum("st,trc->src", from_differences, np.angle(rows[1:] * rows[:-1].conj()))
-        rows *= np.cos(change) - 1j * np.sin(change)
+        rows *= polar(1, -change)
         if not problem.pure_phase:
             rows *= np.exp(
                 -np.einsum("st,trc->src", from_differences, np.diff(np.log(np.abs(rows) + 1e-6), axis=0))
@@ -62,4 +63,4 @@ def fill_dips(problem: Problem, state: State, step: float) -> None:
         phase = np.angle(transmission)
         low, median = np.quantile(phase, (LOW, 0.5))
         lift = (low - phase) * (phase < low - DIP * (median - low))
-        transmission *= np.cos(lift) + 1j * np.sin(lift)
+        transmission *= polar(1, lift)

@@ -8,7 +8,7 @@ from numpy.fft import fft2, ifft2, ifftshift
 from ...kernels.arrays import descend
 from ...model.estimate import Estimate, Fit
 from ...model.groups import even_shares
-from ...model.preconditioners import probe_preconditioner
+from ...model.preconditioners import illumination, probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..constraints import CONSTRAINTS
 from ..contrast import contrast
@@ -52,6 +52,8 @@ UNSEEN = 0.0025
 
 Against an error of 6 %, it is a hundredth.
 """
+DEAR = 4
+"""Times that, where passes are dear."""
 
 
 def regularised_descent(
@@ -61,6 +63,8 @@ def regularised_descent(
     schedule, noise, count = state.schedule, state.schedule.noise, shares_in_pass(state.schedule)
     assert noise
     problem, of_share = with_leeway(problem, state, count), replace(noise, variance=count * noise.variance)
+    light, bound = illumination(problem.operator, estimate), _curvature_bound(problem, estimate, noise) / step
+    for_probe = None if problem.fix_probe else probe_preconditioner(problem.operator, estimate)
     fit, precisions = None, dict[int, np.ndarray]()
     for frames in even_shares(estimate.positions_px, count, problem.rng) if count > 1 else [None]:
         if fit:
@@ -72,11 +76,11 @@ def regularised_descent(
         fit = part if fit is None else fit + part
         if not np.isfinite(fit.loss):  # the step rule goes back
             break
-        if of_probe is not None:
-            _step_probe(problem, estimate, count * of_probe, step, noise)
+        if of_probe is not None and for_probe is not None:
+            descend(estimate.probe, count * step / 2, for_probe, of_probe)
+            _step_lens(problem, estimate, count * of_probe, step, noise)
         of_object *= count
-        bound = _curvature_bound(problem, estimate, noise) / step
-        for tile, fields in enumerate(fields_of(problem, estimate)):
+        for tile, fields in enumerate(fields_of(problem, estimate, light)):
             slopes = fields.slopes(of_object)
             if tile not in precisions:
                 precisions[tile] = strength / count * find_prior(fields, slopes, of_share).precision
@@ -106,10 +110,10 @@ def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum)
     )
 
 
-def _step_probe(
+def _step_lens(
     problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, noise: NoiseSpectrum
 ) -> None:
-    descend(estimate.probe, step / 2, probe_preconditioner(problem.operator, estimate), gradient)
+    """The probe's slow part, after its plain step."""
     if problem.aperture:
         step_aberrations(problem.aperture, estimate, gradient, step)
     elif problem.operator.scan.geometry.propagation == "far":
@@ -150,5 +154,7 @@ def has_come_to_rest(state: State) -> bool:
     # These passes jitter less than the engine's, so a slower drift shows.
     visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error**0.5 if schedule.noise else 0)
     is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
-    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
+    is_moving = is_drifting(schedule, visible * (DEAR if state.is_dear else 1)) or is_gaining_contrast(
+        schedule
+    )
     return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)

@@ -1,14 +1,13 @@
 """An object's amplitude and phase as two real fields, and their spectra in rings."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.fft import fftfreq, rfftfreq
 
 from ...model.estimate import Estimate, as_slices
-from ...model.filters import image_of, phase_spectrum, spectrum_of
-from ...model.preconditioners import illumination
+from ...model.filters import image_of, phase_spectrum, polar, spectrum_of
 from ...scan.statistics import typical_intensity
 from ..problem import Problem
 from .depth import depth_modes
@@ -24,13 +23,22 @@ UNLIT = 0.01
 """Of the typical illumination. A tile that has no more anywhere is left alone."""
 
 
-def fields_of(problem: Problem, estimate: Estimate) -> Iterator["Fields"]:
-    """Of each tile in turn, as the object then is."""
-    light = illumination(problem.operator, estimate)
+def fields_of(problem: Problem, estimate: Estimate, light: np.ndarray) -> Iterator["Fields"]:
+    """Of each tile in turn, as the object then is. `light` is its illumination."""
     typical_light = typical_intensity(light)
     for tile in tiles_of(light.shape):
         if not (own_light := light[tile.window] * tile.fade).max() < UNLIT * typical_light:
             yield Fields(estimate.slices, tile, own_light, typical_light, absorbs=not problem.pure_phase)
+
+
+@lru_cache(maxsize=1)
+def _rings_of(slices: int, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each frequency's ring, and how many frequencies each ring has."""
+    rows, cols = fftfreq(height)[:, None], rfftfreq(width)
+    radii = np.sqrt(np.maximum(np.hypot(rows, cols) - NARROWEST / min(height, width), 0) / 0.5)
+    rings = np.minimum(np.where(radii > 0, np.maximum(radii * RINGS, 2), 0), RINGS - 1).astype(np.uint16)
+    rings = np.add.outer(RINGS * np.arange(slices, dtype=np.uint16), rings)
+    return rings, 2 * np.bincount(rings.ravel(), minlength=slices * RINGS)
 
 
 class Fields:
@@ -56,12 +64,7 @@ class Fields:
         weights = self._taper * intensity
         self._scale = float(np.sqrt((weights * intensity).sum(dtype=float) / weights.sum(dtype=float)))
 
-        rows, cols = fftfreq(len(light))[:, None], rfftfreq(light.shape[1])
-        radii = np.sqrt(np.maximum(np.hypot(rows, cols) - NARROWEST / min(light.shape), 0) / 0.5)
-        rings = np.minimum(np.where(radii > 0, np.maximum(radii * RINGS, 2), 0), RINGS - 1).astype(np.uint16)
-        self._rings = np.add.outer(RINGS * np.arange(self.slices, dtype=np.uint16), rings)
-        self.counts = 2 * np.bincount(self._rings.ravel(), minlength=self.slices * RINGS)
-        """Of the frequencies in each ring."""
+        self._rings, self.counts = _rings_of(self.slices, *light.shape)
 
     def slopes(self, gradient: np.ndarray) -> list[np.ndarray]:
         """The spectra of the loss's slope in each field, over the illumination. From the whole gradient."""
@@ -104,15 +107,15 @@ class Fields:
     def times(self, matrices: np.ndarray, spectra: list[np.ndarray]) -> list[np.ndarray]:
         """Each frequency's pair, multiplied by its ring's 2 x 2 matrix."""
         by_ring = np.moveaxis(matrices, 0, 2).astype(self._amplitude.dtype)
-        return [row[0][self._rings] * spectra[0] + row[1][self._rings] * spectra[1] for row in by_ring]
+        factors = by_ring.take(self._rings, axis=2)
+        return [row[0] * spectra[0] + row[1] * spectra[1] for row in factors]
 
     def subtract(self, spectra: list[np.ndarray]) -> None:
         """From the object. The spectra are lost."""
         amplitude, phase = (self._image(spectrum) * self._tile.blend for spectrum in spectra)
         phase /= -self._scale
         amplitude = np.maximum(self._amplitude - amplitude, 1e-3 * self._scale)
-        self._object *= amplitude / (self._amplitude + 1e-30)
-        self._object *= np.cos(phase) + 1j * np.sin(phase)
+        self._object *= polar(amplitude / (self._amplitude + 1e-30), phase)
 
     def _spectrum(self, field: np.ndarray) -> np.ndarray:
         return spectrum_of(self._mixed(self._modes, field))

@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels.detector import POISSON
 from ...model.estimate import Estimate
 from ...model.groups import even_shares
-from ...model.preconditioners import overlap_of
+from ...model.preconditioners import illumination, overlap_of
 from ...model.residuals import Noise
 from ...model.sweep import COUNT_OFFSET, Accumulate
 from ..problem import Problem
@@ -62,12 +62,13 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     halves = even_shares(estimate.positions_px, 2, problem.rng)
     total, difference = np.zeros_like(estimate.object), np.zeros_like(estimate.object)
     for half, into in zip(halves, (total, difference), strict=True):
-        replace(problem, refine_positions=False).sweep(estimate, Accumulate(into), order=half)
+        problem.sweep(estimate, Accumulate(into), order=half)
     total += difference
     difference *= -2
     difference += total
     covariance, area, variance, slices = np.zeros(()), 0.0, noise.gain / 4, len(estimate.slices)
-    for fields in fields_of(problem, estimate):
+    light = illumination(problem.operator, estimate)
+    for fields in fields_of(problem, estimate, light):
         covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
     del difference
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
@@ -77,10 +78,10 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     )
     offset = problem.loss.offset if problem.loss.kind == POISSON else 0.0
     spectrum = NoiseSpectrum(
-        variance, offset, transfer.tolist(), overlap=overlap_of(problem.operator, estimate)
+        variance, offset, transfer.tolist(), overlap=overlap_of(light, estimate.probe_intensity)
     )
     priors = Priors.of(
-        [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate)]
+        [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate, light)]
     )
     return replace(spectrum, error=priors.error), priors
 
@@ -113,7 +114,8 @@ def wiener_filter(
     problem: Problem, estimate: Estimate, noise: NoiseSpectrum, priors: Priors, strength: float
 ) -> None:
     """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
-    for fields, precision in zip(fields_of(problem, estimate), priors.precisions, strict=True):
+    light = illumination(problem.operator, estimate)
+    for fields, precision in zip(fields_of(problem, estimate, light), priors.precisions, strict=True):
         shrinking = np.linalg.solve(np.array(noise.transfer) + strength * precision, strength * precision)
         fields.subtract(fields.times(shrinking, fields.spectra))
 
