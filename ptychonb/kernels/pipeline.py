@@ -11,6 +11,9 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+_NEEDLESS = ("inline_closure_likes", "nopython_rewrites")
+"""Kernels have no closures, and no expressions on whole arrays."""
+
 
 class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
@@ -49,7 +52,11 @@ class KernelPipeline(Compiler):
         state = self.state
         state.library = self.library_type(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _NEEDLESS]
+            pipeline.finalize()
+        return pipelines
 
 
 class SubroutinePipeline(KernelPipeline):

@@ -82,6 +82,7 @@ def return_to_object(
                     back = conj_times(load(probe, (mode, row, col)), load(waves, (mode, row - first, col)))
                     store(target, pixel, load(target, pixel) + back)
         return
+    tapers = int(min(np.ceil(taper), 1.0))
     for row in range(first, last):
         for col in range(0, width, LANES):
             a = load(probe, (0, row, col))
@@ -90,8 +91,8 @@ def return_to_object(
                 a = load(probe, (mode, row, col))
                 back += conj_times(a, load(waves, (mode, row - first, col)))
                 light += dot(a, a)
-            factor = step / ((1 - alpha) * light + alpha * peak)
-            if taper:
+            factor = step * reciprocal((1 - alpha) * light + alpha * peak)
+            for _ in range(tapers):  # under a plain `if`, LLVM takes the slow root either way
                 factor *= taper * sqrt(light)
             pixel = (corner[0] + row, col)
             prefetch(target, (corner[0] + row + 1, col))

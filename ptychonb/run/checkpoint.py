@@ -1,6 +1,6 @@
 """From the state of a run to a result, and back once that is sure to belong to the same scan."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +78,7 @@ def as_result(
     if estimate.gain.size:
         gain = middle(estimate.gain, margin_px) * (1 if gain is None else gain)
     progress = {
-        "schedule": asdict(state.schedule),
+        "schedule": state.schedule.as_dict(),
         "axes": state.axes.tolist(),
         "data_total": data_total,
         "rng": state.rng.bit_generator.state,

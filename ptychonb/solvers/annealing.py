@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
-from .contrast import contrast
+from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
 from .leeway import with_leeway
 from .problem import Problem
@@ -46,6 +46,8 @@ LEAST_STEP = 1e-6
 """If no step down to this gains, none will."""
 GOOD_START = 0.7
 """Of a flat object's misfit. A start that leaves less shows that the object outweighs the noise."""
+FAINT_STRUCTURE = 0.15
+"""Of the start's residuals. With less, a whole step adds more to the loss by its noise than it can gain."""
 RUNNING_STREAK = 12
 """Gives a momentum of 0.8. What a good start leaves is the slow part, which momentum is for."""
 ANNEALED_SHARE = 0.4
@@ -179,7 +181,7 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
     # start can fit better than a large step does.
     if not (schedule.passes or schedule.recent or _is_well_started(state)) and problem.operator.pupil is None:
-        if schedule.is_noisy and contrast(estimate) < schedule.safe_misfit:  # no trial is needed
+        if schedule.is_noisy and _is_left_with_noise(problem, estimate):  # the trial would fail
             _lower_first_step(schedule)
         else:
             schedule.first_loss = schedule.safe_loss
@@ -188,6 +190,11 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
                 schedule.first_loss = schedule.safe_loss
     schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
     return estimate.copy(problem.refine_positions), estimate.copy(problem.refine_positions)
+
+
+def _is_left_with_noise(problem: Problem, estimate: Estimate) -> bool:
+    structure = Residuals.of(*sample(problem.operator, estimate, SAMPLE_PIXELS // 4)).structure
+    return problem.operator.comm.broadcast(structure < FAINT_STRUCTURE)
 
 
 def _lower_first_step(schedule: Schedule) -> None:

@@ -19,6 +19,7 @@ from ..model.operator import Operator
 from ..model.preconditioners import overlap_of
 from ..model.residuals import SAMPLE_PIXELS, sample
 from ..scan.statistics import typical_intensity
+from .drift import PASSES, is_drifting
 from .engines import Engine
 from .problem import Problem
 from .state import State
@@ -45,7 +46,12 @@ def roughness_of(operator: Operator, estimate: Estimate) -> np.ndarray:
 def with_smooth_step(
     engine: Engine, roughness: np.ndarray, state: State, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
-    """A pass of the engine, and then phase += (the pass's change of it) / (s + 1 / MOST_GAIN)."""
+    """A pass of the engine, and then phase += (the pass's change of it) / (s + 1 / MOST_GAIN).
+
+    Only while the phase is on its way. Later, that would just add noise.
+    """
+    if len(state.schedule.changes) == PASSES and not is_drifting(state.schedule, 0):
+        return engine(problem, estimate, step)
     obj, window = estimate.object, estimate.probe.shape[1:]
     pitch = max(min(window) // BLOCKS, 1)
     grid = grid_for(obj.shape, pitch)

@@ -1,6 +1,7 @@
 """All that a run needs to go on, which is what a checkpoint saves."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +89,11 @@ class Schedule:
     def has_gained(self) -> bool:
         """Or else the first step is still on trial."""
         return self.safe_loss < (1 - LEAST_GAIN) * self.first_loss
+
+    def as_dict(self) -> dict[str, Any]:
+        """A copy. `dataclasses.asdict` would take a millisecond, to copy each number."""
+        values = {name: value[:] if isinstance(value, list) else value for name, value in vars(self).items()}
+        return values | {"noise": self.noise and vars(self.noise).copy()}
 
     def stalled(self, patience: int, worthwhile: float) -> bool:
         """Whether the last `patience` passes together gained less than this share of the loss."""

@@ -60,9 +60,11 @@ def _transform(lines: Lines, source: int, target: np.ndarray) -> None:
     """`columns` gives every target one type, so that this is compiled once."""
     call(lines.execute, (lines.plan, source, address(target, (0, 0))))
     n = lines.part_length
-    while lines.length % (4 * n) == 0:
-        for first in range(0, lines.length, 4 * n):
+    while not lines.length & (4 * n - 1):  # dividing would show, in so short a function
+        first = 0
+        while first < lines.length:
             _merge_four(lines, target, first, n)
+            first += 4 * n
         n *= 4
     if n < lines.length:
         _merge_odd(lines, target, n)
