@@ -25,7 +25,7 @@ COMMANDS = {
     "view": "draw a result's summary, or a scan",
     "simulate": "write a simulated scan, with its truth, as CXI; --fourier makes it Fourier ptychography",
 }
-SWITCH_S = 1e-3
+SWITCH_S = 1e-4
 """Between the run and the import of Matplotlib. Much less, and both would spend their time switching."""
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
 NEW_TOPIC = {"is_new_topic": True}
@@ -61,11 +61,23 @@ def run_process() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows cannot encode every file's name
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
+    _import_pyfftw_alone()
     gc.set_threshold(20_000)  # compiling makes objects by the million
     with quick_switching(SWITCH_S):
         status = main()
     gc.freeze()
     sys.exit(status)
+
+
+def _import_pyfftw_alone() -> None:
+    """Without its interfaces to SciPy and Dask, which take 0.2 s or more, and which no command uses."""
+    hidden = {"scipy.fftpack", "dask"} - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        importlib.import_module("pyfftw")
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 def main(argv: Sequence[str] | None = None) -> int:

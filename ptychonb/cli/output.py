@@ -45,7 +45,7 @@ class Output:
 
     def import_ahead(self) -> None:
         """Matplotlib is slow to import, and passes leave Python free for that."""
-        if self._summary and _DRAWING not in sys.modules:
+        if self._summary and _DRAWING not in sys.modules and self._importing.ident is None:
             self._importing.start()
 
     def draw(self, result: Result) -> list[Path]:

@@ -105,9 +105,7 @@ def reconstruct_scan(
         if comm.rank == 0:
             output.prepare([*input_paths(args), *(() if args.resume else (args.probe, args.object))])
     with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:
-        if comm.rank == 0:
-            output.import_ahead()
-        result, signal_number = _until_stopped(reconstruction, comm)
+        result, signal_number = _until_stopped(reconstruction, comm, output)
     if comm.rank:  # a launcher may kill the first rank as it draws, if another ends with a failure
         return result, 0
     if signal_number:
@@ -119,11 +117,11 @@ def reconstruct_scan(
     return result, 128 + signal_number if signal_number else 0
 
 
-def _until_stopped(reconstruction: Reconstruction, comm: Communicator) -> tuple[Result, int]:
+def _until_stopped(reconstruction: Reconstruction, comm: Communicator, output: Output) -> tuple[Result, int]:
     """The saved result, and the number of the signal that cut it short, or 0."""
     run = reconstruction._run
     with _deferred_signals() as signals:
-        if (signal_number := _follow(run, signals, comm)) or not run.options.frc:
+        if (signal_number := _follow(run, signals, comm, output)) or not run.options.frc:
             return reconstruction.result(), signal_number
     try:
         return reconstruction.result(), 0  # the halves take long, so they can be stopped at once
@@ -144,12 +142,14 @@ def _print_outcome(result: Result, elapsed_s: float) -> None:
         print(RingCorrelation(*result.frc))
 
 
-def _follow(run: Run, signals: list[int], comm: Communicator) -> int:
+def _follow(run: Run, signals: list[int], comm: Communicator, output: Output) -> int:
     """Show the passes until they end, or until any rank has a signal, whose number is then returned."""
     received = np.zeros(signal.NSIG)
     with progress("pass") as show:
         for _ in run.passes:  # without a copy of the object each time
             show(len(run.state.misfits), run.expected_passes, f"misfit {run.state.misfits[-1]:.4g}")
+            if comm.rank == 0:
+                output.import_ahead()
             received[signals] = 1
             comm.allreduce(received)
             if received.any():

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.fft import fft, fftfreq, ifft
-from scipy.fft import next_fast_len
 
 from ..scan.coarsening import Coarsening
 from .estimate import MARGIN_PX, Estimate
+from .filters import quick_length
 
 
 class Grids:
@@ -36,7 +36,7 @@ class Grids:
         """A flat object under the same probe."""
         positions_px = (full.positions_px - self._origin_px) / self._zoom + MARGIN_PX
         shape = np.rint(positions_px.max(axis=0)).astype(int) + self.coarsening.shape + MARGIN_PX
-        shape = [next_fast_len(side, real=True) for side in shape]  # regularising transforms it often
+        shape = [quick_length(side) for side in shape]  # regularising transforms it often
         rows, cols = (self._lifting(axis).conj() for axis in range(2))
         probe = np.einsum("mrk,rj->mjk", np.einsum("mrc,ck->mrk", full.probe, cols), rows)
         return replace(

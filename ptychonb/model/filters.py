@@ -3,8 +3,15 @@
 Without a norm, NumPy would work in double precision.
 """
 
+import itertools
+
 import numpy as np
 from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
+
+
+def quick_length(least: int) -> int:
+    """The next whose only factors are 2, 3 and 5. SciPy has this too, but takes long to import."""
+    return next(n for n in itertools.count(int(least)) if 30 ** n.bit_length() % n == 0)
 
 
 def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def test_a_gradient_matches_the_matrix(library, geometry):
 def test_packs_are_the_default_only_where_fftw_is_scalar(monkeypatch):
     monkeypatch.delenv("PTYCHONB_FFT", raising=False)
     for alignment, expected in ((4, True), (32, False)):
-        monkeypatch.setattr(plans.pyfftw, "simd_alignment", alignment)
+        monkeypatch.setattr("pyfftw.simd_alignment", alignment)
         assert plans.uses_packs() == expected
     monkeypatch.setenv("PTYCHONB_FFT", "mkl")
     with pytest.raises(InputError, match="fftw or packs"):

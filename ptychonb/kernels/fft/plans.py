@@ -5,6 +5,7 @@ arrays at once.
 """
 
 import ctypes
+import importlib
 import json
 import logging
 import math
@@ -12,10 +13,10 @@ import os
 import threading
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
-import pyfftw
 
 from ...errors import InputError
 from ...files import replacing
@@ -32,6 +33,11 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught
     )
 
 
+def _pyfftw() -> Any:
+    """Not imported until it is needed, for it brings much of SciPy with it, and Dask if that is there."""
+    return importlib.import_module("pyfftw")
+
+
 def transform(shape: tuple[int, int], dtype: np.dtype, direction: str) -> Transform:
     """The FORWARD or BACKWARD FFT of waves of this shape."""
     with _planner:
@@ -42,7 +48,7 @@ def uses_packs() -> bool:
     """Where FFTW is scalar, as pyFFTW's is on ARM, unless PTYCHONB_FFT says otherwise."""
     if (chosen := os.environ.get("PTYCHONB_FFT", "")) not in ("", "fftw", "packs"):
         raise InputError(f"PTYCHONB_FFT must be fftw or packs, not {chosen!r}")
-    return chosen == "packs" if chosen else pyfftw.simd_alignment < 16
+    return chosen == "packs" if chosen else _pyfftw().simd_alignment < 16
 
 
 @cache
@@ -78,7 +84,7 @@ def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple
     radices = _merges(length, is_column=source.strides[1] > source.itemsize)
     part_length = length // math.prod(radices)
     samples = source.reshape((STRIP_ROWS, part_length, *radices), copy=False)
-    plan = pyfftw.FFTW(
+    plan = _pyfftw().FFTW(
         samples.transpose(0, *range(samples.ndim - 1, 0, -1)),
         target.reshape((STRIP_ROWS, *radices[::-1], part_length), copy=False),
         (-1,),
@@ -112,13 +118,15 @@ class _Executor(ctypes.Structure):
     _fields_ = tuple((name, ctypes.c_void_p) for name in ("execute", "plan", "input", "output"))
 
 
-def executor(plan: pyfftw.FFTW) -> _Executor:
+def executor(plan: Any) -> _Executor:
     """Call the Cython method `get_fftw_exe`, fourth in the class's table, and check what it gives."""
     unwrap = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_void_p), ctypes.py_object, ctypes.c_char_p)
-    methods = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(pyfftw.FFTW.__pyx_vtable__, None)
+    methods = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(_pyfftw().FFTW.__pyx_vtable__, None)
     found = ctypes.PYFUNCTYPE(_Executor, ctypes.py_object)(methods[3])(plan)
     if found.input != plan.input_array.ctypes.data or found.output != plan.output_array.ctypes.data:
-        raise RuntimeError(f"pyFFTW {pyfftw.__version__} has another Cython interface than ptychonb expects")
+        raise RuntimeError(
+            f"pyFFTW {_pyfftw().__version__} has another Cython interface than ptychonb expects"
+        )
     return found
 
 
@@ -127,14 +135,14 @@ def _wisdom_path() -> Path:
 
 
 def _wisdom_lines() -> set[bytes]:
-    return set(b"".join(pyfftw.export_wisdom()).splitlines())
+    return set(b"".join(_pyfftw().export_wisdom()).splitlines())
 
 
 def _import_wisdom() -> set[bytes]:
     """FFTW ignores wisdom that it cannot parse, so a damaged file only costs planning again."""
     try:
         double, single, extended = (text.encode() for text in json.loads(_wisdom_path().read_text()))
-        pyfftw.import_wisdom((double, single, extended))
+        _pyfftw().import_wisdom((double, single, extended))
     except (OSError, ValueError, TypeError, AttributeError) as error:
         log.debug("no FFTW wisdom: %r", error)
     return _wisdom_lines()
@@ -144,6 +152,6 @@ def _export_wisdom() -> None:
     try:
         _wisdom_path().parent.mkdir(parents=True, exist_ok=True)
         with replacing(_wisdom_path()) as scratch:
-            scratch.write_text(json.dumps([text.decode() for text in pyfftw.export_wisdom()]))
+            scratch.write_text(json.dumps([text.decode() for text in _pyfftw().export_wisdom()]))
     except OSError as error:
         log.debug("cannot keep FFTW wisdom: %r", error)

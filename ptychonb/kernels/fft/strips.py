@@ -61,7 +61,7 @@ def _transform(lines: Lines, source: int, target: np.ndarray) -> None:
     call(lines.execute, (lines.plan, source, address(target, (0, 0))))
     n = lines.part_length
     while not lines.length & (4 * n - 1):  # dividing would show, in so short a function
-        first = 0
+        first = np.intp(0)  # a literal would compile the merge twice
         while first < lines.length:
             _merge_four(lines, target, first, n)
             first += 4 * n
