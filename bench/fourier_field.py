@@ -19,7 +19,7 @@ from ptychonb.geometry import led_tangents
 from ptychonb.scan.frames import MappedFrames
 from ptychonb.simulation.fourier import MICROSCOPE, simulate_fourier
 
-from .test_memory import peak_mb_and_seconds
+from .peak import peak_mb_and_seconds
 
 TILE_PX, LEDS, COUNTS = 256, 15, 2e4
 PEER_PASSES = 20

@@ -13,7 +13,7 @@ from tests.detector_files import save_dm, save_merlin
 
 from .cases import default_pass, measure
 from .large import RASTER, RASTER_BYTES
-from .test_memory import peak_mb_and_seconds
+from .peak import peak_mb_and_seconds
 
 COMMAND = """
 from ptychonb.cli import main

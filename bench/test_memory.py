@@ -1,9 +1,8 @@
 """Peak resident memory, each time of a whole process."""
 
-import subprocess
 import sys
-import time
 
+import kinds
 import numpy as np
 import pytest
 
@@ -13,6 +12,7 @@ from ptychonb.simulation.patterns import raster
 
 from .cases import Raster, measure
 from .large import RASTER_BYTES, write_repeats
+from .peak import peak_mb_and_seconds
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -31,16 +31,6 @@ import ptychonb
 scan = ptychonb.load(sys.argv[1])
 ptychonb.reconstruct(scan, engine=sys.argv[2], threads=int(sys.argv[3]), passes=2, defocus=0)
 """
-# A child's ru_maxrss would start from its parent's size.
-PRINT_PEAK = """print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])"""
-
-
-def peak_mb_and_seconds(code, *arguments):
-    start = time.perf_counter()
-    output = subprocess.check_output(
-        [sys.executable, "-c", f"import re, sys{code}{PRINT_PEAK}", *map(str, arguments)]
-    )
-    return int(output.split()[-1]) * 1024 / 1e6, time.perf_counter() - start
 
 
 @pytest.mark.slow
@@ -81,7 +71,6 @@ def test_sixteen_threads(benchmark, record, scan_path, scale, engine):
 )
 def test_large_object(benchmark, record, scan_path, scale, photons, flags):
     """Nine passes over 4096 x 4096 pixels, which include a look at the noise, with checkpoints."""
-    import kinds  # of tests/, which is not on the path of the scripts that import this file
 
     def peak_mb(steps):
         rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from ptychonb.solvers.problem import Problem
 
 from .cases import Raster, measure
 from .floor import floor
-from .test_memory import peak_mb_and_seconds
+from .peak import peak_mb_and_seconds
 
 SLICES = 16
 THICK_CRYSTAL = """

@@ -8,6 +8,9 @@ import itertools
 import numpy as np
 from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
 
+QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
+"""Of a part of the detector: the quickest for the sweep. A smaller one would round positions too much."""
+
 
 def quick_length(least: int) -> int:
     """The next whose only factors are 2, 3 and 5. SciPy has this too, but takes long to import."""

@@ -75,8 +75,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
     is_turned = "find_geometry" in chosen
     moved = _if_distorted(best, is_turned) if may_move else None
-    if moved and not is_turned and (blurred := _if_blurred(best, moved)):
-        best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
+    while moved and not is_turned and (blurred := _if_blurred(best, moved, given)):
+        best, chosen["modes"], moved = blurred, blurred.options.modes, _if_distorted(blurred, is_turned)
     if moved:
         best, chosen["refine_positions"] = moved, True
     sentences = list(_described(best, chosen, scan)) or [NOTHING]
@@ -181,12 +181,14 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
     return trial if is_large and best.patch.gain(best.residuals, trial.residuals) > 0 else None
 
 
-def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
-    """A blur too slight to count as a flaw still shrinks a refined scan along it."""
-    if best.options.modes or best.options.fix_probe or len(best.estimate.probe) > 1:
+def _if_blurred(best: _Trial, moved: _Trial, given: Options) -> _Trial | None:
+    """A blur that the modes leave, even one too slight to count as a flaw, shrinks a refined scan
+    along it.
+    """
+    if not (modes := dict(_additions(best, given)).get("modes")):
         return None
-    log.info("trying %s", as_flag("modes", MODES[0]))
-    trial = _Trial(best.patch, replace(best.options, modes=MODES[0]), best.axes)
+    log.info("trying %s", as_flag("modes", modes))
+    trial = _Trial(best.patch, replace(best.options, modes=modes), best.axes)
     trial.go_on(MORE_PASSES)
     return trial if best.patch.gain(moved.residuals, trial.residuals) > 0 else None
 

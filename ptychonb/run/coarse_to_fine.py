@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.detector import ERROR
 from ..model.coarse import Grids
 from ..model.estimate import Estimate
+from ..model.filters import QUICK_SIDES
 from ..model.operator import Operator
 from ..model.residuals import Residuals, restricted, sample
 from ..model.sweep import Leeway, Sweep
@@ -16,7 +17,7 @@ from ..result import Result
 from ..scan.coarsening import Coarsening
 from ..solvers.leeway import FINEST
 from ..solvers.state import Schedule, State
-from ..start.trials import QUICK_SIDES, beam_pattern, bright_lines
+from ..start.trials import beam_pattern, bright_lines
 from .options import Options
 
 log = logging.getLogger(__name__)

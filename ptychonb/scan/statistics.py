@@ -74,6 +74,14 @@ class Statistics:
         matters = least > LEAST_THRESHOLD * typical_intensity(self.mean_frame)
         return least if is_dense and has_zeros and matters else 0.0
 
+    @cached_property
+    def counting_misfit(self) -> float:
+        """About what Poisson noise leaves: a quarter of a count in each pixel, or all that a dark one has.
+
+        Readings that are not counts give too little, never too much.
+        """
+        return float(np.minimum(self.mean_frame, min(self.one_count, 1) / 4).sum() / self.mean_frame.sum())
+
     @property
     def most_noise_misfit(self) -> float:
         """A model that fits counts stays below it: twice what Poisson noise adds, a quarter for

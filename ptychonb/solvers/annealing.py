@@ -147,7 +147,7 @@ class Annealing:
         return (
             not (self.patient or self.is_batch or state.estimate.background.size)
             and state.is_dear
-            and state.schedule.safe_misfit < problem.operator.data.statistics.most_noise_misfit
+            and state.schedule.safe_misfit < 2 * problem.operator.data.statistics.counting_misfit
         )
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..model.estimate import Fit
-from .constraints import CONSTRAINTS, Constraint
+from .constraints import constrain
 from .constraints.bounds import keep_in_bounds
 from .engines import Engine
 from .leeway import with_leeway
@@ -33,7 +33,6 @@ class Solver:
     steps: StepRule
     is_done: Callable[[State], bool]
     unknowns: Sequence[Unknown] = ()
-    constraints: Sequence[Constraint] = CONSTRAINTS
     priors: Sequence[Callable[[Problem, State, float], None]] = ()
     """Each ends the engine's pass, with a strength that follows its step."""
     is_exact: bool = False
@@ -42,23 +41,20 @@ class Solver:
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
     """Improve the state in place, and pause after each pass."""
-
-    def constrain() -> None:
-        for constraint in solver.constraints:
-            constraint(problem, state.estimate)
-
     while not solver.is_done(state):
         with np.errstate(all="ignore"):  # the step rule deals with a pass that overflows
             if not state.schedule.passes:  # or the first pass would be blamed for what the constraints cost
-                constrain()
+                constrain(problem, state.estimate)
             step = solver.steps.prepare(problem, state)
-            constrain()
+            constrain(problem, state.estimate)
             fit = solver.engine(
                 problem if solver.is_exact else with_leeway(problem, state), state.estimate, step
             )
             for prior in solver.priors:
                 prior(problem, state, step)
-            constrain()  # first, or the step rule would take what this undoes for progress
+            constrain(
+                problem, state.estimate
+            )  # first, or the step rule would take what this undoes for progress
         if solver.steps.accept(problem, state, fit):
             for update in solver.unknowns:
                 update(problem, state, fit, step)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     best, best_probe = np.unravel_index(scores.argmax(), scores.shape)
     mirrored, coarse_deg = candidates[best]
     # More frames, because a stage's local errors look like a turn of a degree or two.
-    wider, probe = trials.with_frames(4 * trials.most_frames), probes[int(best_probe)]
+    wider, probe = replace(trials, most_frames=4 * trials.most_frames), probes[int(best_probe)]
     angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and (mirrored or angle_deg != 0)

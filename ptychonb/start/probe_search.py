@@ -6,6 +6,7 @@ proposal, and if that stays in doubt, others race against it.
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -55,10 +56,14 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
     cropped = series.cropped(trials.beam)
 
     @cache
+    def with_frames(count: int) -> Trials:
+        return trials if count == trials.most_frames else replace(trials, most_frames=count)
+
+    @cache
     def score_on(frames: int, focus: Focus) -> float:
         return with_frames(frames).agreement(cropped.at(*np.multiply(focus, step_m)), axes)
 
-    with_frames, score = cache(trials.with_frames), partial(score_on, trials.most_frames)
+    score = partial(score_on, trials.most_frames)
     line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
     peaks, is_faint = _peaks(score, line), trials.signal_share < FAINT
     if is_faint:

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
-from typing import Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 
 from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
+from ..model.filters import QUICK_SIDES
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
 from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
@@ -36,8 +36,6 @@ TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
 BRIGHT = 0.15
 """Of a typical bright reading, where the direct beam ends."""
-QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
-"""Of a part of the detector: quick to transform. A smaller one would round positions too much."""
 MOST_OF_BEAM = 0.85
 """Of its width. Its outermost pixels are not worth a wider window."""
 THICK_PASSES = 6
@@ -127,9 +125,6 @@ class Trials:
     most_frames: int = 64
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
-
-    def with_frames(self, count: int) -> Self:
-        return self if count == self.most_frames else replace(self, most_frames=count)
 
     @cached_property
     def _operator(self) -> Operator:

@@ -85,6 +85,17 @@ def test_no_picture_spares_the_import_too(folder):
     assert sorted(path.name for path in folder.iterdir()) == ["r.h5", "scan.cxi"]
 
 
+def test_the_process_does_without_scipys_fft_but_could_import_it(folder):
+    code = "import atexit, sys, ptychonb.cli as c\n"
+    code += "atexit.register(lambda: print('scipy.fft' in sys.modules, 'scipy.fftpack' in sys.modules))\n"
+    arguments = ["reconstruct", "scan.cxi", "-o", "r.h5", "--passes", "2", "--no-picture"]
+    for _ in range(2):  # compiling imports more
+        said = subprocess.check_output(
+            [sys.executable, "-c", code + "c.run_process()", *arguments], text=True
+        )
+    assert said.split()[-2:] == ["False", "False"]
+
+
 def test_a_log_file_gets_a_line_now_and_then(capsys, monkeypatch):
     for line_s, lines in ((progress.LINE_S, 0), (0, 4)):
         monkeypatch.setattr(progress, "LINE_S", line_s)

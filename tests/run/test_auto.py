@@ -8,6 +8,7 @@ import kinds
 import numpy as np
 import pytest
 from PIL import Image
+from reference import intensity
 
 from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.cli import main
@@ -82,6 +83,19 @@ def test_a_stretch_is_found_under_a_blurred_detector():
     result = reconstruct(case.scan, auto=True, threads=1)
     assert {"--modes 3", "--refine-positions"} <= set(result.verdict["flags"])
     assert case.error(result) < 0.01
+
+
+def test_a_blur_too_slight_to_count_is_not_taken_for_a_stretch(monkeypatch):
+    case, path_px = draw(kinds.plain, count=200), 3 + np.outer(np.linspace(-1.6, 1.6, 5), (0, 1))
+    geometry, obj, probe = case.scan.geometry, np.pad(case.truth.object, 3, "edge"), case.truth.probe
+    frames = [
+        np.mean([intensity(geometry, obj, probe, at + step) for step in path_px], 0)
+        for at in case.truth.positions_px
+    ]
+    scan = case.with_frames(np.random.default_rng(0).poisson(frames)).scan
+    monkeypatch.setattr("ptychonb.run.auto.EXPLAINED", 0.05)
+    result = reconstruct(scan, auto=True, threads=1)
+    assert result.verdict["flags"] == ["--modes 3"] and case.error(result) < 0.002
 
 
 def test_an_uneven_gain_is_found_on_top_of_a_given_one_and_resumes(tmp_path):

@@ -13,6 +13,7 @@ from reference import assert_close, letter_scan, operator_of, problem
 
 from ptychonb import InputError, reconstruct
 from ptychonb.model.sweep import Accumulate, Sweep
+from ptychonb.parallel.threads import Threads
 from ptychonb.scan.cache import FrameCache
 from ptychonb.scan.frames import FrameSource
 
@@ -43,6 +44,20 @@ def test_each_frame_comes_once_within_the_budget(costly, room):
         assert sorted(seen) == list(range(37))
     assert (source.frames_read == 37) == (costly or room >= 37)
     cache.close()
+
+
+@pytest.mark.parametrize("costly", [False, True])
+def test_threads_read_the_right_blocks_and_pass_on_a_failure(costly, monkeypatch):
+    monkeypatch.setattr("ptychonb.scan.frames.BLOCK_BYTES", 48)
+    source = Counted(np.arange(200, dtype=np.int32).repeat(4).reshape(200, 2, 2), costly=costly)
+    cache = FrameCache(source, 60 * source.frame_bytes, Threads(4))
+    for seed in range(3):
+        order = np.random.default_rng(seed).permutation(200)
+        assert all(np.array_equal(cache.pool[slots, 0, 0], indices) for indices, slots in cache.groups(order))
+    cache.close()
+    source.frames = None
+    with pytest.raises(TypeError):
+        list(cache.groups(order))
 
 
 def test_a_streamed_pass_equals_one_from_memory():

@@ -14,3 +14,8 @@ CONSTRAINTS: tuple[Constraint, ...] = (
     measured_band.keep_in_measured_band,
     pure_phase.keep_pure_phase,
 )
+
+
+def constrain(problem: Problem, estimate: Estimate) -> None:
+    for constraint in CONSTRAINTS:
+        constraint(problem, estimate)

@@ -10,7 +10,7 @@ from ...model.estimate import Estimate, Fit
 from ...model.groups import even_shares
 from ...model.preconditioners import illumination, probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
-from ..constraints import CONSTRAINTS
+from ..constraints import constrain
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting, is_gaining_contrast
 from ..engines.gradient import gradients
@@ -70,8 +70,7 @@ def regularised_descent(
         if fit:
             schedule.streak = min(schedule.streak + 1, MOST_STREAK)
             Steady().prepare(problem, state)
-            for constraint in CONSTRAINTS:
-                constraint(problem, estimate)
+            constrain(problem, estimate)
         part, of_object, of_probe = gradients(problem, estimate, frames)
         fit = part if fit is None else fit + part
         if not np.isfinite(fit.loss):  # the step rule goes back
