@@ -75,8 +75,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
     is_turned = "find_geometry" in chosen
     moved = _if_distorted(best, is_turned) if may_move else None
-    while moved and not is_turned and (blurred := _if_blurred(best, moved, given)):
-        best, chosen["modes"], moved = blurred, blurred.options.modes, _if_distorted(blurred, is_turned)
+    if moved and not is_turned and (blurred := _if_blurred(best, moved)):
+        best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
     if moved:
         best, chosen["refine_positions"] = moved, True
     sentences = list(_described(best, chosen, scan)) or [NOTHING]
@@ -87,7 +87,7 @@ class _Trial:
     """A short run from a flat object. A model that lacks something wrecks its estimate, so none is reused."""
 
     def __init__(self, patch: Patch, options: Options, axes: np.ndarray) -> None:
-        self.patch, self.options, self.axes = patch, options, axes
+        self.patch, self.options, self.axes, self._has_gone_on = patch, options, axes, False
         # A background that came unasked would take up some of every other flaw.
         self._pinned = replace(options, background=bool(options.background or patch.start.background.size))
         self.estimate = patch.refined(patch.start, self._pinned, PASSES, is_flat=True)
@@ -110,9 +110,11 @@ class _Trial:
         later = self.patch.refined(self.estimate, self._pinned, PASSES // 2)
         return self.patch.residuals(later).unexplained < SLOW * self.residuals.unexplained
 
-    def go_on(self, passes: int) -> None:
-        self.estimate = self.patch.refined(self.estimate, self._pinned, passes)
-        self.residuals = self.patch.residuals(self.estimate)
+    def go_on(self) -> None:
+        """For `MORE_PASSES`, once."""
+        if not self._has_gone_on:
+            self.estimate = self.patch.refined(self.estimate, self._pinned, MORE_PASSES)
+            self.residuals, self._has_gone_on = self.patch.residuals(self.estimate), True
 
     @property
     def distortion(self) -> float:
@@ -176,20 +178,21 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
     if is_turned:
         return trial
     if trial.distortion > SUSPECT:  # a true one goes on growing
-        trial.go_on(MORE_PASSES)
-    is_large = trial.distortion > DISTORTED
-    return trial if is_large and best.patch.gain(best.residuals, trial.residuals) > 0 else None
-
-
-def _if_blurred(best: _Trial, moved: _Trial, given: Options) -> _Trial | None:
-    """A blur that the modes leave, even one too slight to count as a flaw, shrinks a refined scan
-    along it.
-    """
-    if not (modes := dict(_additions(best, given)).get("modes")):
+        trial.go_on()
+    if trial.distortion <= DISTORTED:
         return None
-    log.info("trying %s", as_flag("modes", modes))
-    trial = _Trial(best.patch, replace(best.options, modes=modes), best.axes)
-    trial.go_on(MORE_PASSES)
+    if len(best.estimate.probe) > 1:  # modes come so slowly that the further passes alone would gain
+        best.go_on()
+    return trial if best.patch.gain(best.residuals, trial.residuals) > 0 else None
+
+
+def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
+    """A blur too slight to count as a flaw still shrinks a refined scan along it."""
+    if best.options.modes or best.options.fix_probe or len(best.estimate.probe) > 1:
+        return None
+    log.info("trying %s", as_flag("modes", MODES[0]))
+    trial = _Trial(best.patch, replace(best.options, modes=MODES[0]), best.axes)
+    trial.go_on()
     return trial if best.patch.gain(moved.residuals, trial.residuals) > 0 else None
 
 

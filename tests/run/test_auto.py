@@ -14,7 +14,7 @@ from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.model.estimate import Estimate
-from ptychonb.run import search
+from ptychonb.run import auto, search
 from ptychonb.simulation.scans import NEAR_FIELD, simulate
 from ptychonb.solvers.drift import is_distorting, note_distortion
 from ptychonb.solvers.state import Schedule
@@ -85,15 +85,16 @@ def test_a_stretch_is_found_under_a_blurred_detector():
     assert case.error(result) < 0.01
 
 
-def test_a_blur_too_slight_to_count_is_not_taken_for_a_stretch(monkeypatch):
-    case, path_px = draw(kinds.plain, count=200), 3 + np.outer(np.linspace(-1.6, 1.6, 5), (0, 1))
+@pytest.mark.parametrize("explained", [auto.EXPLAINED, 0.05], ids=["as a flaw", "too slight to count"])
+def test_a_blur_is_not_taken_for_a_stretch(monkeypatch, explained):
+    case, path_px = draw(kinds.plain, count=200), 3 + np.outer(np.linspace(-2, 2, 5), (0, 1))
     geometry, obj, probe = case.scan.geometry, np.pad(case.truth.object, 3, "edge"), case.truth.probe
     frames = [
         np.mean([intensity(geometry, obj, probe, at + step) for step in path_px], 0)
         for at in case.truth.positions_px
     ]
     scan = case.with_frames(np.random.default_rng(0).poisson(frames)).scan
-    monkeypatch.setattr("ptychonb.run.auto.EXPLAINED", 0.05)
+    monkeypatch.setattr(auto, "EXPLAINED", explained)
     result = reconstruct(scan, auto=True, threads=1)
     assert result.verdict["flags"] == ["--modes 3"] and case.error(result) < 0.002
 
