@@ -26,11 +26,11 @@ def test_the_default_run_gives_the_right_image_and_says_so(kind):
 
 def test_the_start_finds_a_phase_that_wraps():
     case = draw(kinds.bead)
-    spectral, flat = (
+    spectral, flat, twice_as_long = (
         case.error(reconstruct(case.scan, init=init, passes=passes, threads=1))
-        for init, passes in (("spectral", 4), ("flat", 8))
+        for init, passes in (("spectral", 4), ("flat", 4), ("flat", 8))
     )
-    assert spectral < 0.02 < flat / 5
+    assert spectral < min(0.002, flat / 10, twice_as_long)
 
 
 def test_regularising_halves_the_error_at_a_low_dose_and_more_passes_do_not_undo_that():
