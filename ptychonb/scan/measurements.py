@@ -21,6 +21,7 @@ LARGE_SUBSET_PIXELS = 2**19
 """Work on more takes several copies, for which the cache makes room."""
 FEWEST_IN_SUBSET = 9
 """But three frames by three, however large, or they would hardly overlap."""
+WHOLE = np.s_[:, :]
 
 
 class Measurements:
@@ -75,14 +76,16 @@ class Measurements:
         if len(order := order[self.in_use[order]] if len(self.exclusions.frames) else order):
             yield from self.cache.groups(order)
 
-    def is_valid(self, frames: np.ndarray) -> np.ndarray:
-        """True for the readings of (..., H, W) frames that count."""
-        return (frames >= self.exclusions.lowest) & (frames < self._ceilings) & (self._ceilings > 0)
+    def is_valid(self, frames: np.ndarray, window: tuple[slice, ...] = WHOLE) -> np.ndarray:
+        """True for the readings of (..., H, W) frames that count. The frames may be cut to a window."""
+        ceilings = self._ceilings[window]
+        return (frames >= self.exclusions.lowest) & (frames < ceilings) & (ceilings > 0)
 
-    def readings(self) -> tuple[np.ndarray, np.ndarray]:
+    def readings(self, window: tuple[slice, ...] = WHOLE) -> tuple[np.ndarray, np.ndarray]:
         """Of a subset: all frames as float32, with zero for a reading that does not count; and which do."""
-        valid = self.is_valid(frames := self.scan.frames.read()) & self.in_use[:, None, None]
-        readings = np.zeros(frames.shape, np.float32)
+        frames = self.scan.frames.read()[:, *window]
+        valid, readings = self.is_valid(frames, window), np.zeros(frames.shape, np.float32)
+        valid &= self.in_use[:, None, None]
         np.copyto(readings, frames, where=valid)
         return readings, valid
 

@@ -146,7 +146,7 @@ class Trials:
     def _variations(self) -> Operator:
         """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
         scan = self._operator.scan
-        shares, known = self._operator.data.readings()
+        shares, known = self._operator.data.readings(self.beam)
         np.sqrt(np.maximum(shares, 0, out=shares), out=shares)
         mean = shares.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
         shares -= mean
@@ -155,7 +155,6 @@ class Trials:
         if scan.geometry.propagation == "far":
             _remove_moments(shares, mean)
         shares += 1e-9  # frames that are all alike would count as empty
-        shares = np.ascontiguousarray(shares[:, self.beam[0], self.beam[1]])
         return self._operator.on(replace(scan, frames=ArrayFrames(shares), mask=None, gain=None))
 
     @cached_property

@@ -53,16 +53,17 @@ def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) ->
     mean = np.where(known, images[SUM] / frames, np.nan)
     spread = np.where(known, images[HIGHEST] - images[LOWEST], 0)
     near, beyond, one_count = ring(mean, 1), ring(mean, 2), min(images[FAINTEST].min(), 1)
-    usual = ranked(near, 0.5)
+    usual, second_near = ranked(near, 0.5, SECOND)
+    usual_beyond, *bounds = ranked(beyond, 0.5, SECOND, BRIGHTEST)
     # The second brightest neighbour forgives a pair, and the ring beyond them a cluster.
-    brighter = np.clip(ranked(near, SECOND), ranked(beyond, SECOND), ranked(beyond, BRIGHTEST))
+    brighter = np.clip(second_near, *bounds)
     brighter += one_count / frames
     sharpness = np.nan_to_num(mean / brighter)
     hot = sharpness > HOT * max(np.percentile(sharpness, SHARPEST), 1)
     hot &= images[SUM] - images[COUNT] * usual > SIGMAS**2 * one_count
-    hot &= usual <= SHOULDERS * ranked(beyond, 0.5) + SIGMAS * one_count / frames
+    hot &= usual <= SHOULDERS * usual_beyond + SIGMAS * one_count / frames
     own_noise = np.maximum(SIGMAS * np.sqrt(mean), STEADY * mean)
-    hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)
+    hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)[0]
     if has_direct_beam and hot.any():
         beam = np.where(known & ~hot, np.maximum(mean - np.nanmedian(mean), 0), 0) + 1e-300
         pixels = np.indices(mean.shape)
@@ -78,10 +79,10 @@ def ring(image: np.ndarray, radius_px: int) -> np.ndarray:
     return np.array([padded[top : top + height, left : left + width] for top, left in corners])
 
 
-def ranked(values: np.ndarray, share: float) -> np.ndarray:
-    """The quantile along the first axis, of those that are not NaN."""
-    ranks = (share * np.isfinite(values).sum(axis=0)).astype(int)
-    return np.take_along_axis(np.sort(values, axis=0), ranks[None], 0)[0]
+def ranked(values: np.ndarray, *shares: float) -> np.ndarray:
+    """These quantiles along the first axis, of the values that are not NaN."""
+    ranks = np.multiply.outer(shares, np.isfinite(values).sum(axis=0)).astype(int)
+    return np.take_along_axis(np.sort(values, axis=0), ranks, 0)
 
 
 def _between(silent: np.ndarray, is_lit: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def cosmic_ray_ceilings(highest: np.ndarray) -> np.ndarray:
     A level is infinite where no reading stands alone above the rest.
     """
     one_count = highest.min(where=highest > 0, initial=np.inf)  # or more, if no pixel is dark
-    around = ranked(ring(highest[0], 1), 0.5)
+    around = ranked(ring(highest[0], 1), 0.5)[0]
     limits = RAY * (np.maximum(highest[1:], around) + RAY_COUNTS * one_count)
     return limits.min(axis=0, where=highest[:-1] > limits, initial=np.inf)
 
