@@ -26,7 +26,10 @@ FEWEST_TO_MEASURE, SPARSEST = 64, 11
 seldom is.
 """
 FITTING_NOISE = 0.03
-"""With only noise left, a dear pass that gains less just fits that."""
+"""With only noise left, a dear pass that gains less just fits that.
+
+Over the step: a halving gains by itself.
+"""
 NOISE_DRIFT = 0.05
 """Times the step and the loss over the object's variance: a drift that small steps must still wait for.
 
@@ -116,6 +119,10 @@ class Annealing:
             schedule.step, schedule.recent = schedule.step / 2, []
             if is_hurried:  # a further halving then costs just one pass
                 schedule.last_step = min(schedule.last_step, LAST_STEP / 2)
+                if schedule.step <= SETTLED_STEP and schedule.streak < RUNNING_STREAK:
+                    schedule.streak = (
+                        0  # so quick a run has no slow part, and momentum would carry only noise
+                    )
 
     def retreat(self, problem: Problem, state: State) -> float:
         log.debug("pass %d diverged: going back, with a smaller step", len(state.misfits) + 1)
@@ -137,15 +144,19 @@ class Annealing:
 
     def _has_stalled(self, schedule: Schedule, is_hurried: bool) -> bool:
         if is_hurried:  # one pass forgets the noise of the last step
-            return schedule.step <= SETTLED_STEP or schedule.stalled(1, FITTING_NOISE)
+            return schedule.step <= SETTLED_STEP or schedule.stalled(1, FITTING_NOISE / min(schedule.step, 1))
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, JITTER * min(schedule.step, 1)
         )
 
     def _is_hurried(self, problem: Problem, state: State) -> bool:
-        """Whether passes are dear, and all that they leave is the noise of counting."""
+        """Whether passes are dear, and all that they leave is the noise of counting.
+
+        Only of a thin object in the far field: elsewhere the image goes on improving at that misfit.
+        """
         return (
             not (self.patient or self.is_batch or state.estimate.background.size)
+            and (problem.operator.scan.geometry.propagation, state.estimate.object.ndim) == ("far", 2)
             and state.is_dear
             and state.schedule.safe_misfit < 2 * problem.operator.data.statistics.counting_misfit
         )

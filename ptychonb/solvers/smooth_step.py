@@ -19,7 +19,7 @@ from ..model.operator import Operator
 from ..model.preconditioners import overlap_of
 from ..model.residuals import SAMPLE_PIXELS, sample
 from ..scan.statistics import typical_intensity
-from .drift import PASSES, is_drifting
+from .drift import is_drifting
 from .engines import Engine
 from .problem import Problem
 from .state import State
@@ -31,6 +31,8 @@ MOST_GAIN = 8.0
 
 Below such frequencies, the rim and the probe decide how fast an error goes.
 """
+FIRST_PASSES = 8
+"""These take the step in any case."""
 UNLIT = 0.02
 """Of the typical weight. Where the neighbourhood has less, the step fades out."""
 
@@ -48,9 +50,9 @@ def with_smooth_step(
 ) -> Fit:
     """A pass of the engine, and then phase += (the pass's change of it) / (s + 1 / MOST_GAIN).
 
-    Only while the phase is on its way. Later, that would just add noise.
+    Once the phase has arrived, that would just cost time.
     """
-    if len(state.schedule.changes) == PASSES and not is_drifting(state.schedule, 0):
+    if state.schedule.passes >= FIRST_PASSES and not is_drifting(state.schedule, 0):
         return engine(problem, estimate, step)
     obj, window = estimate.object, estimate.probe.shape[1:]
     pitch = max(min(window) // BLOCKS, 1)
