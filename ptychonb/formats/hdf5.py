@@ -24,7 +24,8 @@ class HDF5Frames(BoxFrames):
         self.name, self.files = dataset.name, [path.resolve() for path in source_files(dataset)]
         is_filtered = dataset.id.get_create_plist().get_nfilters() > 0
         self.costly = last or is_reversed or dataset.is_virtual or is_filtered
-        self._stamp, offset = _stamp(self.path), None if self.costly else _plain_offset(dataset)
+        self._stamp = _stamp(self.path)
+        offset = None if self.costly else _plain_offset(dataset)
         self._bytes = offset and RawFrames(self.path, dataset.shape, dataset.dtype, offset=offset)
 
     def _read(self, start: int, out: np.ndarray) -> None:

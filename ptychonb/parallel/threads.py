@@ -1,6 +1,7 @@
 """Plain threads that last for one call, so none is left to close, and none is missing after a fork."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -33,8 +34,11 @@ class Threads:
         values, turns = dict[int, Value](), iter(range(len(items)))
 
         def work(_: int) -> None:
-            for k in turns:
-                values[k] = function(items[k])
+            try:
+                for k in turns:
+                    values[k] = function(items[k])
+            finally:
+                deque(turns, maxlen=0)  # so that after a failure the others stop too
 
         if items:
             replace(self, count=min(self.count, len(items))).run(work)

@@ -64,6 +64,7 @@ class Coarse:
         self._last: Estimate | None = None
         """On the full grid, once the passes are over."""
         self._grids = Grids(coarsening, full.scan.frame_shape, state.estimate.field_shape, self._initial_px)
+        state.schedule.is_noisy = options.may_regularise
         log.info("refining on frames of %d x %d pixels first", *coarsening.shape)
         full.data.close()
         held_bytes = full.data.cache.pool.nbytes * (len(full.data.cache.pool) >= len(full.data.own))
@@ -80,7 +81,6 @@ class Coarse:
         coarse = cls(full, state, coarsening, options)
         state.estimate = coarse._grids.flat(state.estimate)
         state.initial_positions_px = state.estimate.positions_px.copy()
-        state.schedule.is_noisy = options.may_regularise
         return coarse
 
     @classmethod

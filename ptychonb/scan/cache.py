@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel.threads import Threads
-from .frames import BLOCK_BYTES, ArrayFrames, FrameSource, SelectedFrames
+from .frames import ArrayFrames, FrameSource, SelectedFrames
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +113,7 @@ class FrameCache:
             self._read(block, self.pool[place * self._block :][:count])
             self._held[place] = block
 
-        is_light = not self._source.costly or self._block * self._source.frame_bytes <= BLOCK_BYTES
+        is_light = not self._source.costly or self._source.chunk_frames == 1  # a decoded chunk can be huge
         readers = replace(self._threads, count=min(self._threads.count, MOST_READERS if is_light else 1))
         readers.map(hold, [place for place, block in enumerate(blocks) if self._held[place] != block])
 

@@ -61,7 +61,10 @@ class FrameSource(ABC):
 
     @abstractmethod
     def read_into(self, start: int, out: np.ndarray) -> None:
-        """Fill the C-contiguous `out`, of type `dtype`, with frames from `start` on. Any thread may call."""
+        """Fill the C-contiguous `out`, of type `dtype`, with frames from `start` on.
+
+        Several threads may call at once.
+        """
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
+from .drift import PASSES as DRIFT_PASSES
 from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
 from .leeway import with_leeway
 from .problem import Problem
@@ -21,14 +22,12 @@ PATIENCE = 3
 WORTHWHILE = 0.01
 JITTER = 0.01
 """Or when one pass gains less than this times the step: less than halving would take out of the noise."""
-FEWEST_TO_MEASURE, SPARSEST = 64, 11
-"""A rough measure of the loss takes so many frames, or one in so many: a prime, as a raster's width
-seldom is.
-"""
+ROUGH_FRAMES, ROUGH_SHARE = 64, 0.1
+"""A rough measure of the loss takes so many frames, or this share of them if that is more."""
 FITTING_NOISE = 0.03
-"""With only noise left, a dear pass that gains less just fits that.
+"""A large scan's pass that gains less than this over the step just fits noise.
 
-Over the step: a halving gains by itself.
+After a halving, the noise of the larger step fades, and that alone gains a few percent.
 """
 NOISE_DRIFT = 0.05
 """Times the step and the loss over the object's variance: a drift that small steps must still wait for.
@@ -113,16 +112,15 @@ class Annealing:
         schedule.last_loss = loss
         schedule.recent.append(loss)
         is_hurried = self._is_hurried(problem, state)
-        if not (self._is_on_timetable or is_on_its_way) and (
-            is_futile or self._has_stalled(schedule, is_hurried)
-        ):
+        if self._is_on_timetable or is_on_its_way:
+            return
+        if is_futile or self._has_stalled(schedule, is_hurried):
             schedule.step, schedule.recent = schedule.step / 2, []
             if is_hurried:  # a further halving then costs just one pass
                 schedule.last_step = min(schedule.last_step, LAST_STEP / 2)
+                # So quick a run has no slow part, and momentum would carry only noise.
                 if schedule.step <= SETTLED_STEP and schedule.streak < RUNNING_STREAK:
-                    schedule.streak = (
-                        0  # so quick a run has no slow part, and momentum would carry only noise
-                    )
+                    schedule.streak = 0
 
     def retreat(self, problem: Problem, state: State) -> float:
         log.debug("pass %d diverged: going back, with a smaller step", len(state.misfits) + 1)
@@ -143,21 +141,23 @@ class Annealing:
         return self.passes is not None and self.passes >= FEWEST_TO_ANNEAL
 
     def _has_stalled(self, schedule: Schedule, is_hurried: bool) -> bool:
-        if is_hurried:  # one pass forgets the noise of the last step
-            return schedule.step <= SETTLED_STEP or schedule.stalled(1, FITTING_NOISE / min(schedule.step, 1))
+        if is_hurried:  # one pass forgets the last step's noise, but it takes a few to show a drift
+            may_go_on = schedule.passes >= DRIFT_PASSES or (schedule.is_noisy and not schedule.passes)
+            is_small = schedule.step <= SETTLED_STEP and may_go_on
+            return is_small or schedule.stalled(1, FITTING_NOISE / np.clip(schedule.step, 0.5, 1))
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, JITTER * min(schedule.step, 1)
         )
 
     def _is_hurried(self, problem: Problem, state: State) -> bool:
-        """Whether passes are dear, and all that they leave is the noise of counting.
+        """Whether the scan is large, and all that its passes leave is the noise of counting.
 
         Only of a thin object in the far field: elsewhere the image goes on improving at that misfit.
         """
         return (
             not (self.patient or self.is_batch or state.estimate.background.size)
             and (problem.operator.scan.geometry.propagation, state.estimate.object.ndim) == ("far", 2)
-            and state.is_dear
+            and state.is_large
             and state.schedule.safe_misfit < 2 * problem.operator.data.statistics.counting_misfit
         )
 
@@ -171,12 +171,10 @@ def has_annealed(state: State) -> bool:
 def has_settled(state: State) -> bool:
     """Whether the large steps have done what they can."""
     schedule = state.schedule
+    if schedule.is_noisy and schedule.passes and schedule.step < SETTLED_STEP:
+        return True
     is_small = schedule.step <= SETTLED_STEP and schedule.passes >= PATIENCE
-    return (
-        is_small
-        or schedule.stalled(PATIENCE, WORTHWHILE)
-        or (schedule.is_noisy and schedule.step < SETTLED_STEP)
-    )
+    return is_small or schedule.stalled(PATIENCE, WORTHWHILE)
 
 
 def passes_left(schedule: Schedule) -> int:
@@ -188,15 +186,15 @@ def passes_left(schedule: Schedule) -> int:
 def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     """Two copies of the estimate: the previous one and the safe one."""
     schedule, estimate = state.schedule, state.estimate
-    _measure_safe(problem, state, is_rough=state.is_dear)
+    _measure_safe(problem, state, is_rough=state.is_large and problem.operator.pupil is None)
     # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
     # start can fit better than a large step does.
     if not (schedule.passes or schedule.recent or _is_well_started(state)) and problem.operator.pupil is None:
         if schedule.is_noisy and _is_left_with_noise(problem, estimate):  # the trial would fail
             _lower_first_step(schedule)
         else:
-            schedule.first_loss = schedule.safe_loss
-            if state.is_dear:
+            schedule.first_loss = schedule.safe_loss  # from here on, sweeps take no leeway
+            if state.is_large:
                 _measure_safe(problem, state)
                 schedule.first_loss = schedule.safe_loss
     schedule.probe_norm, schedule.streak = schedule.probe_norm or estimate.probe_norm, 0
@@ -225,10 +223,13 @@ def _is_well_started(state: State) -> bool:
 
 def _measure_safe(problem: Problem, state: State, is_rough: bool = False) -> None:
     """A rough measure, from a part of the frames, is enough to tell a pass that diverges."""
-    totals = problem.operator.data.statistics.frame_totals
-    frames = np.flatnonzero(totals)[:: max(min(len(totals) // FEWEST_TO_MEASURE, SPARSEST), 1)]
-    fit = with_leeway(problem, state).measure(state.estimate, frames if is_rough else None)
-    factor = float(totals.sum() / totals[frames].sum()) if is_rough else 1.0
+    frames, factor = None, 1.0
+    if is_rough:
+        totals = problem.operator.data.statistics.frame_totals
+        count = max(int(ROUGH_SHARE * len(totals)), ROUGH_FRAMES)
+        frames = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(totals))[:count])
+        factor = float(totals.sum() / totals[frames].sum())
+    fit = with_leeway(problem, state).measure(state.estimate, frames)
     state.schedule.safe_loss, state.schedule.safe_misfit = factor * fit.loss, factor * fit.misfit
 
 

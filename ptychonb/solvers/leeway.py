@@ -43,7 +43,7 @@ def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
     subpixels = 0 if problem.refine_positions else subpixels_for(frames, needed)
     error = min(OF_JITTER * loss * min(schedule.step, 1), OF_VARIANCE * schedule.variance)
     # The first step is judged by a thousandth of the loss.
-    is_first = not (schedule.passes or state.is_dear)
+    is_first = not (schedule.passes or state.is_large)
     is_on_trial = is_first or (schedule.first_loss < NO_LOSS_YET and not schedule.has_gained)
     if is_on_trial or 0 < ENOUGH_IN_GROUP * subpixels**2 <= frames:
         error = 0.0

@@ -52,9 +52,7 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
             )
             for prior in solver.priors:
                 prior(problem, state, step)
-            constrain(
-                problem, state.estimate
-            )  # first, or the step rule would take what this undoes for progress
+            constrain(problem, state.estimate)  # or the step rule would take what this undoes for progress
         if solver.steps.accept(problem, state, fit):
             for update in solver.unknowns:
                 update(problem, state, fit, step)

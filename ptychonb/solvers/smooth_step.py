@@ -26,6 +26,8 @@ from .state import State
 
 BLOCKS = 16
 """On a side of the probe's window."""
+MOST_BLOCKS = 256
+"""On a side of the object. Beyond that they grow, to a quarter of the window, which saves memory."""
 MOST_GAIN = 8.0
 """Times the pass's own change.
 
@@ -41,21 +43,24 @@ def roughness_of(operator: Operator, estimate: Estimate) -> np.ndarray:
     """Along rows and columns, from a few frames. Noise adds to it, and so rightly shortens the step."""
     readings, valid = sample(operator, estimate, SAMPLE_PIXELS // 4)[0].data.readings()
     amplitudes = np.where(valid, np.sqrt(np.maximum(readings, 0)), np.float32(np.nan))
-    changes = [np.nansum(np.diff(amplitudes, axis=axis) ** 2, dtype=float) for axis in (1, 2)]
-    return np.array(changes) / np.nansum(amplitudes**2, dtype=float)
+    roughness = np.ones(2)  # as of pure noise, if no neighbours count
+    for axis, lines in enumerate((amplitudes, amplitudes.swapaxes(1, 2))):
+        if power := np.nansum((lines[:, 1:] + lines[:, :-1]) ** 2 + (changes := np.diff(lines, axis=1) ** 2)):
+            roughness[axis] = 4 * np.nansum(changes) / power
+    return roughness
 
 
 def with_smooth_step(
     engine: Engine, roughness: np.ndarray, state: State, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
-    """A pass of the engine, and then phase += (the pass's change of it) / (s + 1 / MOST_GAIN).
+    """A pass of the engine, and then phase += (1 - momentum) (the pass's change of it) / (s + 1 / MOST_GAIN).
 
     Once the phase has arrived, that would just cost time.
     """
     if state.schedule.passes >= FIRST_PASSES and not is_drifting(state.schedule, 0):
         return engine(problem, estimate, step)
     obj, window = estimate.object, estimate.probe.shape[1:]
-    pitch = max(min(window) // BLOCKS, 1)
+    pitch = max(min(window) // BLOCKS, min(max(obj.shape) // MOST_BLOCKS, min(window) // 4), 1)
     grid = grid_for(obj.shape, pitch)
     before = block_sums(obj, pitch, grid)
     fit = engine(problem, estimate, step)

@@ -13,11 +13,8 @@ LEAST_GAIN = 1e-3
 """A change of the loss that is more than rounding and the order of the frames."""
 MOST_MOMENTUM = 0.9
 """The usual limit. More overshoots for longer than it gains."""
-DEAR_PIXELS = 2**23
-"""In all frames.
-
-A pass over fewer takes under a tenth of a second, and is worth that for the last few percent.
-"""
+LARGE_SCAN = 2**23
+"""Readings. A pass over fewer takes under 0.1 s, which even the last few percent of the image are worth."""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
@@ -118,6 +115,6 @@ class State:
     initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @property
-    def is_dear(self) -> bool:
-        """Whether a pass is."""
-        return len(self.estimate.positions_px) * self.estimate.probe[0].size >= DEAR_PIXELS
+    def is_large(self) -> bool:
+        """Whether the scan is so large that passes are to be saved."""
+        return len(self.estimate.positions_px) * self.estimate.probe[0].size >= LARGE_SCAN

@@ -1,4 +1,6 @@
-"""The long step on the smooth phase, and the hurry of dear passes."""
+"""The long step on the smooth phase, and the fewer passes of a large scan."""
+
+from dataclasses import replace
 
 import kinds
 import numpy as np
@@ -13,6 +15,7 @@ from ptychonb.run import refinement
 from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.patterns import fermat
 from ptychonb.solvers import state
+from ptychonb.solvers.smooth_step import roughness_of
 
 
 @pytest.mark.parametrize("pitch", [1, 2, 5, 16])
@@ -60,10 +63,10 @@ def test_it_does_not_swing_up_with_the_momentum():
     assert max(errors[8:]) < 1.3 * min(errors[:8])
 
 
-def test_dear_passes_are_fewer_for_nearly_the_same_image_and_resume(rolling, monkeypatch, tmp_path):
+def test_a_large_scan_takes_fewer_passes_to_nearly_the_same_image_and_resumes(rolling, monkeypatch, tmp_path):
     cases = (kinds.plain(np.random.default_rng(0), count=300), rolling)
     thorough = [reconstruct(case.scan, threads=1) for case in cases]
-    monkeypatch.setattr(state, "DEAR_PIXELS", 0)
+    monkeypatch.setattr(state, "LARGE_SCAN", 0)
     for case, slow, most in zip(cases, thorough, (1.15, 1.4), strict=True):  # the second's probe is slow
         run = Reconstruction(case.scan, threads=1)
         states, hurried = list(run), run.result()
@@ -87,3 +90,13 @@ def test_the_misfit_that_counting_leaves(photons, unit):
     misfit = ((np.sqrt(expected) - np.sqrt(counts)) ** 2).sum() / counts.sum()
     found = Measurements(case.with_frames(unit * counts).scan).statistics.counting_misfit
     assert 0.4 * misfit < found < 1.2 * misfit
+
+
+def test_a_mask_does_not_make_the_frames_look_smooth(rolling):
+    def roughness(mask):
+        run = Reconstruction(replace(rolling.scan, mask=mask), probe=rolling.truth.probe, threads=1)._run
+        return roughness_of(run.operator, run.state.estimate)
+
+    whole, rows = roughness(None), np.indices((48, 48))[0]
+    assert roughness(np.random.default_rng(0).random((48, 48)) < 0.5) == pytest.approx(whole, rel=0.3)
+    assert roughness(rows % 2 == 0) == pytest.approx((1, whole[1]), rel=0.3)

@@ -52,8 +52,8 @@ UNSEEN = 0.0025
 
 Against an error of 6 %, it is a hundredth.
 """
-DEAR = 4
-"""Times that, where passes are dear."""
+UNSEEN_IF_LARGE = 4
+"""A large scan stops at so many times that drift."""
 
 
 def regularised_descent(
@@ -152,8 +152,7 @@ def has_come_to_rest(state: State) -> bool:
     schedule, steps = state.schedule, steps_made(state.schedule)
     # These passes jitter less than the engine's, so a slower drift shows.
     visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error**0.5 if schedule.noise else 0)
+    visible *= UNSEEN_IF_LARGE if state.is_large else 1
     is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
-    is_moving = is_drifting(schedule, visible * (DEAR if state.is_dear else 1)) or is_gaining_contrast(
-        schedule
-    )
+    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
     return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)
