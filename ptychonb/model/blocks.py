@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+PIXELS_AT_ONCE = 2**16
+"""So that no further array is nearly as large as an object."""
+
 
 def grid_for(shape: tuple[int, ...], pitch: int, spare: int = 2) -> tuple[int, ...]:
     """With at least so many blocks to spare, and quick to transform."""
@@ -23,13 +26,15 @@ def block_sums(image: np.ndarray, pitch: int, grid: tuple[int, ...] | None = Non
 def enlarged_rows(
     blocks: np.ndarray, pitch: int, shape: tuple[int, ...]
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """From the blocks' middles to pixels, linearly. Every `pitch`th row at a time, which saves memory."""
+    """From the blocks' middles to pixels, linearly. Every `pitch`th row of a band at a time."""
     (above, down), (left, across) = (
         np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1) for side in shape
     )
-    low, high = (blocks.take(left.astype(int) + k, 1, mode="wrap") for k in (0, 1))
-    wide = (low + across * (high - low)).take(np.arange(-1, above[-1] + 2, dtype=int), 0, mode="wrap")
-    slopes = np.diff(wide, axis=0)
-    for first in range(min(pitch, shape[0])):
-        rows = slice(int(above[first]) + 1, int(above[first::pitch][-1]) + 2)
-        yield slice(first, None, pitch), wide[rows] + down[first] * slopes[rows]
+    for top in range(0, shape[0], height := pitch * max(PIXELS_AT_ONCE // shape[1], 1)):
+        band = above[top : top + height].astype(int)
+        near = blocks.take(np.arange(band[0], band[-1] + 2), 0, mode="wrap")
+        low, high = (near.take(left.astype(int) + k, 1, mode="wrap") for k in (0, 1))
+        slopes = np.diff(wide := low + across * (high - low), axis=0)
+        for first in range(min(pitch, len(band))):
+            rows = slice(band[first] - band[0], band[first::pitch][-1] - band[0] + 1)
+            yield slice(top + first, top + height, pitch), wide[rows] + down[first] * slopes[rows]

@@ -65,6 +65,7 @@ def with_smooth_step(
     before = block_sums(obj, pitch, grid)
     fit = engine(problem, estimate, step)
     turns = block_sums(obj, pitch, grid) * before.conj()
+    del before
 
     beam = block_sums(estimate.probe_intensity, pitch)
     beam /= beam.max()

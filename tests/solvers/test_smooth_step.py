@@ -20,7 +20,8 @@ from ptychonb.solvers.smooth_step import roughness_of
 
 @pytest.mark.parametrize("pitch", [1, 2, 5, 16])
 @pytest.mark.parametrize("shape", [(37, 50), (32, 16)])
-def test_blocks_against_scipy(shape, pitch):
+def test_blocks_against_scipy(shape, pitch, monkeypatch):
+    monkeypatch.setattr("ptychonb.model.blocks.PIXELS_AT_ONCE", 160)
     image, grid = np.random.default_rng(0).random(shape), tuple(side // pitch + 2 for side in shape)
     blocks, enlarged = block_sums(image, pitch, grid), np.full(shape, np.nan)
     for row, col in np.ndindex(grid[0] - 2, grid[1] - 2):
