@@ -87,7 +87,9 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
     solver = solver_for(options, operator.modes)
     is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
-    is_steady = not state.estimate.probe_weights.size  # or the beam's own turns would pass for deflections
+    # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
+    # which frames with intensities of their own leave free to drift.
+    is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
     if is_thin_and_far and is_steady and options.engine == "rpie" and not options.is_as_published:
         roughness = roughness_of(operator, state.estimate)
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
