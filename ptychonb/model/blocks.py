@@ -8,9 +8,9 @@ PIXELS_AT_ONCE = 2**16
 """So that no further array is nearly as large as an object."""
 
 
-def grid_for(shape: tuple[int, ...], pitch: int, spare: int = 2) -> tuple[int, ...]:
-    """With at least so many blocks to spare, and quick to transform."""
-    return tuple(-(-(side // pitch + spare) // 16) * 16 for side in shape)
+def grid_for(shape: tuple[int, ...], pitch: int) -> tuple[int, ...]:
+    """With at least two blocks to spare, and quick to transform."""
+    return tuple(-(-(side // pitch + 2) // 16) * 16 for side in shape)
 
 
 def block_sums(image: np.ndarray, pitch: int, grid: tuple[int, ...] | None = None) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.arrays import add_intensity, blank, invert, reals
 from ..kernels.windows import sum_windows
+from ..scan.statistics import typical_intensity
 from .checks import check_windows_fit
 from .estimate import Estimate
 from .illumination import illumination_map
@@ -27,9 +28,7 @@ def illumination(operator: Operator, estimate: Estimate, frames: np.ndarray | No
 
 def overlap_of(light: np.ndarray, beam: np.ndarray) -> float:
     """How many frames light a typical point: D where the light falls, over a single frame's."""
-    # In double precision, where no square overflows, and with no copy of an object's size.
-    whole, single = (np.einsum("rc,rc->", x, x, dtype=float) / x.sum(dtype=float) for x in (light, beam))
-    return float(whole / single)
+    return typical_intensity(light) / typical_intensity(beam)
 
 
 def object_preconditioner(operator: Operator, estimate: Estimate, plain: bool = False) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 
 Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -29,20 +28,19 @@ class Threads:
             for other in others:
                 other.result()
 
-    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    def for_each(self, items: Sequence[Item], job: Callable[[Item], None]) -> None:
         """Each item goes to the next thread that is free."""
-        values, turns = dict[int, Value](), iter(range(len(items)))
+        turns = iter(items)
 
         def work(_: int) -> None:
             try:
-                for k in turns:
-                    values[k] = function(items[k])
+                for item in turns:
+                    job(item)
             finally:
                 deque(turns, maxlen=0)  # so that after a failure the others stop too
 
         if items:
             replace(self, count=min(self.count, len(items))).run(work)
-        return [values[k] for k in range(len(items))]
 
     def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
         """Each thread fills a band of the image's rows, and is told which is its first."""

@@ -85,12 +85,16 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
-    solver = solver_for(options, operator.modes)
     is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.
     is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
-    if is_thin_and_far and is_steady and options.engine == "rpie" and not options.is_as_published:
+    has_smooth_step = (
+        is_thin_and_far and is_steady and options.engine == "rpie" and not options.is_as_published
+    )
+    # Without that step, the image goes on improving long after the misfit has come down to the noise.
+    solver = solver_for(options, operator.modes, may_hurry=has_smooth_step and state.is_large)
+    if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(operator, state.estimate)
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
     if options.is_thick and problem.aperture:

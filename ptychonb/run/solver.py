@@ -34,7 +34,7 @@ def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
 
-def solver_for(options: Options, modes: int) -> Solver:
+def solver_for(options: Options, modes: int, may_hurry: bool = False) -> Solver:
     engine, passes = ENGINES[options.engine], options.passes
     is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
     is_done = is_done if passes is None else stopping.after(passes)
@@ -56,7 +56,9 @@ def solver_for(options: Options, modes: int) -> Solver:
     is_patient = bool(options.refine_positions or options.vary_probe or options.fit_gain or modes > 1)
     return Solver(
         engine,
-        Annealing(passes, is_patient, is_batch=engine is gradient_descent),
+        Annealing(
+            passes, is_patient, is_batch=engine is gradient_descent, may_hurry=may_hurry and not is_patient
+        ),
         is_done,
         unknowns,
         priors=[partial(smooth_slices, options.regularise or 1.0)] * options.may_regularise,

@@ -115,7 +115,7 @@ class FrameCache:
 
         is_light = not self._source.costly or self._source.chunk_frames == 1  # a decoded chunk can be huge
         readers = replace(self._threads, count=min(self._threads.count, MOST_READERS if is_light else 1))
-        readers.map(hold, [place for place, block in enumerate(blocks) if self._held[place] != block])
+        readers.for_each([place for place, block in enumerate(blocks) if self._held[place] != block], hold)
 
     def _read(self, block: int, out: np.ndarray) -> None:
         """Compressed frames are decoded once, and then come from a plain temporary copy."""

@@ -128,10 +128,8 @@ def measure_statistics(
                 found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
                 threads.run(partial(add_band, slots[part], found))
                 by_frame[indices[part]] = found.sum(axis=0)
-    by_pixel, visited = (
-        by_pixel.take(columns, axis=2).astype(float, copy=False),
-        np.array([float(len(frames))]),
-    )
+    by_pixel = by_pixel.take(columns, axis=2).astype(float, copy=False)
+    visited = np.array([float(len(frames))])
     by_pixel[: sums.LOWEST] = pixel_totals.take(columns, axis=2)
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
@@ -169,7 +167,8 @@ def _usual_pattern(frames: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray
 
 def typical_intensity(image: np.ndarray) -> float:
     """That at which a typical photon lands: sum I^2 / sum I."""
-    return float(np.square(image).sum(dtype=float) / image.sum(dtype=float))
+    values = image.ravel("K")  # in double precision no square overflows, and einsum makes no copy for that
+    return float(np.einsum("i,i", values, values, dtype=float) / values.sum(dtype=float))
 
 
 def filled(image: np.ndarray, known: np.ndarray, reach_px: int = FILLED_PX) -> np.ndarray:

@@ -68,6 +68,8 @@ class Annealing:
     """Positions and further modes come slowly, and for little gain in a pass."""
     is_batch: bool = False
     """Such steps have no noise of their own to anneal, and after a good start can take momentum at once."""
+    may_hurry: bool = False
+    """Once all that the passes leave is the noise of counting."""
 
     def prepare(self, problem: Problem, state: State) -> float:
         schedule, estimate = state.schedule, state.estimate
@@ -150,15 +152,9 @@ class Annealing:
         )
 
     def _is_hurried(self, problem: Problem, state: State) -> bool:
-        """Whether the scan is large, and all that its passes leave is the noise of counting.
-
-        Only of a thin object in the far field: elsewhere the image goes on improving at that misfit.
-        """
+        noise = problem.operator.data.statistics.counting_misfit
         return (
-            not (self.patient or self.is_batch or state.estimate.background.size)
-            and (problem.operator.scan.geometry.propagation, state.estimate.object.ndim) == ("far", 2)
-            and state.is_large
-            and state.schedule.safe_misfit < 2 * problem.operator.data.statistics.counting_misfit
+            self.may_hurry and not state.estimate.background.size and state.schedule.safe_misfit < 2 * noise
         )
 
 

@@ -67,10 +67,8 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     roughness = np.array([waves2, waves2**2]) * SMOOTHING[:, None, None] + 1e-9
     weights, *targets = (_spread(nodes, trust * values, grid) for values in (1, *errors))
     log_intensity, phase = _least_squares(response, roughness, weights, np.array(targets))
-    blocks, logarithm = (
-        (log_intensity / 2 + 1j * phase).astype(np.complex64),
-        np.empty(obj.shape, np.complex64),
-    )
+    blocks = (log_intensity / 2 + 1j * phase).astype(np.complex64)
+    logarithm = np.empty(obj.shape, np.complex64)
     for rows, values in enlarged_rows(blocks, pitch, obj.shape):
         logarithm[rows] = values
     return logarithm

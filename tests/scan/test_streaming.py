@@ -69,7 +69,7 @@ def test_after_a_failure_no_thread_takes_more_work():
         time.sleep(0.002)
 
     with pytest.raises(ZeroDivisionError):
-        Threads(3).map(work, range(1000))
+        Threads(3).for_each(range(1000), work)
     assert len(done) < 500
 
 

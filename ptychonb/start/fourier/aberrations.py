@@ -11,6 +11,7 @@ eliminated. What the frames then have left over depends on W alone.
 import numpy as np
 
 from ...geometry import Geometry
+from ...model.filters import polar
 from .bright_field import FEWEST_FRAMES, BrightField
 from .numerics import box_mean, minimise
 from .zernike import TERMS, polynomials
@@ -53,7 +54,7 @@ class WeakObjectMisfit:
         """The share and its gradient. Terms left off the end are zero. `radius` scales the edge."""
         y, phases, passes = self._y, self._phases[: len(terms)], self._radii < radius
         phase = np.einsum("t,t...", terms.astype(np.float32), phases)
-        a, b = both = passes * (np.cos(phase) + 1j * np.sin(phase))
+        a, b = both = polar(passes, phase)
         (aa, bb), ab = passes.sum(axis=1, dtype=np.float32) + RIDGE, (a.conj() * b).sum(axis=0)
         ay, by = (both.conj() * y).sum(axis=1)
         unknowns = np.array([bb * ay - ab * by, aa * by - ab.conj() * ay]) / (aa * bb - np.abs(ab) ** 2)
