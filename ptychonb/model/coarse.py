@@ -37,8 +37,7 @@ class Grids:
         positions_px = (full.positions_px - self._origin_px) / self._zoom + MARGIN_PX
         shape = np.rint(positions_px.max(axis=0)).astype(int) + self.coarsening.shape + MARGIN_PX
         shape = [quick_length(side) for side in shape]  # regularising transforms it often
-        rows, cols = (self._lifting(axis).conj() for axis in range(2))
-        probe = np.einsum("mrk,rj->mjk", np.einsum("mrc,ck->mrk", full.probe, cols), rows)
+        probe = _on_both_axes(full.probe, *(self._lifting(axis).conj().T for axis in range(2)))
         return replace(
             full,
             object=np.ones(shape, full.object.dtype),
@@ -48,8 +47,7 @@ class Grids:
         )
 
     def lifted(self, coarse: Estimate) -> Estimate:
-        rows, cols = (self._lifting(axis) for axis in range(2))
-        probe = np.einsum("mjc,rj->mrc", np.einsum("mjk,ck->mjc", coarse.probe, cols), rows)
+        probe = _on_both_axes(coarse.probe, *(self._lifting(axis) for axis in range(2)))
         positions_px = (coarse.positions_px - MARGIN_PX) * self._zoom + self._origin_px
         return replace(
             coarse,
@@ -103,3 +101,10 @@ class Grids:
             for w, side in zip(self.coarsening.window, self._frame_shape, strict=True)
         ]
         return np.pad(background, beyond, "edge")
+
+
+def _on_both_axes(modes: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """rows @ modes @ cols.T, by dot products: a product of matrices would set BLAS's threads spinning."""
+    for matrix in (cols, rows):
+        modes = np.vecdot(np.ascontiguousarray(matrix.conj(), modes.dtype)[:, None], modes[:, None])
+    return modes

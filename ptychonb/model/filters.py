@@ -24,6 +24,11 @@ def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:
     return result
 
 
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """sum a b of real images, with no copy. Only the rows are summed in their own precision."""
+    return float(np.einsum("...c,...c", a, b).sum(dtype=float))
+
+
 def spectrum_of(image: np.ndarray) -> np.ndarray:
     """(..., rows, cols // 2 + 1), unitary."""
     spectrum = rfft(image, norm="ortho")
@@ -55,7 +60,7 @@ def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
     rows, cols = (2 * np.cos(2 * np.pi * f) - 2 for f in (fftfreq(obj.shape[-2]), rfftfreq(obj.shape[-1])))
     laplacian = np.add.outer(rows, cols).astype(divergence.dtype)
     laplacian[0, 0] = np.inf
-    return spectrum_of(divergence) / laplacian
+    return spectrum_of(divergence) * (1 / laplacian)  # or NumPy would divide by complex numbers
 
 
 def least_squares_phase(obj: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from ..scan.statistics import typical_intensity
 from .blur import covariance_per_count
 from .estimate import Estimate
+from .filters import inner
 from .operator import Operator
 from .sweep import COUNT_OFFSET
 
@@ -59,11 +60,12 @@ class Residuals:
         model = np.empty_like(readings)
         for k, waves in enumerate(operator.forward(estimate)):
             model[k] = (waves.real**2 + waves.imag**2).sum(axis=0)
-        model *= 1 if operator.scan.gain is None else operator.scan.gain
-        model *= estimate.gain if estimate.gain.size else 1
-        model *= estimate.frame_scale[:, None, None] if estimate.frame_scale.size else 1
-        model += estimate.background if estimate.background.size else 0
-        return cls(readings, model * valid, valid, usual)
+        for factor in (operator.scan.gain, estimate.gain, estimate.frame_scale[:, None, None]):
+            if factor is not None and factor.size:
+                model *= factor
+        if estimate.background.size:
+            model += estimate.background
+        return cls(readings, np.multiply(model, valid, out=model), valid, usual)
 
     @cached_property
     def bright(self) -> float:
@@ -72,8 +74,10 @@ class Residuals:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        expected = (np.maximum(self.model, 0) + np.maximum(self.usual, 0)) / 2
-        return self.valid / (np.sqrt(expected / self.bright + DIM) * self.bright)
+        """1 / (bright sqrt(expected / bright + DIM)), for the mean of the model and the usual."""
+        spreads = np.maximum(self.model, 0) / (2 * self.bright)
+        spreads += np.maximum(self.usual, 0) / (2 * self.bright) + DIM
+        return self.valid / np.multiply(np.sqrt(spreads, out=spreads), self.bright, out=spreads)
 
     @cached_property
     def _departures(self) -> np.ndarray:
@@ -103,7 +107,7 @@ class Residuals:
     def _blur(self) -> float:
         """What a counting detector's blur can give neighbours in common. Lone counts in the dark show it."""
         per_count = covariance_per_count(self.readings, self.usual, self.valid, self.bright)
-        return per_count * float((self.weights**2 * self.usual).sum(dtype=float))
+        return per_count * inner(self.weights * self.usual, self.weights) if per_count else 0.0
 
     @property
     def blur_share(self) -> float:
@@ -192,10 +196,9 @@ def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tu
 
 
 def _power(images: np.ndarray) -> float:
-    return float((images**2).sum(dtype=float))
+    return inner(images, images)
 
 
 def _common(images: np.ndarray) -> float:
     """The sum of the products of neighbours, as a mean over rows and columns."""
-    down, across = images[:, 1:] * images[:, :-1], images[..., 1:] * images[..., :-1]
-    return float(down.sum(dtype=float) + across.sum(dtype=float)) / 2
+    return (inner(images[:, 1:], images[:, :-1]) + inner(images[..., 1:], images[..., :-1])) / 2

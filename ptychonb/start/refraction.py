@@ -63,6 +63,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     frequencies = np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
     waves = 2j * np.pi * radius_px / pitch * frequencies
     response = np.array([[TOTALS_WEIGHT * k, 0 * k], *([radius_px * j[a], k * waves[a]] for a in (0, 1))])
+    response[..., grid[0] // 2, :] = response[..., -1] = 0  # a real image has no slope at Nyquist's frequency
     waves2 = (np.abs(waves) ** 2).sum(axis=0)
     roughness = np.array([waves2, waves2**2]) * SMOOTHING[:, None, None] + 1e-9
     weights, *targets = (_spread(nodes, trust * values, grid) for values in (1, *errors))
@@ -104,30 +105,34 @@ def _least_squares(
     `response` (3, 2, ...) and `roughness` (2, ...) are half spectra.
     """
     grid, density = weights.shape, np.average(weights, weights=weights)
-    even = density * np.einsum("ai...,aj...->...ij", response.conj(), response)  # if frames covered the grid
-    even[..., (0, 1), (0, 1)] += np.moveaxis(roughness := density * roughness, 0, -1)
-    even[0, 0] += density * np.eye(2)
-    inverse = np.linalg.inv(even)
+    even = density * np.einsum("ai...,aj...->ij...", response.conj(), response)  # if frames covered the grid
+    even[(0, 1), (0, 1)] += (roughness := density * roughness)
+    even[..., 0, 0] += density * np.eye(2)
+    (a, b), (c, d) = even
+    inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
     def adjoint(images: np.ndarray) -> np.ndarray:
         return (response.conj() * rfft2(images)[:, None]).sum(axis=0)
 
-    def normal(images: np.ndarray) -> np.ndarray:
-        spectra = rfft2(images)
-        seen = weights * irfft2((response * spectra).sum(axis=1), grid)
-        return irfft2(adjoint(seen) + roughness * spectra, grid)
+    def normal(spectra: np.ndarray) -> np.ndarray:
+        return adjoint(weights * irfft2((response * spectra).sum(axis=1), grid)) + roughness * spectra
 
-    residual, last, first = irfft2(adjoint(targets), grid), np.inf, 0.0
-    x, direction = np.zeros((2, 2, *grid))
+    def product(one: np.ndarray, other: np.ndarray) -> float:
+        """Parseval's: the inner columns of a half spectrum stand for two."""
+        by_column = (one.conj() * other).real.sum(axis=(0, 1))
+        return by_column.sum() + by_column[1:-1].sum()
+
+    residual, last, first = adjoint(targets), np.inf, 0.0
+    x, direction = np.zeros((2, *residual.shape), complex)
     for _ in range(ITERATIONS):
-        descent = irfft2(np.einsum("...ij,j...->i...", inverse, rfft2(residual)), grid)
-        if not (size := (descent * residual).sum()) > CONVERGED * first:
+        descent = (inverse * residual).sum(axis=1)
+        if not (size := product(descent, residual)) > CONVERGED * first:
             break
         first = first or size
         direction, last = descent + size / last * direction, size
-        length = size / (direction * (change := normal(direction))).sum()
+        length = size / product(direction, change := normal(direction))
         x, residual = x + length * direction, residual - length * change
-    return x
+    return irfft2(x, grid)
 
 
 def _corners(nodes: np.ndarray, grid: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

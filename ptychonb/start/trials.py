@@ -10,7 +10,7 @@ from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 
 from ..kernels.detector import WEIGHTS
 from ..model.estimate import Estimate
-from ..model.filters import QUICK_SIDES
+from ..model.filters import QUICK_SIDES, inner
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
 from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
@@ -180,7 +180,7 @@ class Trials:
         frames have in common is left out too: it is the probe's error, and says nothing of the object.
         """
         steps, preconditioner = self._steps(probe, axes, whole_pixels)
-        common = ((steps[0].conj() * steps[1]).real * preconditioner).sum(dtype=float)
+        common = inner((steps[0].conj() * steps[1]).real, preconditioner)
         return common / self._operator.data.statistics.total
 
     def phase_skew(self, probe: np.ndarray, axes: np.ndarray) -> float:

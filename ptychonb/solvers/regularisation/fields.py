@@ -7,7 +7,7 @@ import numpy as np
 from numpy.fft import fftfreq, rfftfreq
 
 from ...model.estimate import Estimate, as_slices
-from ...model.filters import image_of, phase_spectrum, polar, spectrum_of
+from ...model.filters import image_of, inner, phase_spectrum, polar, spectrum_of
 from ...scan.statistics import typical_intensity
 from ..problem import Problem
 from .depth import depth_modes
@@ -54,16 +54,14 @@ class Fields:
         self.slices, self.typical_light = len(slices), typical_light
         self._modes = depth_modes(self.slices).astype(light.dtype)
         self._per_light = 1 / np.maximum(light, self.typical_light)
-        self.noise_area = float((light * self._per_light**2).sum(dtype=float))
-        """What the noise of `slopes` adds up to, for a curvature and a variance of one."""
         self._taper = light * self._per_light
-        self.area = float((self._taper**2).sum(dtype=float))
+        self.noise_area = inner(self._taper, self._per_light)
+        """What the noise of `slopes` adds up to, for a curvature and a variance of one."""
+        self.area = inner(self._taper, self._taper)
         """Well lit, in pixels."""
         self._amplitude = np.abs(self._object)
         intensity = self._amplitude**2
-        weights = self._taper * intensity
-        self._scale = float(np.sqrt((weights * intensity).sum(dtype=float) / weights.sum(dtype=float)))
-
+        self._scale = (inner(self._taper * intensity, intensity) / inner(self._taper, intensity)) ** 0.5
         self._rings, self.counts = _rings_of(self.slices, *light.shape)
 
     def slopes(self, gradient: np.ndarray) -> list[np.ndarray]:
