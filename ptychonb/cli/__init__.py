@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from ..errors import InputError, printable
 from ..parallel.gil import quick_switching
+from ..parallel.threads import keeping_helpers
 
 COMMANDS = {
     "reconstruct": "reconstruct a scan, and draw a summary beside the result",
@@ -63,7 +64,7 @@ def run_process() -> NoReturn:
     gc.freeze()
     _import_pyfftw_alone()
     gc.set_threshold(20_000)  # compiling makes objects by the million
-    with quick_switching(SWITCH_S):
+    with quick_switching(SWITCH_S), keeping_helpers():
         status = main()
     gc.freeze()
     sys.exit(status)

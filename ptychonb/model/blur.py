@@ -28,7 +28,8 @@ def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndar
     if counts.sum() < 2 * FEWEST_COUNTS or (counts != np.rint(counts)).any():
         return 0.0
     departures = np.minimum(readings - usual, MOST_LONE) * valid
-    products = (departures * (np.roll(departures, 1, 1) + np.roll(departures, 1, 2))).mean(axis=0) / 2
+    neighbours = np.roll(departures, 1, 1) + np.roll(departures, 1, 2)
+    products = np.einsum("nrc,nrc->rc", departures, neighbours) / (2 * len(readings))
     order = np.argsort(level[is_dark])
     light, products = level[is_dark][order], products[is_dark][order]
     third = np.searchsorted(np.cumsum(light), light.sum() / 3)

@@ -9,6 +9,9 @@ from ..kernels.windows import add_windows
 from ..parallel.threads import Threads
 from .checks import check_windows_fit
 
+WINDOW_SPEED = 20
+"""Times that of a sweep, at which real windows are added up."""
+
 
 def illumination_map(
     intensity: np.ndarray,
@@ -21,5 +24,7 @@ def illumination_map(
     check_windows_fit(positions_px, intensity.shape, shape)
     light = blank(shape, intensity.dtype)
     frames = np.arange(len(positions_px)) if frames is None else frames
-    threads.in_bands(light, partial(add_windows, intensity, positions_px, frames))
+    threads.suited_to(len(frames) * intensity.size / WINDOW_SPEED).in_bands(
+        light, partial(add_windows, intensity, positions_px, frames)
+    )
     return light

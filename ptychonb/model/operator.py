@@ -1,8 +1,8 @@
 """The forward model S and its adjoint, as a sweep over frames."""
 
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +52,7 @@ class Operator:
         self.slab = slab
         """What the slices of an object fill. Without it, the object must be thin."""
         self.data, self.scan, self.comm, self.modes = data, data.scan, data.comm, modes
-        self.threads, self.dtype = replace(threads, count=min(threads.count, len(data.scan))), np.dtype(dtype)
+        self.threads, self.dtype = threads.at_most(len(data.scan)), np.dtype(dtype)
         self._propagator = Propagator(data.scan, self.dtype, slab)
         self.pupil = self._propagator.pupil
         self._readout = Readout(data, self._propagator, modes)
@@ -63,7 +63,8 @@ class Operator:
     def on(self, data: Measurements | Scan, modes: int | None = None) -> Self:
         """An operator like this one for other frames."""
         data = Measurements(data, exclusions=Exclusions()) if isinstance(data, Scan) else data
-        return type(self)(data, modes or self.modes, self.threads, self.dtype, self.slab)
+        threads = self.threads.suited_to(math.prod(data.scan.frames.shape) * (modes or self.modes))
+        return type(self)(data, modes or self.modes, threads, self.dtype, self.slab)
 
     def through(self, slab: Slab) -> Self:
         """An operator like this one for objects that fill the slab."""

@@ -9,7 +9,7 @@ from ..kernels.windows import sum_windows
 from ..scan.statistics import typical_intensity
 from .checks import check_windows_fit
 from .estimate import Estimate
-from .illumination import illumination_map
+from .illumination import WINDOW_SPEED, illumination_map
 from .operator import Operator
 
 LEAST_LIGHT = 0.02
@@ -42,7 +42,7 @@ def probe_preconditioner(operator: Operator, estimate: Estimate, plain: bool = F
     check_windows_fit(estimate.positions_px, window_shape, estimate.field_shape)
     intensity, light = blank(estimate.field_shape, real), blank(window_shape, real)
     add_intensity(estimate.slices[:1], intensity)
-    operator.threads.in_bands(
+    operator.threads.suited_to(len(operator.data.own) * light.size / WINDOW_SPEED).in_bands(
         light, partial(sum_windows, intensity, estimate.positions_px, operator.data.own)
     )
     operator.comm.allreduce(light)

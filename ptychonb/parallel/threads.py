@@ -1,15 +1,39 @@
-"""Plain threads that last for one call, so none is left to close, and none is missing after a fork."""
+"""Plain threads that last for one call of the library, so none is left to close, or missing after a fork."""
 
+import math
+import os
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 Item = TypeVar("Item")
+
+WAKING_PIXELS = 2**15
+"""A sweep takes as long over so many as it takes to set one more thread to work."""
+
+_helpers: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("helpers", default=None)
+
+
+@contextmanager
+def keeping_helpers() -> Iterator[ThreadPoolExecutor]:
+    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start."""
+    if (kept := _helpers.get()) and kept[0] == os.getpid():
+        yield kept[1]
+        return
+    with ThreadPoolExecutor(sys.maxsize, "ptychonb") as pool:
+        token = _helpers.set((os.getpid(), pool))
+        try:
+            yield pool
+        finally:
+            _helpers.reset(token)
 
 
 @dataclass(frozen=True)
@@ -22,11 +46,23 @@ class Threads:
     def run(self, job: Callable[[int], None]) -> None:
         """Call `job` with each thread's number. The caller's own is the first."""
         check_cancelled(self.cancelled)
-        with ThreadPoolExecutor(self.count, "ptychonb") as pool:
+        if self.count == 1:
+            return job(0)
+        with keeping_helpers() as pool:
             others = [pool.submit(job, k) for k in range(1, self.count)]
-            job(0)
+            try:
+                job(0)
+            finally:
+                wait(others)
             for other in others:
                 other.result()
+
+    def at_most(self, count: int) -> Self:
+        return replace(self, count=max(min(self.count, count), 1))
+
+    def suited_to(self, pixels: float) -> Self:
+        """For a job as long as a sweep over so many: pixels / n + n `WAKING_PIXELS` is least at this n."""
+        return self.at_most(round(math.sqrt(pixels / WAKING_PIXELS)))
 
     def for_each(self, items: Sequence[Item], job: Callable[[Item], None]) -> None:
         """Each item goes to the next thread that is free."""
@@ -39,8 +75,7 @@ class Threads:
             finally:
                 deque(turns, maxlen=0)  # so that after a failure the others stop too
 
-        if items:
-            replace(self, count=min(self.count, len(items))).run(work)
+        self.at_most(len(items)).run(work)
 
     def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
         """Each thread fills a band of the image's rows, and is told which is its first."""

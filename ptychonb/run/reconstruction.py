@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..metrics.resolution import check_can_be_halved, ring_correlation
 from ..parallel.gil import quick_switching
+from ..parallel.threads import keeping_helpers
 from ..result import Result
 from ..scan import Scan
 from .options import BEAM_OPTIONS, Options
@@ -24,6 +25,7 @@ _NOT_FOR_HALVES = ("auto", "frc", "output", "resume", "find_geometry", "refine_p
 
 
 @quick_switching()
+@keeping_helpers()
 def reconstruct(scan: Scan, **options: Any) -> Result:
     """Reconstruct a scan. The keywords mirror the flags of `ptychonb reconstruct`."""
     with Reconstruction(scan, **options) as reconstruction:
@@ -40,6 +42,7 @@ class Reconstruction:
     """
 
     @quick_switching()
+    @keeping_helpers()
     def __init__(self, scan: Scan, **options: Any) -> None:
         given = Options.from_keywords(options)
         if given.frc:
@@ -51,6 +54,7 @@ class Reconstruction:
         return self
 
     @quick_switching()
+    @keeping_helpers()
     def __next__(self) -> Result:
         next(self._run.passes)
         return self._run.snapshot()
@@ -66,6 +70,7 @@ class Reconstruction:
         self._run.close()
 
     @quick_switching()
+    @keeping_helpers()
     def result(self) -> Result:
         """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
         run = self._run

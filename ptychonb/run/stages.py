@@ -13,7 +13,7 @@ from ..files import check_output
 from ..model.aberrations import as_text, named
 from ..model.operator import Operator
 from ..parallel.gil import quick_switching
-from ..parallel.threads import Threads
+from ..parallel.threads import Threads, keeping_helpers
 from ..result import Result
 from ..scan.measurements import Measurements
 from ..scan.overlap import overlap_warnings
@@ -251,6 +251,7 @@ class Run:
         return self.snapshot()
 
     @quick_switching()
+    @keeping_helpers()
     def finish(self) -> Result:
         try:
             for _ in self.passes:

@@ -8,7 +8,6 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -114,7 +113,7 @@ class FrameCache:
             self._held[place] = block
 
         is_light = not self._source.costly or self._source.chunk_frames == 1  # a decoded chunk can be huge
-        readers = replace(self._threads, count=min(self._threads.count, MOST_READERS if is_light else 1))
+        readers = self._threads.at_most(MOST_READERS if is_light else 1)
         readers.for_each([place for place, block in enumerate(blocks) if self._held[place] != block], hold)
 
     def _read(self, block: int, out: np.ndarray) -> None:

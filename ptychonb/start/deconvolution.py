@@ -68,11 +68,9 @@ def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
     for axis, (image, weights) in enumerate(((obj, light), (obj.T, light.T))):
         slope, lag = 0.0, 1
         while lag <= max(len(image) // 3, 1):  # each longer distance corrects the last, so none wraps
-            rows = range(lag, len(image), max(len(image) // RAMP_ROWS, 1))
-            turn = sum(
-                (image[k] * image[k - lag].conj() * np.minimum(weights[k], weights[k - lag])).sum()
-                for k in rows
-            )
+            step = max(len(image) // RAMP_ROWS, 1)
+            these, those = slice(lag, None, step), slice(0, len(image) - lag, step)
+            turn = (image[these] * image[those].conj() * np.minimum(weights[these], weights[those])).sum()
             slope, lag = slope + np.angle(turn * np.exp(-1j * slope * lag)) / lag, 3 * lag
         image *= np.exp(-1j * slope * np.arange(len(image)))[:, None].astype(obj.dtype)
         lines = np.swapaxes(estimate.probe, 1, 1 + axis)

@@ -15,6 +15,7 @@ from numpy.fft import fft2, fftfreq, ifft2, irfft2, rfft2, rfftfreq
 
 from ..model.blocks import enlarged_rows, grid_for
 from ..model.estimate import Estimate
+from ..model.filters import image_of, spectrum_of
 from ..scan.statistics import Statistics
 
 NODES_PER_RADIUS = 4
@@ -104,26 +105,30 @@ def _least_squares(
 
     `response` (3, 2, ...) and `roughness` (2, ...) are half spectra.
     """
-    grid, density = weights.shape, np.average(weights, weights=weights)
+    density = np.average(weights, weights=weights)
     even = density * np.einsum("ai...,aj...->ij...", response.conj(), response)  # if frames covered the grid
     even[(0, 1), (0, 1)] += (roughness := density * roughness)
     even[..., 0, 0] += density * np.eye(2)
     (a, b), (c, d) = even
     inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
+    inverse, response = inverse.astype(np.complex64), response.astype(np.complex64)
+    weights, roughness = weights.astype(np.float32), roughness.astype(np.float32)
+    conjugate, seen = response.conj(), targets.astype(np.float32)
+
     def adjoint(images: np.ndarray) -> np.ndarray:
-        return (response.conj() * rfft2(images)[:, None]).sum(axis=0)
+        return (conjugate * spectrum_of(images)[:, None]).sum(axis=0)
 
     def normal(spectra: np.ndarray) -> np.ndarray:
-        return adjoint(weights * irfft2((response * spectra).sum(axis=1), grid)) + roughness * spectra
+        return adjoint(weights * image_of((response * spectra).sum(axis=1), seen)) + roughness * spectra
 
     def product(one: np.ndarray, other: np.ndarray) -> float:
         """Parseval's: the inner columns of a half spectrum stand for two."""
         by_column = (one.conj() * other).real.sum(axis=(0, 1))
-        return by_column.sum() + by_column[1:-1].sum()
+        return float(by_column.sum() + by_column[1:-1].sum())
 
-    residual, last, first = adjoint(targets), np.inf, 0.0
-    x, direction = np.zeros((2, *residual.shape), complex)
+    residual, last, first = adjoint(seen), np.inf, 0.0
+    x, direction = np.zeros((2, *residual.shape), np.complex64)
     for _ in range(ITERATIONS):
         descent = (inverse * residual).sum(axis=1)
         if not (size := product(descent, residual)) > CONVERGED * first:
@@ -132,7 +137,7 @@ def _least_squares(
         direction, last = descent + size / last * direction, size
         length = size / product(direction, change := normal(direction))
         x, residual = x + length * direction, residual - length * change
-    return irfft2(x, grid)
+    return image_of(x, seen[:2])
 
 
 def _corners(nodes: np.ndarray, grid: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
