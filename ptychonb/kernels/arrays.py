@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from .jit import brief_kernel
 from .machine import CACHE_LINE_BYTES, MOST_WITH_GIL, release_gil_for, restore_gil
-from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, total, zeros
+from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, minimum, total, zeros
 from .packs.memory import load, store
 
 
@@ -64,7 +64,7 @@ def power(x: np.ndarray) -> float:
     state, result = release_gil_for(len(x)), 0.0
     for start in range(0, len(x), 1024):  # short sums keep their precision
         block = zeros(x)
-        for k in range(start, min(start + 1024, len(x)), LANES):
+        for k in range(start, minimum(start + 1024, len(x)), LANES):
             block += load(x, (k,)) * load(x, (k,))
         result += total(block)
     restore_gil(state)

@@ -142,7 +142,7 @@ def _to_factors(
     upcoming: np.ndarray,
 ) -> None:
     """Replace each reading by the rule's factor."""
-    (first, last, width), level = strip, max(detector.levels[frame], detector.floor)
+    (first, last, width), level = strip, maximum(detector.levels[frame], detector.floor)
     scale = detector.wave_scale * (detector.frame_scale[frame] if detector.frame_scale.size else 1.0)
     lowest = -np.inf if rule == WEIGHTS else detector.lowest
     zero = error = signal = deviance = zeros(waves)

@@ -5,17 +5,31 @@ caller. Here a subroutine stays as LLVM's text, and a kernel is optimised once, 
 """
 
 from copy import copy
+from itertools import chain
 from typing import Any
 
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_NEEDLESS = ("inline_closure_likes", "nopython_rewrites")
-"""Kernels have no closures, and no expressions on whole arrays."""
+_NEEDLESS = {
+    "closures": ("inline_closure_likes", "make_function_op_code_to_jit_function"),
+    "expressions on whole arrays": ("nopython_rewrites",),
+    "with blocks": ("ir_processing", "with_lifting"),
+    "inlining by Numba": ("inline_inlinables", "inline_overloads"),
+    "demands for literals": ("find_literally", "literal_unroll", "LiteralPropagation"),
+    "references to drop": ("ir_legalization",),
+}
+"""What kernels do not have, and Numba's passes for it."""
 
 
 class _KernelLibrary(JITCodeLibrary):
+    _linking_libraries: list[Any]
+
+    def finalize(self) -> None:
+        self._linking_libraries = list(reversed(_callees(self, {})))  # the linker keeps what is called so far
+        super().finalize()
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -28,10 +42,7 @@ class _KernelLibrary(JITCodeLibrary):
 
 
 class _SubroutineLibrary(_KernelLibrary):
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
@@ -45,6 +56,15 @@ class _SubroutineLibrary(_KernelLibrary):
         return codegen
 
 
+def _callees(library: _KernelLibrary, found: dict[Any, None]) -> dict[Any, None]:
+    """Direct and indirect ones, each after all that it calls."""
+    for callee in library._linking_libraries:
+        if callee not in found and isinstance(callee, _SubroutineLibrary):
+            _callees(callee, found)
+        found[callee] = None
+    return found
+
+
 class KernelPipeline(Compiler):
     library_type: Any = _KernelLibrary
 
@@ -52,9 +72,9 @@ class KernelPipeline(Compiler):
         state = self.state
         state.library = self.library_type(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        pipelines = super().define_pipelines()
+        pipelines, needless = super().define_pipelines(), set(chain(*_NEEDLESS.values()))
         for pipeline in pipelines:
-            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _NEEDLESS]
+            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in needless]
             pipeline.finalize()
         return pipelines
 

@@ -12,7 +12,7 @@ from numba import from_dtype, types
 from .detector import Detector, Strip
 from .jit import c_function, subroutine
 from .machine import address, array_at, call
-from .packs.arithmetic import LANES, zeros
+from .packs.arithmetic import LANES, minimum, zeros
 from .packs.memory import load_as, store, store_whole, transpose_block
 
 
@@ -47,6 +47,6 @@ def _read(
     for top in range(whole_rows, height, LANES):  # at the frame's edges, by way of a block filled with zeros
         for row in range(LANES):
             store(readings, (LANES + row, 0), zero)
-        for row in range(top, min(top + LANES, height)):
+        for row in range(top, minimum(top + LANES, height)):
             store(readings, (LANES + row - top, 0), load_as(frame, (row, first), zero))
         transpose_block(readings, (LANES, 0), readings, top)

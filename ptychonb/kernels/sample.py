@@ -9,7 +9,18 @@ import numpy as np
 
 from .detector import Strip
 from .jit import subroutine
-from .packs.arithmetic import LANES, conj_times, dot, largest, maximum, reciprocal, sqrt, total, zeros
+from .packs.arithmetic import (
+    LANES,
+    conj_times,
+    dot,
+    largest,
+    maximum,
+    minimum,
+    reciprocal,
+    sqrt,
+    total,
+    zeros,
+)
 from .packs.memory import columns, load, prefetch, store
 
 # Further columns of the sums per frame.
@@ -82,7 +93,7 @@ def return_to_object(
                     back = conj_times(load(probe, (mode, row, col)), load(waves, (mode, row - first, col)))
                     store(target, pixel, load(target, pixel) + back)
         return
-    tapers = int(min(np.ceil(taper), 1.0))
+    tapers = int(minimum(np.ceil(taper), 1))
     for row in range(first, last):
         for col in range(0, width, LANES):
             a = load(probe, (0, row, col))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .detector import Strip
 from .jit import subroutine
-from .packs.arithmetic import LANES, conj_times
+from .packs.arithmetic import LANES, conj_times, minimum
 from .packs.memory import columns, load, load_whole, store
 
 TAPS = 6
@@ -20,14 +20,21 @@ def phasor(angle: float) -> complex:
 
 
 @subroutine
+def _times(a: complex, b: complex) -> complex:
+    """Numba's own product takes 0.2 s to compile."""
+    return complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
+@subroutine
 def fill_ramp(frequencies: np.ndarray, shift_px: float, ramp: np.ndarray) -> None:
     """exp(-2 pi i f shift). Frequencies rise evenly but for one jump, so few terms need a sine."""
-    term = turn = phasor(-2 * np.pi * shift_px * ((frequencies[1] - frequencies[0]) % 1))
+    spacing = frequencies[1] - frequencies[0]
+    term = turn = phasor(-2 * np.pi * shift_px * (spacing - np.floor(spacing)))
     for k in range(len(frequencies)):
         if k < 2 or frequencies[k] < frequencies[k - 1]:
             term = phasor(-2 * np.pi * shift_px * frequencies[k])
         else:
-            term *= turn
+            term = _times(term, turn)
         ramp[k] = term
 
 
@@ -49,7 +56,7 @@ def add_unshifted(waves: np.ndarray, ramps: np.ndarray, strip: Strip, spectrum: 
     spectrum, waves, down = columns(spectrum, 0, length), columns(waves, 0, length), columns(ramps, 0, length)
     for mode in range(len(waves)):
         for line in range(first, last):
-            across = ramps[1, line] * (1 / (spectrum.shape[1] * length))
+            across = _times(ramps[1, line], 1 / (spectrum.shape[1] * length))
             for k in range(0, length, LANES):
                 change = conj_times(across * load(down, (0, k)), load(waves, (mode, line - first, k)))
                 store(spectrum, (mode, line, k), load(spectrum, (mode, line, k)) + change)
@@ -69,7 +76,7 @@ def interpolate(
 
     `lines` is scratch: a strip that is a pack wider on either side. Either probe may have rows to spare.
     """
-    (first, last, width), height = strip, min(probe.shape[1], shifted.shape[1])
+    (first, last, width), height = strip, minimum(probe.shape[1], shifted.shape[1])
     (top, down), (left, across) = _taps_at(taps[0], shift_px[0]), _taps_at(taps[1], shift_px[1])
     probe, shifted, inner = columns(probe, 0, width), columns(shifted, 0, width), columns(lines, LANES, width)
     for mode in range(len(probe)):
@@ -104,7 +111,7 @@ def _taps_at(table: np.ndarray, shift_px: float) -> tuple[int, Any]:
     """The first pixel's offset, and the weights. The table's rows are for fractions from 0 to 1."""
     whole_px = math.floor(-shift_px)
     place = (-shift_px - whole_px) * (len(table) - 1)
-    row = min(int(place), len(table) - 2)
+    row = minimum(int(place), len(table) - 2)
     low, high, sign = table[row], table[row + 1], -1.0 if whole_px else 1.0  # the tilt's, for that pixel
     a, b = sign * (row + 1 - place), sign * (place - row)
     return whole_px + 1 - TAPS // 2, (

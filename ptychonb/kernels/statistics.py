@@ -55,7 +55,7 @@ def add_frames(
     zero, last, width = zeros(by_pixel), len(by_pixel) - 1, pool.shape[2]
     for first in range(0, len(slots), _FRAMES_AT_ONCE):
         for row in range(rows[0], rows[1]):
-            for k in range(first, min(first + _FRAMES_AT_ONCE, len(slots))):
+            for k in range(first, minimum(first + _FRAMES_AT_ONCE, len(slots))):
                 row_sum = count = moment = correlation = zero
                 for col in range(0, width, LANES):
                     prefetch(pool, (slots[k], row + 2, col))

@@ -12,7 +12,7 @@ from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
 from .fft.strips import STRIP_ROWS, Transform, begin, finish
 from .jit import inlined_subroutine, kernel, subroutine
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
-from .packs.arithmetic import LANES, conj_times
+from .packs.arithmetic import LANES, conj_times, maximum, minimum
 from .packs.memory import columns, load, prefetch, store
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
@@ -196,7 +196,7 @@ def _visit(
         tilt_ramps(variation, frame, scratch.tilts)
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions or (variation is not None and detector.rule != EMIT)
-    peak, finds_peak = max(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
+    peak, finds_peak = maximum(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
     leaves = detector.rule != INJECT or finds_peak or slices > 1
 
     # Cross the sample. A fractional position is a shift of the probe, by FFTs or by interpolation.
@@ -227,7 +227,9 @@ def _visit(
             if variation is not None and not depth:
                 tilt_strip(incident, 0, scratch.tilts, strip, np.False_)
             if leaves:
-                peak = max(peak, illuminate(obj, corner, incident, strip, waves, finds_peak and depth == 0))
+                peak = maximum(
+                    illuminate(obj, corner, incident, strip, waves, finds_peak and not depth), peak
+                )
                 begin(out, waves, upright, top)
 
     # Meet the detector, which in the near field is a transfer function and an inverse FFT away.
@@ -325,12 +327,12 @@ def _encode_returned(optics: Optics, scratch: Scratch) -> None:
 
 @subroutine
 def _strip(first: int, lines: int, length: int) -> Strip:
-    return first, min(first + STRIP_ROWS, lines), length
+    return first, minimum(first + STRIP_ROWS, lines), length
 
 
 @subroutine
 def _detector_step(detector: Detector, k: int, strip: Strip, queue: FrameQueue, scratch: Scratch) -> None:
-    slot, next_slot = queue.slots[k], queue.slots[min(k + 1, len(queue.slots) - 1)]
+    slot, next_slot = queue.slots[k], queue.slots[minimum(k + 1, len(queue.slots) - 1)]
     if detector.rule == EMIT or detector.rule == INJECT:
         _exchange(detector, strip, scratch.strip, queue.waves[slot], queue.waves[next_slot])
     else:
@@ -382,7 +384,7 @@ def _propagate(
     for left in range(0, optics.width, STRIP_ROWS):
         finish(optics.out, scratch.upright, left, waves)
         for mode in range(len(waves)):
-            for line in range(left, min(left + STRIP_ROWS, optics.width)):
+            for line in range(left, minimum(left + STRIP_ROWS, optics.width)):
                 across = ramps[1, line]
                 for k in range(0, height, LANES):
                     pixel = (mode, line - left, k)

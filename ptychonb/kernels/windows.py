@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import brief_kernel, subroutine
 from .machine import release_gil_for, restore_gil
-from .packs.arithmetic import LANES
+from .packs.arithmetic import LANES, maximum, minimum
 from .packs.memory import columns, load, store
 
 
@@ -45,7 +45,7 @@ def add_windows(
     for k in range(len(frames)):
         top, left = corner_of(positions_px[frames[k]])
         top, target = top - first_row, columns(band, left, width)
-        for row in range(max(top, 0), min(top + height, len(band))):
+        for row in range(maximum(top, 0), minimum(top + height, len(band))):
             for col in range(0, width, LANES):
                 store(target, (row, col), load(target, (row, col)) + load(window, (row - top, col)))
     restore_gil(state)

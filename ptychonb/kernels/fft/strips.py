@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import blank
 from ..jit import brief_kernel, subroutine
 from ..machine import address, call
-from ..packs.arithmetic import LANES
+from ..packs.arithmetic import LANES, minimum
 from ..packs.memory import columns, load, load_whole, store, store_whole
 from .butterflies import five, four, three
 
@@ -130,8 +130,8 @@ def transform_whole(
 def _copy_rows(source: np.ndarray, target: np.ndarray) -> None:
     """As far as both reach."""
     for mode in range(len(source)):
-        for row in range(min(source.shape[1], target.shape[1])):
-            for col in range(0, min(source.shape[2], target.shape[2]), LANES):
+        for row in range(minimum(source.shape[1], target.shape[1])):
+            for col in range(0, minimum(source.shape[2], target.shape[2]), LANES):
                 store(target, (mode, row, col), load(source, (mode, row, col)))
 
 

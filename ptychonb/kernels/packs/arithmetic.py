@@ -163,6 +163,23 @@ def _comparison(sign: str) -> Callable[..., Any]:
     return lambda builder, a, b, _: builder.fcmp_ordered(sign, a, b)
 
 
+def _extreme(sign: str) -> Any:
+    """For plain numbers too: Numba's `min` and `max` would compile a function for each pair of types."""
+
+    def choose(builder: Any, a: Any, b: Any, _: bool = False) -> Any:
+        compare = builder.icmp_signed if isinstance(a.type, ir.IntType) else builder.fcmp_ordered
+        return builder.select(compare(sign, a, b), a, b)
+
+    @intrinsic
+    def extreme(_: Any, a: Any, b: Any) -> Typed:
+        if isinstance(a, Pack) or isinstance(b, Pack):
+            return _common(a, b)(a, b), _elementwise(choose)
+        kind = types.intp if isinstance(a, types.Integer) and isinstance(b, types.Integer) else types.float64
+        return kind(kind, kind), lambda context, builder, signature, args: choose(builder, *args)
+
+    return extreme
+
+
 for _function in (operator.add, operator.iadd):
     _operator(_function, _plain("fadd"))
 for _function in (operator.mul, operator.imul):
@@ -178,9 +195,9 @@ conj_times = _binary(lambda builder, a, b, _: _complex_product(builder, a, b, co
 """conj(a) * b."""
 dot = _binary(_dot, lambda pack: Pack(pack.real))
 """Re(conj(a) * b)."""
-maximum = _binary(lambda builder, a, b, _: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+maximum = _extreme(">")
 """The larger, lane by lane, and `b` where `a` is NaN."""
-minimum = _binary(lambda builder, a, b, _: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+minimum = _extreme("<")
 
 
 @intrinsic
