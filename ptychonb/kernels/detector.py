@@ -112,10 +112,10 @@ def detect(
 def _poisson(m: Any, y: Any, root: Any, c: float) -> tuple[Any, Any]:
     """The factor and the loss. Far from a fit, a step may not go beyond the amplitude's by much."""
     y = maximum(y, (LEAST_SHIFTED - 1) * c)
-    ratio = (y + c) / (m + c)
-    logarithm = 6 * (ratio - 1) * reciprocal(ratio + 1 + 4 * sqrt(ratio))  # Borchardt's: 1 % from 0.1 to 10
-    loss = 0.5 * ((y + c) * logarithm + m - y)
-    return maximum(0.5 * (1 - ratio), 0 - root), loss
+    half_excess, seen, expected = 0.5 * (m - y), y * (1 / c) + 1, m * (1 / c) + 1  # in any unit, no underflow
+    # Borchardt's for the logarithmic mean, to 1 % if they are within ten times. No division waits for another.
+    mean = (seen + expected + 4 * sqrt(seen * expected)) * (1 / 6)
+    return maximum(half_excess * (1 / c) / expected, 0 - root), half_excess * (1 - seen / mean)
 
 
 @subroutine
