@@ -1,8 +1,11 @@
 """Passes over frames in memory, against their FFTs alone and against each other."""
 
+from contextlib import nullcontext
+
 import pytest
 
 from ptychonb.parallel.communicator import SERIAL
+from ptychonb.parallel.threads import keeping_helpers
 
 from .cases import KINDS, Case, Raster
 
@@ -50,4 +53,5 @@ def test_power_iteration(compare):
 @pytest.mark.parametrize("kind", ["gradient_sweep", "gradient", "power", "default"])
 def test_two_threads(compare, kind):
     two, one = Case(kind, threads=2).build(), Case(kind).build()
-    compare(two, one, "x as fast as one thread", invert=True, rounds=4 * ROUNDS)
+    with nullcontext() if kind == "default" else keeping_helpers():  # as a run does, and each step of a loop
+        compare(two, one, "x as fast as one thread", invert=True, rounds=4 * ROUNDS)

@@ -108,6 +108,12 @@ def test_serial_share(benchmark, record, scan_path, monkeypatch):
     record(1 - sum(shared_s) / benchmark.stats["min"], f"of {benchmark.stats['min']:.1f} s is serial")
 
 
+def test_many_threads_on_a_small_scan(compare):
+    """Far more than this machine may have cores, so that what each thread costs shows."""
+    run = partial(reconstruct, kinds.plain(np.random.default_rng(0), count=300).scan)
+    compare(partial(run, threads=16), partial(run, threads=1), "x as long on 16 threads as on one", rounds=5)
+
+
 def test_first_run(benchmark, record, release, scan_path):
     write_cxi(scan_path, kinds.plain(np.random.default_rng(0)).scan)
 

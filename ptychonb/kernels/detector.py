@@ -113,7 +113,7 @@ def _poisson(m: Any, y: Any, root: Any, c: float) -> tuple[Any, Any]:
     """The factor and the loss. Far from a fit, a step may not go beyond the amplitude's by much."""
     y = maximum(y, (LEAST_SHIFTED - 1) * c)
     half_excess, seen, expected = 0.5 * (m - y), y * (1 / c) + 1, m * (1 / c) + 1  # in any unit, no underflow
-    # Borchardt's for the logarithmic mean, to 1 % if they are within ten times. No division waits for another.
+    # Borchardt's for the logarithmic mean, to 1 % within ten times. No division waits for another.
     mean = (seen + expected + 4 * sqrt(seen * expected)) * (1 / 6)
     return maximum(half_excess * (1 / c) / expected, 0 - root), half_excess * (1 - seen / mean)
 

@@ -13,7 +13,7 @@ from .fft.strips import STRIP_ROWS, Transform, begin, finish
 from .jit import inlined_subroutine, kernel, subroutine
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
 from .packs.arithmetic import LANES, conj_times, maximum, minimum
-from .packs.memory import columns, load, prefetch, store
+from .packs.memory import columns, load, load_whole, prefetch, store, store_whole
 from .readings import read_strip
 from .sample import Weight, illuminate, return_to_object, return_to_position, return_to_probe
 from .shifts import add_unshifted, fill_ramp, interpolate, shift
@@ -112,7 +112,9 @@ class Scratch(NamedTuple):
     """For `interpolate`."""
     tilts: np.ndarray
     group_sum: np.ndarray
-    """What a group's frames return to their shifted probe."""
+    """What a group's frames return to each mode of their shifted probe; then how much of that it
+    has taken.
+    """
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
     varied: np.ndarray
@@ -141,6 +143,8 @@ def sweep(
         start, end = queue.starts[group], queue.starts[group + 1]
         for k in range(start, end):
             _visit(k, k == start, k == end - 1, optics, model, variation, detector, updates, queue, scratch)
+            if updates.probe_batch and k + 1 < end and not (k + 1 - start) % updates.probe_batch:
+                _update_shifted_probe(scratch.incident[0], scratch.group_sum, k - start < updates.probe_batch)
         pending += end - start
         if pending >= updates.probe_batch > 0:
             _update_probe(model.probe, scratch.probe_sum, queue)
@@ -393,6 +397,20 @@ def _propagate(
                         transfer = conj_times(across * load(down, (0, k)), transfer)
                     store(waves, pixel, conj_times(transfer, wave) if adjoint else transfer * wave)
         begin(optics.back, waves, scratch.transposed, left)
+
+
+@subroutine
+def _update_shifted_probe(shifted: np.ndarray, group_sum: np.ndarray, is_first: bool) -> None:
+    """Within a group that is longer than a batch."""
+    for mode in range(len(shifted)):
+        for row in range(shifted.shape[1]):
+            for col in range(0, shifted.shape[2], LANES):
+                pixel, taken = (mode, row, col), (len(shifted) + mode, row, col)
+                change = so_far = load_whole(group_sum, pixel)
+                if not is_first:
+                    change = so_far - load_whole(group_sum, taken)
+                store_whole(shifted, pixel, load_whole(shifted, pixel) + change)
+                store_whole(group_sum, taken, so_far)
 
 
 @subroutine

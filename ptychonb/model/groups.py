@@ -4,7 +4,7 @@ import numpy as np
 
 from ..parallel.communicator import regions
 
-LARGEST_GROUP = 16
+LARGEST_GROUP = 24
 """Its two FFTs then hardly show, and threads still finish together."""
 
 

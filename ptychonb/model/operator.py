@@ -153,7 +153,7 @@ class Operator:
             pixel_sums=blank((detector.PIXEL_SUMS, *pixel_shape), self._propagator.real),
         )
         if task.probe and model.subpixels:
-            own = own._replace(group_sum=strip_buffer(self.modes, shape, dtype, rows=shape[0]))
+            own = own._replace(group_sum=strip_buffer(2 * self.modes, shape, dtype, rows=shape[0]))
         if variation is None:
             return own
         return own._replace(
@@ -194,7 +194,8 @@ class Operator:
         # Pixels are slow to pass between cores, so threads that change them keep apart.
         has_room = threads * WINDOWS_PER_REGION * model.probe[0].size <= rows * cols
         regions = threads if has_room and isinstance(task.object, InPlace) else 1
-        largest = task.probe.batch if isinstance(task.probe, InPlace) else LARGEST_GROUP
+        # Threads see each other's changes of the probe only between groups.
+        largest = task.probe.batch if isinstance(task.probe, InPlace) and threads > 1 else LARGEST_GROUP
         for indices, slots, pool in self._readout.batches(order, task.rule, threads):
             starts = np.arange(len(indices) + 1)
             if regions > 1 or model.subpixels:

@@ -68,6 +68,21 @@ def test_a_probe_that_moves_in_place_gets_every_frames_share():
     assert_close((estimate.probe - before) / 1e-5, expected, 0.01)
 
 
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.parametrize(("shape", "modes", "batch"), [((7, 10), 1, 1), ((19, 8), 2, 4)], ids=str)
+def test_on_one_thread_the_probe_moves_within_a_group_as_it_does_without(geometry, shape, modes, batch):
+    scan, estimate, _ = crowded(geometry, shape, modes)
+    estimate.positions_px = np.floor(estimate.positions_px) + 1 / 3  # so two groups, in the given order
+    estimate.probe *= 3  # far from a fit, so that it moves much
+    operator, weight = operator_of(scan, modes, threads=1), Weight(-0.1, peak=0)
+    together, singly, late = (estimate.copy(False) for _ in range(3))
+    operator.sweep(together, Sweep(probe=InPlace(weight, batch), leeway=Leeway(3)))
+    operator.sweep(singly, Sweep(probe=InPlace(weight, batch)))
+    operator.sweep(late, Sweep(probe=InPlace(weight, 20)))
+    assert_close(together.probe, singly.probe)
+    assert np.linalg.norm(late.probe - singly.probe) > 0.01 * np.linalg.norm(singly.probe)
+
+
 @pytest.mark.parametrize("regions", [1, 3])
 def test_groups_hold_every_frame_once_and_only_like_ones(regions):
     positions_px = np.random.default_rng(0).uniform(0, 90, (500, 2))

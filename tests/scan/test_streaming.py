@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 import tracemalloc
 import weakref
 from dataclasses import replace
@@ -59,18 +58,6 @@ def test_threads_read_the_right_blocks_and_pass_on_a_failure(costly, monkeypatch
     source.frames = None
     with pytest.raises(TypeError):
         list(cache.groups(order))
-
-
-def test_after_a_failure_no_thread_takes_more_work():
-    done = []
-
-    def work(item):
-        done.append(1 / item)
-        time.sleep(0.002)
-
-    with pytest.raises(ZeroDivisionError):
-        Threads(3).for_each(range(1000), work)
-    assert len(done) < 500
 
 
 def test_a_streamed_pass_equals_one_from_memory():

@@ -81,6 +81,16 @@ def test_a_large_scan_takes_fewer_passes_to_nearly_the_same_image_and_resumes(ro
         )
 
 
+@pytest.mark.parametrize("options", [{"engine": "epie"}, {"frame_scale": True}], ids=str)
+def test_a_run_without_the_smooth_step_is_not_hurried(options, monkeypatch):
+    scan = kinds.plain(np.random.default_rng(0), count=300).scan
+    small = reconstruct(scan, threads=1, regularise=0, **options)
+    monkeypatch.setattr(state, "LARGE_SCAN", 0)
+    large = reconstruct(scan, threads=1, regularise=0, **options)
+    assert large.progress["schedule"]["last_step"] == small.progress["schedule"]["last_step"]
+    assert abs(len(large.misfit) - len(small.misfit)) <= 2
+
+
 @pytest.mark.parametrize(("photons", "unit"), [(1e3, 1), (1e5, 1), (1e7, 1), (1e5, 1e-4)])
 def test_the_misfit_that_counting_leaves(photons, unit):
     """A run must not hurry because its frames are dark, or in another unit."""
