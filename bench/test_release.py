@@ -93,19 +93,22 @@ def test_large_scan(benchmark, record, release, scan_path, kind):
 
 
 def test_serial_share(benchmark, record, scan_path, monkeypatch):
-    """Of a run on one thread, the time outside the jobs that more threads would share."""
+    """A run that is cut up for 16 threads, with each job's parts done in turn."""
     write_cxi(scan_path, dense_and_dark(np.random.default_rng(0)).scan)
-    run, shared_s, run_job = partial(reconstruct, load(scan_path), threads=1), [], Threads.run
+    run, jobs = partial(reconstruct, load(scan_path), threads=16), []
 
-    def timed(threads, job):
+    def in_turn(threads, job):
         start = time.perf_counter()
-        run_job(threads, job)
-        shared_s.append(time.perf_counter() - start)
+        for thread in range(threads.count):
+            job(thread)
+        jobs.append((time.perf_counter() - start, threads.count))
 
     run()
-    monkeypatch.setattr(Threads, "run", timed)
+    monkeypatch.setattr(Threads, "run", in_turn)
     benchmark.pedantic(run)
-    record(1 - sum(shared_s) / benchmark.stats["min"], f"of {benchmark.stats['min']:.1f} s is serial")
+    whole_s, (job_s, counts) = benchmark.stats["min"], np.transpose(jobs)
+    record(1 - job_s[counts > 1].sum() / whole_s, f"of {whole_s:.1f} s is serial")
+    record(whole_s / (whole_s - job_s.sum() + (job_s / counts).sum()), "x as fast on 16 cores, at best")
 
 
 def test_many_threads_on_a_small_scan(compare):

@@ -18,7 +18,7 @@ from ..formats.stacks import natural_key
 from ..result import Result
 from ..run.options import BEAM_OPTIONS, Options
 from ..scan import Scan
-from ..start.trials import AS_GIVEN
+from ..start.flat import AS_GIVEN
 from . import EXPECTED_ERRORS, NEW_TOPIC, report
 from .output import add_output_arguments
 from .reconstruct import add_run_arguments, reconstruct_scan, run_options

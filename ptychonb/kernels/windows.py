@@ -38,13 +38,17 @@ def add_rows(table: np.ndarray, out: np.ndarray) -> None:
 
 @brief_kernel
 def add_windows(
-    window: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, band: np.ndarray, first_row: int
+    windows: np.ndarray, positions_px: np.ndarray, frames: np.ndarray, band: np.ndarray, first_row: int
 ) -> None:
-    """Add one real window at the rounded position of each of the frames, to a band of an image's rows."""
-    state, (height, width) = release_gil_for(len(frames) * window.size), window.shape
+    """Add each frame's window at its rounded position, to a band of an image's rows.
+
+    One may serve for all.
+    """
+    count, height, width = windows.shape
+    state = release_gil_for(len(frames) * height * width)
     for k in range(len(frames)):
         top, left = corner_of(positions_px[frames[k]])
-        top, target = top - first_row, columns(band, left, width)
+        top, target, window = top - first_row, columns(band, left, width), windows[frames[k] % count]
         for row in range(maximum(top, 0), minimum(top + height, len(band))):
             for col in range(0, width, LANES):
                 store(target, (row, col), load(target, (row, col)) + load(window, (row - top, col)))

@@ -19,8 +19,8 @@ from ..scan.measurements import Measurements
 from ..solvers.engines.pie import rpie
 from ..solvers.problem import Problem
 from ..solvers.state import State
+from ..start.flat import WHOLE_PX, beam_pattern
 from ..start.spectral import Spectral, spectral_start
-from ..start.trials import WHOLE_PX, beam_pattern
 from .canvas import Box, Canvas, box_around
 from .store import FrameStore
 

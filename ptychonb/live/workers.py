@@ -17,8 +17,8 @@ from ..scan import Scan
 from ..scan.frames import BLOCK_BYTES, SelectedFrames
 from ..scan.measurements import Measurements
 from ..start.first_estimate import first_estimate
+from ..start.flat import AS_GIVEN, flat_estimate
 from ..start.probe_guess import orthogonal_modes
-from ..start.trials import AS_GIVEN, flat_estimate
 from .preview import LEAST_FOR_PROBE, Preview, has_light
 from .store import FrameStore
 

@@ -25,6 +25,6 @@ def illumination_map(
     light = blank(shape, intensity.dtype)
     frames = np.arange(len(positions_px)) if frames is None else frames
     threads.suited_to(len(frames) * intensity.size / WINDOW_SPEED).in_bands(
-        light, partial(add_windows, intensity, positions_px, frames)
+        light, partial(add_windows, intensity[None], positions_px, frames)
     )
     return light

@@ -13,8 +13,8 @@ from ..result import Result
 from ..scan import Scan
 from ..scan.widening import middle, padded
 from ..solvers.state import NoiseSpectrum, Schedule, State
+from ..start.flat import with_axes
 from ..start.probe_guess import orthogonal_modes
-from ..start.trials import with_axes
 from ..units import format_length
 from .options import Options
 

@@ -17,7 +17,7 @@ from ..result import Result
 from ..scan.coarsening import Coarsening
 from ..solvers.leeway import FINEST
 from ..solvers.state import Schedule, State
-from ..start.trials import beam_pattern, bright_lines
+from ..start.flat import beam_pattern, bright_lines
 from .options import Options
 
 log = logging.getLogger(__name__)

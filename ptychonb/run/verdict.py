@@ -12,10 +12,11 @@ from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
 from ..start.first_estimate import DEFOCUS_STRIDE
+from ..start.flat import AS_GIVEN, beam_pattern
 from ..start.orientation import fit_other_axes_better, has_electrons
 from ..start.probe_guess import Beam, FocalSeries, probe_guesses
 from ..start.thick import in_slices, trial_slabs
-from ..start.trials import AS_GIVEN, Trials, beam_pattern
+from ..start.trials import Trials
 from ..units import format_length
 from .fourier.verdict import fourier_doubts
 from .options import Options

@@ -12,6 +12,8 @@ from ..scan import Scan
 from ..scan.frames import KERNEL_DTYPES
 from ..scan.measurements import Measurements
 from ..scan.scan import check_stack_shape
+from ..start.agreement import Agreement
+from ..start.flat import AS_GIVEN
 from .options import Options
 from .stages import Run
 
@@ -34,7 +36,8 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         {"passes": 1, "power_iterations": 1},
         {"passes": 2, "vary_probe": True},
     ):
-        Run(scan, Options.from_keywords(common | own), is_aside=True).finish()
+        (run := Run(scan, Options.from_keywords(common | own), is_aside=True)).finish()
+    Agreement(run.operator, frames[0]).for_each(run.state.estimate.probe[0], [AS_GIVEN])
     real = np.finfo(Options.from_keywords(common).dtype).dtype
     for dtype in KERNEL_DTYPES:
         Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))

@@ -12,6 +12,7 @@ from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from ..solvers.unknowns.variation import beam_drift_px
 from .bias import find_bias
+from .flat import AS_GIVEN, beam_pattern, flat_estimate, with_axes
 from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
@@ -19,7 +20,7 @@ from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_mo
 from .probe_search import find_probe
 from .refraction import is_deflected
 from .thick import at_entrance
-from .trials import AS_GIVEN, Trials, beam_pattern, flat_estimate, with_axes
+from .trials import Trials
 
 log = logging.getLogger(__name__)
 

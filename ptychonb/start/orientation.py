@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..scan import Scan
-from .trials import AS_GIVEN, Trials
+from .flat import AS_GIVEN
+from .trials import Trials
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and (mirrored or angle_deg != 0)
-    if by_phase and wider.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
+    if by_phase and wider.agreement.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
         angle_deg = round(angle_deg % 360 - 180, 1)
 
     def is_rival(other_mirrored: bool, other_deg: float) -> bool:
@@ -87,9 +88,8 @@ def _coarse_scores(
     """Whether mirrored and by what angle, for each candidate; and its (candidates, probes) agreements."""
     angles_deg = range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
     candidates = [(mirrored, angle_deg) for mirrored in (False, True) for angle_deg in angles_deg]
-    return candidates, np.array(
-        [[trials.agreement(probe, axes_matrix(*c)) for c in candidates] for probe in probes]
-    ).T
+    matrices = [axes_matrix(*each) for each in candidates]
+    return candidates, np.array([trials.agreement.for_each(probe, matrices) for probe in probes]).T
 
 
 def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:

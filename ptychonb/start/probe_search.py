@@ -53,7 +53,7 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
     def probe_at(focus: Focus) -> np.ndarray:
         return series.at(*np.multiply(focus, step_m))
 
-    cropped = series.cropped(trials.beam)
+    cropped = series.cropped(trials.agreement.beam)
 
     @cache
     def with_frames(count: int) -> Trials:

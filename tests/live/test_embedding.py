@@ -119,6 +119,7 @@ assert ptychonb.__file__.startswith({str(install)!r})
 ptychonb.warm_up((32, 32))
 with event.install_recorder("numba:compile") as compiled:
     assert reconstructs()
+    ptychonb.reconstruct(scan, probe=truth.probe, find_geometry=True, passes=1)
 assert not compiled.buffer and plans._plan.cache_info().misses == 2
 """
     caches = dict.fromkeys(("NUMBA_CACHE_DIR", "PTYCHONB_CACHE", "XDG_CACHE_HOME"))

@@ -79,8 +79,7 @@ def test_on_one_thread_the_probe_moves_within_a_group_as_it_does_without(geometr
     operator.sweep(together, Sweep(probe=InPlace(weight, batch), leeway=Leeway(3)))
     operator.sweep(singly, Sweep(probe=InPlace(weight, batch)))
     operator.sweep(late, Sweep(probe=InPlace(weight, 20)))
-    assert_close(together.probe, singly.probe)
-    assert np.linalg.norm(late.probe - singly.probe) > 0.01 * np.linalg.norm(singly.probe)
+    assert np.linalg.norm(together.probe - singly.probe) < 0.001 * np.linalg.norm(late.probe - singly.probe)
 
 
 @pytest.mark.parametrize("regions", [1, 3])

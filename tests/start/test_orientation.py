@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from reference import letter_scan
+from reference import assert_close, letter_scan, operator_of
 
 from ptychonb import load, reconstruct
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.start.agreement import Agreement
 from ptychonb.start.orientation import axes_matrix
 
 TURN = np.radians(20)
@@ -25,6 +26,18 @@ def test_with_a_probe_the_true_positions_are_found(propagation, name):
     distorted = replace(scan, positions_m=scan.positions_m @ DISTORTIONS[name])
     result = reconstruct(distorted, probe=probe, find_geometry=True, passes=1, threads=1)
     assert (result.positions_px - positions_px).std(axis=0).max() < 0.15
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("propagation", ["far", "near"])
+def test_one_sweep_scores_many_axes_as_a_sweep_for_each_does(propagation):
+    scan, _, probe, _ = letter_scan(propagation)
+    operator = operator_of(scan, 1)
+    agreement, probe = Agreement(operator, operator.data.statistics.mean_frame), np.squeeze(probe)
+    candidates = [axes_matrix(mirrored, angle) for mirrored in (False, True) for angle in (0, 35, 90)]
+    expected = [agreement(probe, axes) for axes in candidates]
+    assert_close(np.array(agreement.for_each(probe, candidates)), np.array(expected))
+    assert np.argmax(expected) == 0
 
 
 def test_a_poor_fit_suggests_the_search_which_names_the_twin_and_can_be_resumed(caplog, tmp_path):

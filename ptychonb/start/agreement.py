@@ -1,0 +1,127 @@
+"""A quick score for a guess of the probe or of the scan's axes.
+
+It is how much two halves of a few frames agree on the object, each by one gradient step from flat. A frame
+can always explain its own noise, and would do so best with the smallest probe. What all frames have in common
+is left out too: it is the probe's error, and says nothing of the object.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from numpy.fft import fft2, fftshift, ifft2, ifftshift
+
+from ..kernels.detector import WEIGHTS
+from ..kernels.windows import add_windows
+from ..model.checks import check_windows_fit
+from ..model.estimate import Estimate
+from ..model.filters import QUICK_SIDES, inner
+from ..model.operator import Operator
+from ..model.preconditioners import object_preconditioner
+from ..model.sweep import Accumulate, Rule, Sweep
+from ..scan.frames import ArrayFrames
+from .flat import AS_GIVEN, bright_lines, flat_estimate, with_axes
+
+MOST_OF_BEAM = 0.85
+"""Of its width. Its outermost pixels are not worth a wider window."""
+DIM = 1e-3
+"""Of the mean frame's peak. Dimmer pixels vary mostly by noise, and so count for less."""
+
+
+class Agreement:
+    """For an operator on a few frames, and the pattern of their beam.
+
+    `axes` is a 2 x 2 matrix on the positions.
+    """
+
+    def __init__(self, few: Operator, pattern: np.ndarray) -> None:
+        self.beam = _beam_window(pattern) if few.scan.geometry.propagation == "far" else np.s_[:, :]
+        """The part of a frame that is used. Beyond it a flat object sends no light."""
+        self._few, self._operator = few, _variations(few, self.beam)
+        self._halves = np.array_split(np.random.default_rng(0).permutation(len(few.scan)), 2)
+
+    def __call__(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
+        estimate = self._flat(self._cropped(probe), axes, whole_pixels)
+        return self._in_common(self._steps(estimate), estimate)
+
+    def for_each(self, probe: np.ndarray, candidates: Iterable[np.ndarray]) -> list[float]:
+        """Of many axes, in one sweep: at whole pixels, a frame's part of the step is the same
+        wherever it lies.
+        """
+        probe, scores = self._cropped(probe), []
+        count, height, width = self._operator.scan.frames.shape
+        parts = np.zeros((count * height, width), self._operator.dtype)
+        stacked = Estimate(
+            np.ones_like(parts), self._flat(probe).probe, np.outer(range(count), (height, 0.0))
+        )
+        self._operator.sweep(stacked, Sweep(Rule(WEIGHTS), Accumulate(parts)))
+        for estimate in (self._flat(probe, axes) for axes in candidates):
+            check_windows_fit(estimate.positions_px, (height, width), estimate.field_shape)
+            steps = np.zeros((2, *estimate.field_shape), parts.dtype)
+            for half, step in zip(self._halves, steps, strict=True):
+                add_windows(parts.reshape(count, height, width), estimate.positions_px, half, step, 0)
+            scores.append(self._in_common(steps, estimate))
+        return scores
+
+    def phase_skew(self, probe: np.ndarray, axes: np.ndarray) -> float:
+        """Positive if the object's phase has more peaks than pits."""
+        estimate = self._flat(self._cropped(probe), axes, whole_pixels=False)
+        phase = self._steps(estimate).sum(axis=0).imag
+        return (phase**3 * object_preconditioner(self._operator, estimate) ** 2).sum(dtype=float)
+
+    def _cropped(self, probe: np.ndarray) -> np.ndarray:
+        """The same beam, on coarser pixels."""
+        if probe.shape == self._operator.scan.frame_shape:
+            return probe
+        return fftshift(ifft2(ifftshift(fftshift(fft2(ifftshift(probe)))[self.beam])))
+
+    def _flat(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> Estimate:
+        estimate = flat_estimate(self._few, with_axes(self._operator.scan, axes), probe[None])
+        return replace(estimate, positions_px=estimate.positions_px.round()) if whole_pixels else estimate
+
+    def _steps(self, estimate: Estimate) -> np.ndarray:
+        steps = np.zeros((2, *estimate.field_shape), estimate.object.dtype)
+        for half, step in zip(self._halves, steps, strict=True):
+            if len(half):
+                self._operator.sweep(estimate, Sweep(Rule(WEIGHTS), Accumulate(step), order=half))
+        return steps
+
+    def _in_common(self, steps: np.ndarray, estimate: Estimate) -> float:
+        common = inner((steps[0].conj() * steps[1]).real, object_preconditioner(self._operator, estimate))
+        return common / self._few.data.statistics.total
+
+
+def _beam_window(pattern: np.ndarray) -> tuple[slice, ...]:
+    window = []
+    for side, lines in zip(pattern.shape, bright_lines(pattern), strict=True):
+        size = min(next((each for each in QUICK_SIDES if each > MOST_OF_BEAM * np.ptp(lines)), side), side)
+        first = int(np.clip((lines[0] + lines[-1] + 1 - size) // 2, 0, side - size))
+        window.append(slice(first, first + size))
+    return tuple(window)
+
+
+def _variations(few: Operator, window: tuple[slice, ...]) -> Operator:
+    """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
+    shares, known = few.data.readings(window)
+    np.sqrt(np.maximum(shares, 0, out=shares), out=shares)
+    mean = shares.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
+    shares -= mean
+    shares *= known
+    shares *= mean / (mean**2 + DIM * mean.max() ** 2)
+    if few.scan.geometry.propagation == "far":
+        _remove_moments(shares, mean)
+    shares += 1e-9  # frames that are all alike would count as empty
+    return few.on(replace(few.scan, frames=ArrayFrames(shares), mask=None, gain=None))
+
+
+def _remove_moments(shares_inout: np.ndarray, mean: np.ndarray) -> None:
+    """Take out the whole pattern's brightening and moving.
+
+    A flickering source or a thick body suits any probe.
+    """
+    mean = mean.astype(float) / mean.max()
+    modes = np.array([mean, *np.gradient(mean)]) * mean / (mean**2 + DIM)
+    weighted = modes * mean**2
+    inverse = np.linalg.pinv(np.einsum("jrc,krc->jk", weighted, modes))
+    for frame in shares_inout:
+        frame -= np.einsum("j,jrc->rc", inverse @ np.einsum("krc,rc->k", weighted, frame), modes)
