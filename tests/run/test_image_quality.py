@@ -148,7 +148,11 @@ def test_an_object_that_is_regularised_in_tiles_is_as_good(monkeypatch):
     case = kinds.measured(
         np.random.default_rng(0), kinds.focused((48, 48), 0.2, (28, 28)), path_px, photons=4e3
     )
-    whole = reconstruct(case.scan, threads=1)
+
+    def noise_after_equal_passes():  # it falls from one look to the next
+        return reconstruct(case.scan, threads=1, passes=24).verdict["evidence"]["noise"]
+
+    whole, noise = reconstruct(case.scan, threads=1), noise_after_equal_passes()
     monkeypatch.setattr(tiles, "SIDE_PX", 320)
     monkeypatch.setattr(tiles, "LONGEST_WHOLE_PX", 320)
     blends = np.zeros(whole.object.shape)
@@ -158,7 +162,7 @@ def test_an_object_that_is_regularised_in_tiles_is_as_good(monkeypatch):
     tiled = reconstruct(case.scan, threads=1)
     assert case.error(tiled) < 1.1 * case.error(whole)
     assert case.error(whole) < 0.7 * case.error(reconstruct(case.scan, threads=1, regularise=0))
-    assert tiled.verdict["evidence"]["noise"] == pytest.approx(whole.verdict["evidence"]["noise"], rel=0.3)
+    assert noise_after_equal_passes() == pytest.approx(noise, rel=0.15)
 
 
 @pytest.mark.parametrize("how", ["resume", "object"])
