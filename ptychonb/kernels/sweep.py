@@ -72,7 +72,10 @@ class Updates(NamedTuple):
     probe_weight: Weight
     """A peak of zero stands for each window's own."""
     probe_batch: int
-    """Add a thread's sum to the probe after this many frames; never if zero."""
+    """Add a thread's sum to the probe, or within a group to its shifted copy, after so many frames.
+
+    Never if zero.
+    """
     positions: bool
 
 
@@ -112,8 +115,8 @@ class Scratch(NamedTuple):
     """For `interpolate`."""
     tilts: np.ndarray
     group_sum: np.ndarray
-    """What a group's frames return to each mode of their shifted probe; then how much of that it
-    has taken.
+    """(2 modes, H, W): what a group returns to its shifted probe, and the part that has been added
+    to that.
     """
     probe_sum: np.ndarray
     pixel_sums: np.ndarray
@@ -401,7 +404,7 @@ def _propagate(
 
 @subroutine
 def _update_shifted_probe(shifted: np.ndarray, group_sum: np.ndarray, is_first: bool) -> None:
-    """Within a group that is longer than a batch."""
+    """Add what has returned since the last time, so that a long group sees each batch's change."""
     for mode in range(len(shifted)):
         for row in range(shifted.shape[1]):
             for col in range(0, shifted.shape[2], LANES):

@@ -25,7 +25,7 @@ def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """sum a b of real images, with no copy. Only the rows are summed in their own precision."""
+    """sum a b of real images, with no copy. The rows' sums are added in double precision."""
     return float(np.einsum("...c,...c", a, b).sum(dtype=float))
 
 

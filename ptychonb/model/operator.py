@@ -53,6 +53,7 @@ class Operator:
         """What the slices of an object fill. Without it, the object must be thin."""
         self.data, self.scan, self.comm, self.modes = data, data.scan, data.comm, modes
         self.threads, self.dtype = threads.at_most(len(data.scan)), np.dtype(dtype)
+        self._allowed = threads
         self._propagator = Propagator(data.scan, self.dtype, slab)
         self.pupil = self._propagator.pupil
         self._readout = Readout(data, self._propagator, modes)
@@ -61,14 +62,17 @@ class Operator:
         self._shares: Iterator[np.ndarray] = iter(())
 
     def on(self, data: Measurements | Scan, modes: int | None = None) -> Self:
-        """An operator like this one for other frames."""
+        """An operator like this one for other frames. Few frames of a thin object get few threads."""
         data = Measurements(data, exclusions=Exclusions()) if isinstance(data, Scan) else data
-        threads = self.threads.suited_to(math.prod(data.scan.frames.shape) * (modes or self.modes))
-        return type(self)(data, modes or self.modes, threads, self.dtype, self.slab)
+        modes = modes or self.modes
+        suited = self._allowed.suited_to(math.prod(data.scan.frames.shape) * modes)
+        other = type(self)(data, modes, self._allowed if self.slab else suited, self.dtype, self.slab)
+        other._allowed = self._allowed
+        return other
 
     def through(self, slab: Slab) -> Self:
         """An operator like this one for objects that fill the slab."""
-        return type(self)(self.data, self.modes, self.threads, self.dtype, slab)
+        return type(self)(self.data, self.modes, self._allowed, self.dtype, slab)
 
     def subset(self, indices: np.ndarray, modes: int | None = None) -> Self:
         """The operator of `Measurements.subset`."""

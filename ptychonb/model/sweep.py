@@ -23,7 +23,7 @@ class Rule:
     levels: np.ndarray | None = None
     """(N,) what the preprocessing compares each frame with. By default its mean."""
     offset: float = COUNT_OFFSET
-    """What POISSON and RELATIVE add to both reading and model, so that dim pixels have less say."""
+    """What POISSON and RELATIVE add to both reading and model, so that dim pixels have less say. Positive."""
     weights: Callable[[np.ndarray], np.ndarray] | None = None
     """With WEIGHTS: gives the factors from a frame's valid readings. Without it, the readings are those."""
     waves: np.ndarray | None = None

@@ -2,38 +2,48 @@
 
 import math
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import numpy as np
+
+from .gil import quick_switching
 
 Item = TypeVar("Item")
 
 WAKING_PIXELS = 2**15
 """A sweep takes as long over so many as it takes to set one more thread to work."""
 
-_helpers: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("helpers", default=None)
+_kept = threading.local()
 
 
 @contextmanager
-def keeping_helpers() -> Iterator[ThreadPoolExecutor]:
-    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start."""
-    if (kept := _helpers.get()) and kept[0] == os.getpid():
-        yield kept[1]
+def keeping_helpers() -> Iterator[list[ThreadPoolExecutor]]:
+    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start.
+
+    Each helper is a pool of one: on Python 3.12 a larger pool loses count of its idle threads.
+    """
+    by_process = vars(_kept).setdefault("helpers", {})  # a forked child has none of its parent's
+    if (process := os.getpid()) in by_process:
+        yield by_process[process]
         return
-    with ThreadPoolExecutor(sys.maxsize, "ptychonb") as pool:
-        token = _helpers.set((os.getpid(), pool))
-        try:
-            yield pool
-        finally:
-            _helpers.reset(token)
+    try:
+        yield by_process.setdefault(process, [])
+    finally:
+        for helper in by_process.pop(process):
+            helper.shutdown()
+
+
+@contextmanager
+def library_call() -> Iterator[None]:
+    """What holds from a program's call until it returns."""
+    with quick_switching(), keeping_helpers():
+        yield
 
 
 @dataclass(frozen=True)
@@ -48,14 +58,16 @@ class Threads:
         check_cancelled(self.cancelled)
         if self.count == 1:
             return job(0)
-        with keeping_helpers() as pool:
-            others = [pool.submit(job, k) for k in range(1, self.count)]
+        with keeping_helpers() as helpers:
+            helpers += [ThreadPoolExecutor(1, "ptychonb") for _ in range(len(helpers) + 1, self.count)]
+            others: list[Future[None]] = []
             try:
+                others.extend(helpers[k - 1].submit(job, k) for k in range(1, self.count))
                 job(0)
+                for other in others:
+                    other.result()
             finally:
                 wait(others)
-            for other in others:
-                other.result()
 
     def at_most(self, count: int) -> Self:
         return replace(self, count=max(min(self.count, count), 1))

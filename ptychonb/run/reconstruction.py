@@ -11,8 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..metrics.resolution import check_can_be_halved, ring_correlation
-from ..parallel.gil import quick_switching
-from ..parallel.threads import keeping_helpers
+from ..parallel.threads import library_call
 from ..result import Result
 from ..scan import Scan
 from .options import BEAM_OPTIONS, Options
@@ -24,8 +23,7 @@ log = logging.getLogger(__name__)
 _NOT_FOR_HALVES = ("auto", "frc", "output", "resume", "find_geometry", "refine_positions", *BEAM_OPTIONS)
 
 
-@quick_switching()
-@keeping_helpers()
+@library_call()
 def reconstruct(scan: Scan, **options: Any) -> Result:
     """Reconstruct a scan. The keywords mirror the flags of `ptychonb reconstruct`."""
     with Reconstruction(scan, **options) as reconstruction:
@@ -41,8 +39,7 @@ class Reconstruction:
     temporary copy of a large compressed scan early.
     """
 
-    @quick_switching()
-    @keeping_helpers()
+    @library_call()
     def __init__(self, scan: Scan, **options: Any) -> None:
         given = Options.from_keywords(options)
         if given.frc:
@@ -53,8 +50,7 @@ class Reconstruction:
     def __iter__(self) -> Iterator[Result]:
         return self
 
-    @quick_switching()
-    @keeping_helpers()
+    @library_call()
     def __next__(self) -> Result:
         next(self._run.passes)
         return self._run.snapshot()
@@ -69,8 +65,7 @@ class Reconstruction:
         """End the run. `result` still works."""
         self._run.close()
 
-    @quick_switching()
-    @keeping_helpers()
+    @library_call()
     def result(self) -> Result:
         """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
         run = self._run

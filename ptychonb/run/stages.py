@@ -12,8 +12,7 @@ from ..errors import InputError
 from ..files import check_output
 from ..model.aberrations import as_text, named
 from ..model.operator import Operator
-from ..parallel.gil import quick_switching
-from ..parallel.threads import Threads, keeping_helpers
+from ..parallel.threads import Threads, library_call
 from ..result import Result
 from ..scan.measurements import Measurements
 from ..scan.overlap import overlap_warnings
@@ -250,8 +249,7 @@ class Run:
             )
         return self.snapshot()
 
-    @quick_switching()
-    @keeping_helpers()
+    @library_call()
     def finish(self) -> Result:
         try:
             for _ in self.passes:

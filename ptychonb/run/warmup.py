@@ -37,7 +37,7 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         {"passes": 2, "vary_probe": True},
     ):
         (run := Run(scan, Options.from_keywords(common | own), is_aside=True)).finish()
-    Agreement(run.operator, frames[0]).for_each(run.state.estimate.probe[0], [AS_GIVEN])
+    Agreement(run.operator, frames[0]).of_axes(run.state.estimate.probe[0], [AS_GIVEN])
     real = np.finfo(Options.from_keywords(common).dtype).dtype
     for dtype in KERNEL_DTYPES:
         Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))

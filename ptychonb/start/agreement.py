@@ -44,8 +44,8 @@ class Agreement:
         estimate = self._flat(self._cropped(probe), axes, whole_pixels)
         return self._in_common(self._steps(estimate), estimate)
 
-    def for_each(self, probe: np.ndarray, candidates: Iterable[np.ndarray]) -> list[float]:
-        """Of many axes, in one sweep: at whole pixels, a frame's part of the step is the same
+    def of_axes(self, probe: np.ndarray, candidates: Iterable[np.ndarray]) -> list[float]:
+        """For each of many, in one sweep: at whole pixels, a frame's part of the step is the same
         wherever it lies.
         """
         probe, scores = self._cropped(probe), []

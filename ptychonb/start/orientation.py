@@ -89,7 +89,7 @@ def _coarse_scores(
     angles_deg = range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
     candidates = [(mirrored, angle_deg) for mirrored in (False, True) for angle_deg in angles_deg]
     matrices = [axes_matrix(*each) for each in candidates]
-    return candidates, np.array([trials.agreement.for_each(probe, matrices) for probe in probes]).T
+    return candidates, np.array([trials.agreement.of_axes(probe, matrices) for probe in probes]).T
 
 
 def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:

@@ -1,8 +1,10 @@
 """Sharing a job between threads."""
 
+import contextvars
 import os
 import threading
 import time
+from concurrent.futures import Future
 
 import kinds
 import numpy as np
@@ -28,15 +30,15 @@ def test_jobs_reuse_their_helpers_and_leave_none_behind():
     before = threading.active_count()
     with keeping_helpers():
         helpers = set().union(*(meeting(3) for _ in range(50)))
-        assert len(helpers) < 10 and len(meeting(12)) == 12
+        assert len(helpers) == 3 and len(meeting(12)) == 12
     assert threading.active_count() == before
 
 
-def test_a_whole_run_starts_each_helper_about_once(monkeypatch):
+def test_a_whole_run_starts_each_helper_once(monkeypatch):
     started, start = [], threading.Thread.start
     monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread) or start(thread))
     reconstruct(kinds.plain(np.random.default_rng(0)).scan, threads=3)
-    assert 0 < len(started) < 8
+    assert len(started) == 2
 
 
 def test_a_job_that_fails_waits_for_its_helpers():
@@ -50,6 +52,27 @@ def test_a_job_that_fails_waits_for_its_helpers():
         with pytest.raises(ZeroDivisionError):
             Threads(3).run(work)
         assert sorted(done) == [0.5, 1]
+
+
+def test_a_context_that_was_copied_within_a_call_outlives_it():
+    """As those of asyncio's tasks do."""
+    with keeping_helpers():
+        meeting(2)
+        context = contextvars.copy_context()
+    assert len(context.run(meeting, 2)) == 2
+
+
+def test_an_interrupted_job_waits_for_its_helpers(monkeypatch):
+    done = []
+
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Future, "result", interrupted)
+    with keeping_helpers():
+        with pytest.raises(KeyboardInterrupt):
+            Threads(2).run(lambda thread: time.sleep(0.1 * thread) or done.append(thread))
+        assert done == [0, 1]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

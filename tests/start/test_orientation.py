@@ -36,7 +36,7 @@ def test_one_sweep_scores_many_axes_as_a_sweep_for_each_does(propagation):
     agreement, probe = Agreement(operator, operator.data.statistics.mean_frame), np.squeeze(probe)
     candidates = [axes_matrix(mirrored, angle) for mirrored in (False, True) for angle in (0, 35, 90)]
     expected = [agreement(probe, axes) for axes in candidates]
-    assert_close(np.array(agreement.for_each(probe, candidates)), np.array(expected))
+    assert_close(np.array(agreement.of_axes(probe, candidates)), np.array(expected))
     assert np.argmax(expected) == 0
 
 
