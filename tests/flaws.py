@@ -10,6 +10,15 @@ from scipy import ndimage
 from ptychonb.simulation.patterns import fermat
 
 
+def from_a_wide_source(rng, **settings):
+    """A defocused beam from eight directions, about a detector pixel apart. Its modes are slow to find."""
+    case = kinds.measured(rng, kinds.focused((48, 48), 0.18, (26, 26)), 3.5 * fermat(200), **settings)
+    truth, turns = case.truth, np.einsum("ma,arc->mrc", rng.normal(0, 0.7, (8, 2)), np.indices((48, 48)) / 48)
+    probe = truth.probe * np.exp(2j * np.pi * turns) / np.sqrt(8)
+    frames = [intensity(case.scan.geometry, truth.object, probe, at) for at in truth.positions_px]
+    return case.with_frames(rng.poisson(frames))
+
+
 def flawed(rng, count=200, beam=None, coherent=True, flicker=0.0, detect=None, stage=None):
     """`beam(k)` is frame k's probe, `detect` changes the intensities, and `stage` the recorded positions."""
     case = kinds.measured(rng, kinds.focused((48, 48)), 4.5 * fermat(count))

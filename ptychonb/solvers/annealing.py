@@ -10,7 +10,15 @@ from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from .drift import PASSES as DRIFT_PASSES
-from .drift import VISIBLE, is_distorting, is_drifting, note_change, note_distortion
+from .drift import (
+    VISIBLE,
+    is_distorting,
+    is_drifting,
+    is_gaining_modes,
+    note_change,
+    note_distortion,
+    note_purity,
+)
 from .leeway import with_leeway
 from .problem import Problem
 from .state import LAST_STEP, LEAST_GAIN, Schedule, State
@@ -98,6 +106,8 @@ class Annealing:
             note_change(schedule, state.estimate, state.previous)
             if problem.refine_positions:
                 note_distortion(schedule, state.estimate, state.previous)
+            if problem.operator.modes > 1:
+                note_purity(schedule, state.estimate)
         self._advance(problem, state, fit.loss)
         return True
 
@@ -107,7 +117,9 @@ class Annealing:
         But an image on its way keeps its momentum, and its step.
         """
         schedule = state.schedule
-        is_moving = is_drifting(schedule, _visible(schedule)) or is_distorting(schedule)
+        is_moving = (
+            is_drifting(schedule, _visible(schedule)) or is_distorting(schedule) or is_gaining_modes(schedule)
+        )
         is_on_its_way = is_moving and loss < OVERSHOT * schedule.safe_loss
         schedule.streak = schedule.streak + 1 if loss < schedule.last_loss or is_on_its_way else 0
         is_futile = schedule.is_explained and not self.patient and loss > (1 - HASTY) * schedule.last_loss
@@ -135,7 +147,8 @@ class Annealing:
             _measure_safe(problem, state)
         else:
             _lower_first_step(schedule)
-        schedule.recent, schedule.changes, schedule.distortions, schedule.streak = [], [], [], 0
+        schedule.recent, schedule.changes, schedule.distortions, schedule.purities = [], [], [], []
+        schedule.streak = 0
         return schedule.safe_misfit
 
     @property

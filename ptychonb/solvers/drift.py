@@ -21,6 +21,8 @@ VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
 GROWTH = 0.015
 """Of the variance, over the last few passes. Noise alone adds less to a regularised image."""
+MIXING = 0.015
+"""The fall of a probe's purity over those passes. A coherent beam's rises, as its further modes fade."""
 SWELLING_PX = 0.02
 """In a pass, at most, by the loss of amplitudes alone, which prefers a magnified object."""
 
@@ -59,6 +61,13 @@ def note_distortion(schedule: Schedule, estimate: Estimate, previous: Estimate) 
     schedule.distortions = [*schedule.distortions[1 - PASSES :], shifts_px.ravel().tolist()]
 
 
+def note_purity(schedule: Schedule, estimate: Estimate) -> None:
+    """Keep the sum of the squares of the orthogonal modes' shares of the power."""
+    overlaps = np.einsum("irc,jrc->ij", estimate.probe, estimate.probe.conj(), dtype=complex)
+    purity = (np.abs(overlaps / overlaps.trace()) ** 2).sum()
+    schedule.purities = [*schedule.purities[-PASSES:], float(purity)]
+
+
 def distortion(before_px: np.ndarray, after_px: np.ndarray) -> np.ndarray:
     """The 2 x 2 matrix that gives most of the moves of (N, 2) positions from their offsets."""
     offsets_px = before_px - before_px.mean(axis=0)
@@ -80,6 +89,11 @@ def is_gaining_contrast(schedule: Schedule) -> bool:
 def is_distorting(schedule: Schedule) -> bool:
     """The object and the probe follow a stretch so closely that the loss hardly sees it either."""
     return _add_up(schedule.distortions, VISIBLE)
+
+
+def is_gaining_modes(schedule: Schedule) -> bool:
+    """Until they have grown, a blurred object stands in for them, and the loss hardly sees that."""
+    return len(schedule.purities) > PASSES and schedule.purities[-1] < schedule.purities[0] - MIXING
 
 
 def _add_up(changes: list[list[float]], visible: float) -> bool:

@@ -58,6 +58,8 @@ class Schedule:
     """Of the image in the last few passes: see `drift`."""
     distortions: list[list[float]] = field(default_factory=list)
     """Of the scan, likewise."""
+    purities: list[float] = field(default_factory=list)
+    """Of a probe with several modes, after each of those passes and before them."""
     variance: float = 1.0
     """Of the object, over its mean intensity, after the last pass."""
     earlier_variances: list[float] = field(default_factory=list)

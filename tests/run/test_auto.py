@@ -15,7 +15,6 @@ from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.model.estimate import Estimate
 from ptychonb.run import auto, search
-from ptychonb.simulation.patterns import fermat
 from ptychonb.simulation.scans import NEAR_FIELD, simulate
 from ptychonb.solvers.drift import is_distorting, note_distortion
 from ptychonb.solvers.state import Schedule
@@ -101,12 +100,8 @@ def test_a_blur_is_not_taken_for_a_stretch(monkeypatch, explained):
 
 
 def test_modes_that_are_slow_to_grow_are_not_taken_for_a_stretch():
-    rng = np.random.default_rng(0)
-    case = kinds.measured(rng, kinds.focused((48, 48), 0.18, (26, 26)), 3.5 * fermat(200))
-    truth, turns = case.truth, np.einsum("ma,arc->mrc", rng.normal(0, 0.7, (8, 2)), np.indices((48, 48)) / 48)
-    probe = truth.probe * np.exp(2j * np.pi * turns) / np.sqrt(8)
-    frames = [intensity(case.scan.geometry, truth.object, probe, at) for at in truth.positions_px]
-    result = reconstruct(case.with_frames(rng.poisson(frames)).scan, auto=True, threads=1)
+    case = draw(flaws.from_a_wide_source)
+    result = reconstruct(case.scan, auto=True, threads=1)
     assert result.verdict["flags"] == ["--modes 3"] and case.error(result) < 0.004
 
 

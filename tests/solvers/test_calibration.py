@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import flaws
+import kinds
 import numpy as np
 import pytest
 from reference import assert_close, dense_s, operator_of, problem
@@ -49,6 +51,16 @@ def test_position_errors_of_two_pixels_come_back_to_a_tenth():
     result = reconstruct(truth.scan, refine_positions=True, threads=1)
     assert (result.initial_positions_px - truth.positions_px).std(axis=0).min() > 1.8
     assert (result.positions_px - truth.positions_px).std(axis=0).max() < 0.1
+
+
+def test_a_run_goes_on_while_its_further_modes_grow():
+    """Had it stopped when the loss stalled, the error would be 0.005."""
+    case = flaws.from_a_wide_source(
+        np.random.default_rng(0),
+        make_object=lambda rng, shape: np.exp(0.3j * kinds.smooth_noise(rng, shape, 2.5)),
+        photons=1e6,
+    )
+    assert case.error(reconstruct(case.scan, modes=3, threads=1)) < 0.003
 
 
 def test_three_known_modes_are_recovered():
