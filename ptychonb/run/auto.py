@@ -41,8 +41,6 @@ SIMPLER = 0.7
 """An earlier one wins with this share of the most that any gains."""
 SUSPECT, MORE_PASSES, DISTORTED = 0.0025, 24, 0.0045
 """A stretch, shear or turn that a trial finds, and after so many more passes. A true scan drifts by less."""
-MIMICKED = 0.05
-"""Of what is unexplained. A true scan gains less by shrinking, in place of modes that are still growing."""
 UNEVEN = 0.04
 """A spread of the pixels' gains that begins to show in the image."""
 SLOW = 0.98
@@ -186,7 +184,7 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
     least = 0.0
     if len(best.estimate.probe) > 1:  # modes come so slowly that the further passes alone would gain
         best.go_on()
-        least = MIMICKED * best.residuals.unexplained
+        least = LEAST_SHARE * best.residuals.unexplained  # and a true scan gains by shrinking in their place
     return trial if best.patch.gain(best.residuals, trial.residuals) > least else None
 
 
