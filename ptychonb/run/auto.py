@@ -119,9 +119,14 @@ class _Trial:
     @property
     def distortion(self) -> float:
         """An even stretch counts half: the trials' loss swells a true scan, and too few modes shrink it."""
-        matrix = distortion(self.patch.start.positions_px, self.estimate.positions_px)
-        even = matrix.trace() / 2
-        return float(max(np.abs(matrix - even * np.eye(2)).max(), abs(even) / 2))
+        (a, b), (c, d) = distortion(self.patch.start.positions_px, self.estimate.positions_px)
+        return float(max(abs(a - d) / 2, abs(b), abs(c), abs(a + d) / 4))
+
+    @property
+    def shear(self) -> float:
+        """The part of it that changes the scan's shape, and not only its size or direction."""
+        (a, b), (c, d) = distortion(self.patch.start.positions_px, self.estimate.positions_px)
+        return float(np.hypot(a - d, b + c) / 2)
 
     @property
     def is_turned(self) -> bool:
@@ -184,7 +189,8 @@ def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
     least = 0.0
     if len(best.estimate.probe) > 1:  # modes come so slowly that the further passes alone would gain
         best.go_on()
-        least = LEAST_SHARE * best.residuals.unexplained  # and a true scan gains by shrinking in their place
+        if trial.shear <= DISTORTED:  # and a true scan gains by shrinking or turning in their place
+            least = LEAST_SHARE * best.residuals.unexplained
     return trial if best.patch.gain(best.residuals, trial.residuals) > least else None
 
 
