@@ -21,6 +21,8 @@ LARGE_SUBSET_PIXELS = 2**19
 """Work on more takes several copies, for which the cache makes room."""
 FEWEST_IN_SUBSET = 9
 """But three frames by three, however large, or they would hardly overlap."""
+STATISTICS_COST = 0.2
+"""Over that of a sweep."""
 WHOLE = np.s_[:, :]
 
 
@@ -109,9 +111,9 @@ class Measurements:
         scan = replace(
             self.scan, frames=ArrayFrames(self._read(indices)), positions_m=self.scan.positions_m[indices]
         )
-        return type(self)(
-            scan, exclusions=replace(self.exclusions, frames=np.flatnonzero(~self.in_use[indices]))
-        )
+        exclusions = replace(self.exclusions, frames=np.flatnonzero(~self.in_use[indices]))
+        threads = self.threads.suited_to(STATISTICS_COST * math.prod(scan.frames.shape))
+        return type(self)(scan, exclusions=exclusions, threads=threads)
 
     def _read(self, indices: np.ndarray) -> np.ndarray:
         with self.comm.collective():

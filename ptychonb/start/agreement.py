@@ -50,11 +50,8 @@ class Agreement:
         """
         probe, scores = self._cropped(probe), []
         count, height, width = self._operator.scan.frames.shape
-        parts = np.zeros((count * height, width), self._operator.dtype)
-        stacked = Estimate(
-            np.ones_like(parts), self._flat(probe).probe, np.outer(range(count), (height, 0.0))
-        )
-        self._operator.sweep(stacked, Sweep(Rule(WEIGHTS), Accumulate(parts)))
+        stacked_px = np.outer(range(count), (height, 0.0))
+        parts = self._step(self._flat(probe).probe, stacked_px, (count * height, width))
         for estimate in (self._flat(probe, axes) for axes in candidates):
             check_windows_fit(estimate.positions_px, (height, width), estimate.field_shape)
             steps = np.zeros((2, *estimate.field_shape), parts.dtype)
@@ -80,11 +77,16 @@ class Agreement:
         return replace(estimate, positions_px=estimate.positions_px.round()) if whole_pixels else estimate
 
     def _steps(self, estimate: Estimate) -> np.ndarray:
-        steps = np.zeros((2, *estimate.field_shape), estimate.object.dtype)
-        for half, step in zip(self._halves, steps, strict=True):
-            if len(half):
-                self._operator.sweep(estimate, Sweep(Rule(WEIGHTS), Accumulate(step), order=half))
-        return steps
+        """(2, rows, cols), of each half. In one sweep, on a field that has one half below the other."""
+        (rows, cols), positions_px = estimate.field_shape, estimate.positions_px.copy()
+        positions_px[self._halves[1], 0] += rows
+        return self._step(estimate.probe, positions_px, (2 * rows, cols)).reshape(2, rows, cols)
+
+    def _step(self, probe: np.ndarray, positions_px: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        step = np.zeros(shape, probe.dtype)
+        flat = Estimate(np.ones_like(step), probe, positions_px)
+        self._operator.sweep(flat, Sweep(Rule(WEIGHTS), Accumulate(step)))
+        return step
 
     def _in_common(self, steps: np.ndarray, estimate: Estimate) -> float:
         common = inner((steps[0].conj() * steps[1]).real, object_preconditioner(self._operator, estimate))
