@@ -72,7 +72,7 @@ def _execute(plan: Any, source: Any, target: Any) -> None:
     for first in range(0, padded * header[_IS_ROWS], LANES):
         transpose_packs(x, places, first, x, header[_SOURCE_PITCH])
     n = length
-    while n > 1:
+    while n not in (1, 8):
         radix = 4 if n % 4 == 0 else 2 if n % 2 == 0 else 3 if n % 3 == 0 else 5
         m, turn = n // radix, length // n
         for j in range(m):
@@ -81,6 +81,8 @@ def _execute(plan: Any, source: Any, target: Any) -> None:
             else:
                 _others(x, places, j, m, twiddles, j * turn, radix)
         n = m
+    if n == 8:
+        _eights(x, places, twiddles)
     for first in range(0, padded, LANES):
         transpose_packs(x, found_at, first, out, pitch)
 
@@ -98,6 +100,31 @@ def _fours(x: np.ndarray, places: np.ndarray, j: int, m: int, w: np.ndarray, tur
         store_whole(x, q, b)
         store_whole(x, r, c)
         store_whole(x, s, d)
+
+
+@subroutine
+def _eights(x: np.ndarray, places: np.ndarray, w: np.ndarray) -> None:
+    """The last two steps at once, of four and of two: alone, the second would only load and store."""
+    w1, w2, w3 = w[len(w) // 8], w[len(w) // 4], w[3 * len(w) // 8]
+    for k in range(0, len(w), 8):
+        a, b, c, d = _every_other(x, places, k)
+        e, f, g, h = _every_other(x, places, k + 1)
+        _store_two(x, places, k, a, e)
+        _store_two(x, places, k + 2, b, w1 * f)
+        _store_two(x, places, k + 4, c, w2 * g)
+        _store_two(x, places, k + 6, d, w3 * h)
+
+
+@subroutine
+def _every_other(x: np.ndarray, places: np.ndarray, k: int) -> tuple[Any, ...]:
+    p, q, r, s = (places[k],), (places[k + 2],), (places[k + 4],), (places[k + 6],)
+    return four(load_whole(x, p), load_whole(x, q), load_whole(x, r), load_whole(x, s))
+
+
+@subroutine
+def _store_two(x: np.ndarray, places: np.ndarray, k: int, a: Any, b: Any) -> None:
+    store_whole(x, (places[k],), a + b)
+    store_whole(x, (places[k + 1],), a - b)
 
 
 @subroutine
