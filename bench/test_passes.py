@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import pytest
 
 from ptychonb.parallel.communicator import SERIAL
-from ptychonb.parallel.threads import keeping_helpers
+from ptychonb.parallel.helpers import keeping_helpers
 
 from .cases import KINDS, Case, Raster
 

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from ..errors import InputError, printable
 from ..parallel.gil import quick_switching
-from ..parallel.threads import keeping_helpers
+from ..parallel.helpers import keeping_helpers
 
 COMMANDS = {
     "reconstruct": "reconstruct a scan, and draw a summary beside the result",

@@ -1,11 +1,10 @@
-"""Plain threads that last for one call of the library, so none is left to close, or missing after a fork."""
+"""How a job is shared among threads."""
 
 import math
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
@@ -13,30 +12,12 @@ from typing import Self, TypeVar
 import numpy as np
 
 from .gil import quick_switching
+from .helpers import keeping_helpers, run_together
 
 Item = TypeVar("Item")
 
 WAKING_PIXELS = 2**15
 """A sweep takes as long over so many as it takes to set one more thread to work."""
-
-_kept = threading.local()
-
-
-@contextmanager
-def keeping_helpers() -> Iterator[list[ThreadPoolExecutor]]:
-    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start.
-
-    Each helper is a pool of one: on Python 3.12 a larger pool loses count of its idle threads.
-    """
-    by_process = vars(_kept).setdefault("helpers", {})  # a forked child has none of its parent's
-    if (process := os.getpid()) in by_process:
-        yield by_process[process]
-        return
-    try:
-        yield by_process.setdefault(process, [])
-    finally:
-        for helper in by_process.pop(process):
-            helper.shutdown()
 
 
 @contextmanager
@@ -56,18 +37,7 @@ class Threads:
     def run(self, job: Callable[[int], None]) -> None:
         """Call `job` with each thread's number. The caller's own is the first."""
         check_cancelled(self.cancelled)
-        if self.count == 1:
-            return job(0)
-        with keeping_helpers() as helpers:
-            helpers += [ThreadPoolExecutor(1, "ptychonb") for _ in range(len(helpers) + 1, self.count)]
-            others: list[Future[None]] = []
-            try:
-                others.extend(helpers[k - 1].submit(job, k) for k in range(1, self.count))
-                job(0)
-                for other in others:
-                    other.result()
-            finally:
-                wait(others)
+        return job(0) if self.count == 1 else run_together(job, self.count)
 
     def at_most(self, count: int) -> Self:
         return replace(self, count=max(min(self.count, count), 1))

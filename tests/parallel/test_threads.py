@@ -1,17 +1,21 @@
 """Sharing a job between threads."""
 
 import contextvars
+import itertools
 import os
+import subprocess
+import sys
 import threading
 import time
-from concurrent.futures import Future
+import weakref
 
 import kinds
 import numpy as np
 import pytest
 
 from ptychonb import reconstruct
-from ptychonb.parallel.threads import WAKING_PIXELS, Threads, keeping_helpers
+from ptychonb.parallel.helpers import keeping_helpers
+from ptychonb.parallel.threads import WAKING_PIXELS, Threads
 
 
 def meeting(count):
@@ -62,17 +66,70 @@ def test_a_context_that_was_copied_within_a_call_outlives_it():
     assert len(context.run(meeting, 2)) == 2
 
 
-def test_an_interrupted_job_waits_for_its_helpers(monkeypatch):
-    done = []
+def interrupt_at(line):
+    """A tracer that raises at that line's turn, also within Python's own library."""
+    lines = itertools.count()
 
-    def interrupted(_):
-        raise KeyboardInterrupt
+    def trace(frame, event, _):
+        if event == "line" and next(lines) == line:
+            raise KeyboardInterrupt
+        return trace
 
-    monkeypatch.setattr(Future, "result", interrupted)
+    return trace
+
+
+def test_an_interrupt_at_any_line_waits_for_the_helpers_and_blocks_no_later_job():
+    begun, done = [], []
+
+    def work(thread):
+        if thread:
+            begun.append(thread)
+            time.sleep(0.003 * thread)
+            done.append(thread)
+
+    def interrupt_everywhere():
+        with keeping_helpers():
+            for line in itertools.count():
+                meeting(3)
+                sys.settrace(interrupt_at(line))
+                try:
+                    return Threads(3).run(work)
+                except KeyboardInterrupt:
+                    unfinished.append(len(begun) - len(done))
+                finally:
+                    sys.settrace(None)
+
+    unfinished, caller = [], threading.Thread(target=interrupt_everywhere, daemon=True)
+    caller.start()
+    caller.join(60)
+    assert not caller.is_alive() and len(unfinished) > 20 and not any(unfinished)
+
+
+def test_a_helpers_error_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        Threads(3).run(lambda thread: 1 / (thread - 2))
+
+
+def test_an_idle_helper_keeps_no_array_alive():
     with keeping_helpers():
-        with pytest.raises(KeyboardInterrupt):
-            Threads(2).run(lambda thread: time.sleep(0.1 * thread) or done.append(thread))
-        assert done == [0, 1]
+        array = np.zeros(2)
+        Threads(2).run(array.item)
+        array = weakref.ref(array)
+        assert array() is None
+
+
+def test_a_job_runs_after_the_main_thread_has_ended():
+    code = """
+import threading
+from ptychonb.parallel.threads import Threads
+done = []
+def late():
+    threading.main_thread().join()
+    Threads(2).run(done.append)
+    print(sorted(done))
+threading.Thread(target=late).start()
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[0, 1]\n"
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

@@ -1,0 +1,72 @@
+"""Plain threads that last for one call of the library, so none is left to close, or missing after a fork.
+
+The pools of `concurrent.futures` would not do: Ctrl-C can leave one of their locks held, and they refuse
+work once the main thread has ended. A `SimpleQueue` takes its lock in C, where no interrupt lands.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from queue import SimpleQueue
+
+Outcomes = SimpleQueue[BaseException | None]
+
+_kept = threading.local()
+
+
+class _Helper(threading.Thread):
+    def __init__(self, number: int) -> None:
+        super().__init__(name=f"ptychonb_{number}", daemon=True)
+        self.number, self.jobs = number, SimpleQueue[tuple[Callable[[int], None], Outcomes] | None]()
+
+    def run(self) -> None:
+        for job, outcomes in iter(self.jobs.get, None):
+            outcome = None
+            try:
+                job(self.number)
+            except BaseException as error:
+                outcome = error
+            del job  # or its arrays would be kept until the next one
+            outcomes.put(outcome)
+
+
+@contextmanager
+def keeping_helpers() -> Iterator[list[_Helper]]:
+    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start."""
+    by_process = vars(_kept).setdefault("helpers", {})  # a forked child has none of its parent's
+    if (process := os.getpid()) in by_process:
+        yield by_process[process]
+        return
+    try:
+        yield by_process.setdefault(process, [])
+    finally:
+        _dismiss(by_process.pop(process, []))
+
+
+def run_together(job: Callable[[int], None], count: int) -> None:
+    """Call `job` with each number below `count`, the first on this thread. None outlasts an error."""
+    outcomes = Outcomes()
+    with keeping_helpers() as helpers:
+        try:
+            for number in range(len(helpers) + 1, count):
+                helpers.append(_Helper(number))
+                helpers[-1].start()
+            for helper in helpers[: count - 1]:
+                helper.jobs.put((job, outcomes))
+            job(0)
+            for _ in range(count - 1):
+                if (error := outcomes.get()) is not None:
+                    raise error
+        except BaseException:  # an interrupt can come at any line, so who is still at work is not known
+            _dismiss(helpers)
+            raise
+
+
+def _dismiss(helpers: list[_Helper]) -> None:
+    """Each ends once it has done its jobs."""
+    leaving, helpers[:] = helpers.copy(), []
+    for helper in leaving:
+        helper.jobs.put(None)
+    for helper in filter(_Helper.is_alive, leaving):
+        helper.join()
