@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,9 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
     assert main(["reconstruct", "scan.cxi", "-o", "result.h5", "--passes", "10"]) == 0
     if re.search("siemens_star|p25_|electron_4dstem|bloodsmear|formats/", str(blocks(page))):
         for source in request.getfixturevalue("data").iterdir():
-            Path(source.name).symlink_to(source)
+            (shutil.copytree if source.is_dir() else shutil.copy)(
+                source, source.name
+            )  # Windows forbids links
     run_examples(page)
 
 

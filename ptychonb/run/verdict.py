@@ -8,6 +8,7 @@ import numpy as np
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import Residuals, sample
+from ..solvers.contrast import share_beyond_beam
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
@@ -31,10 +32,16 @@ STRETCHED = (
     "Refining has stretched the scan by {:.0%}, which a wrong probe can cause too: "
     "check the geometry, or give a --probe."
 )
+UNREFERENCED = (
+    "Much of its detail scatters beyond the beam's own angles, where a wrong image fits nearly as well: "
+    "give a known --probe, or scan with a more divergent or structured beam."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
 """Of the frames' signal. In simulation, the image's error is about as large, and more for a false minimum."""
+BEYOND_BEAM, UNEXPLAINED_THERE = 0.25, 0.001
+"""Of the scattered light, and the limit that then holds: the image's error is 10 to 300 times as large."""
 NOISE = (0.3, 0.6)
 """Of the image's variance."""
 OVERLAP = (2.0, 1.3)
@@ -110,12 +117,18 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
 def _about_model(
     operator: Operator, state: State, options: Options, evidence: dict[str, float]
 ) -> Iterator[Doubt]:
-    # Regularising leaves out on purpose the signal that noise has swamped.
-    unexplained = evidence["unexplained"] - SCATTERS * evidence["scatter"] - evidence["noise"]
-    if grade := sum(not unexplained < limit for limit in UNEXPLAINED):
-        share = f"{evidence['unexplained']:.0%} of" if unexplained < 0.9 else "all of"
-        yield grade, f"The model misses {share} what the frames show beyond their noise."
-        yield grade, _cause(operator, state, options, unexplained)
+    missed = evidence["unexplained"]
+    certain = missed - SCATTERS * evidence["scatter"]
+    unexplained = certain - evidence["noise"]  # regularising leaves out on purpose what noise has swamped
+    grade = sum(not unexplained < limit for limit in UNEXPLAINED)
+    is_frail = certain > UNEXPLAINED_THERE and _lacks_reference(operator, state, options)
+    if grade or is_frail:
+        share = f"{missed:.{int(missed < UNEXPLAINED[0])}%} of" if unexplained < 0.9 else "all of"
+        yield max(grade, 1), f"The model misses {share} what the frames show beyond their noise."
+        if grade:
+            yield grade, _cause(operator, state, options, unexplained)
+        if is_frail:
+            yield 1, UNREFERENCED
     elif options.refine_positions and not options.fix_probe and (stretch := _stretch(state)) > MOST_STRETCH:
         yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
@@ -139,6 +152,12 @@ def _about_data(
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
     if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
+
+
+def _lacks_reference(operator: Operator, state: State, options: Options) -> bool:
+    """As under a pinhole. A false minimum then leaves little unexplained, which can pass for noise."""
+    is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
+    return is_thin_and_far and share_beyond_beam(state.estimate) > BEYOND_BEAM
 
 
 def _stretch(state: State) -> float:

@@ -13,7 +13,7 @@ import pytest
 import tifffile
 from reference import letter_scan, misfit
 
-from ptychonb import InputError, Result, load
+from ptychonb import InputError, Result, load, warm_up
 from ptychonb.cli import main, model_arguments, watch
 from ptychonb.formats import growing_cxi, growing_folder
 from ptychonb.formats.cxi import write_cxi
@@ -87,6 +87,7 @@ def write_folder(folder, count=6):
 
 def test_the_result_is_current_while_the_file_grows_and_final_after_its_writer_dies(writer, tmp_path, capsys):
     output = tmp_path / "r.h5"
+    warm_up(SCAN.frame_shape)  # or the scan could end while the kernels compile
     with ThreadPoolExecutor(1) as pool:
         watching = pool.submit(
             main, ["watch", str(tmp_path / "scan.cxi"), "-o", str(output), "--idle-timeout=3"]

@@ -7,6 +7,8 @@ import numpy as np
 
 from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
 
+MOST_STRAYS = 0.1
+"""Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
 WELL_LIT = 20
 """Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20."""
 LINE = 5
@@ -29,7 +31,8 @@ CENTRE_PX = 2
 
 def stuck_pixels(images: np.ndarray) -> np.ndarray:
     """Pixels that always read one value above the dark level, as a flagged gap does, while most vary."""
-    usual_highest = images[-1]  # the last of the few highest readings, which a cosmic ray does not raise
+    strays = min(int(MOST_STRAYS * images[COUNT].max()), len(images) - HIGHEST - 1)
+    usual_highest = images[HIGHEST + strays]  # which a cosmic ray does not raise
     is_steady = (usual_highest == images[LOWEST]) & (images[COUNT] == images[COUNT].max())
     stuck = is_steady & (usual_highest > max(images[LOWEST].min(), 0))
     return stuck & (2 * stuck.sum() < (images[HIGHEST] > 0).sum())

@@ -118,20 +118,20 @@ def _step_lens(
     elif problem.operator.scan.geometry.propagation == "far":
         turn_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
         if estimate.background.size:
-            _fade_unseen_angles(estimate, noise.variance)
+            _fade_unseen_angles(estimate, noise.variance, step)
 
 
-def _fade_unseen_angles(estimate: Estimate, variance: float) -> None:
+def _fade_unseen_angles(estimate: Estimate, variance: float, step: float) -> None:
     """Those of the probe that are fainter than the mean frame's noise.
 
-    They would take over the background.
+    They would take over the background. The fading follows the step, as does the data's pull against it.
     """
     spectrum = fft2(estimate.probe, norm="ortho")
     intensity = (np.abs(spectrum) ** 2).sum(axis=0)
     scatter = 2 * np.sqrt(
         variance * ifftshift(np.maximum(estimate.background, 0)) / len(estimate.positions_px)
     )
-    estimate.probe[...] = ifft2(spectrum * (intensity / (intensity + scatter + 1e-30)), norm="ortho")
+    estimate.probe[...] = ifft2(spectrum * (intensity / (intensity + step * scatter + 1e-30)), norm="ortho")
 
 
 @dataclass(frozen=True)
