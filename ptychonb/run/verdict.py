@@ -48,8 +48,8 @@ OVERLAP = (2.0, 1.3)
 """Frames that light a typical pixel. With fewer, a wrong image fits as well as the right one."""
 SCATTERS = 3
 """Standard errors by which what is unexplained must exceed its limit."""
-MOST_SCATTER, MOST_PIXELS = 0.15, 2**21
-"""With a larger error, even from so many readings, half of the signal could be missed unseen."""
+NOISE_SCATTERS, MOST_PIXELS = 2, 2**21
+"""So many, from so many readings, add to the noise: the fainter the signal, the more that is underrated."""
 STILL_MOVING = 0.02
 """Of the image's variance, in the last four passes. Less, continued, would not change what it shows."""
 PATCH_FRAMES, PATCH_PIXELS, PATCH_PASSES = (32, 64), 2**18, 6
@@ -104,12 +104,13 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
 
 def _evidence(operator: Operator, state: State) -> dict[str, float]:
     residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
-    if operator.comm.broadcast(residuals.unexplained_scatter > MOST_SCATTER / 2):
+    noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
+    if operator.comm.broadcast(noise + NOISE_SCATTERS * residuals.unexplained_scatter > NOISE[0] / 2):
         residuals = Residuals.of(*sample(operator, state.estimate, MOST_PIXELS))
     return {
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
         "scatter": min(residuals.unexplained_scatter, 9),
-        "noise": schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0,
+        "noise": noise,
         "overlap": overlap_of(illumination(operator, state.estimate), state.estimate.probe_intensity),
     }
 
@@ -139,7 +140,8 @@ def _about_data(
     operator: Operator, state: State, options: Options, evidence: dict[str, float]
 ) -> Iterator[Doubt]:
     """Whether they fix the image, however well it fits them."""
-    overlap, noise, is_blank = evidence["overlap"], evidence["noise"], evidence["scatter"] > MOST_SCATTER
+    overlap, noise = evidence["overlap"], evidence["noise"]
+    is_blank = noise + NOISE_SCATTERS * evidence["scatter"] > NOISE[0]
     lit = np.count_nonzero(operator.data.statistics.frame_totals)
     if grade := sum(overlap < limit for limit in OVERLAP):
         cause = "the step is too large for this probe, or the probe is wrong"

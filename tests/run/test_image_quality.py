@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 from ptychonb import InputError, Reconstruction, Result, reconstruct
+from ptychonb.model.estimate import Estimate
+from ptychonb.simulation import simulate
 from ptychonb.simulation.patterns import fermat, raster
+from ptychonb.solvers.contrast import share_beyond_beam
 from ptychonb.solvers.regularisation import tiles
 
 
@@ -135,6 +138,54 @@ def test_data_that_cannot_fix_an_image_are_not_called_good(path_px, photons, wor
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) > 0.2
     assert result.verdict["image"] != "good" and words in " ".join(result.verdict["reasons"])
+
+
+def simulated(**settings):
+    truth = simulate(**settings)
+    return kinds.Case(truth, replace(truth.scan, frames=truth.scan.frames.read()))
+
+
+@pytest.mark.parametrize(
+    ("probe", "object", "frames"),
+    [("airy", "siemens-star", 25), ("airy", "atoms", 150), ("gaussian", "siemens-star", 150)],
+)
+def test_a_false_minimum_under_a_narrow_beam_is_not_called_good(probe, object, frames):
+    case = simulated(probe=probe, object=object, frames=frames)
+    result = reconstruct(case.scan, threads=1)
+    is_doubted = (
+        "beyond the beam" in " ".join(result.verdict["reasons"]) and result.verdict["image"] != "good"
+    )
+    assert is_doubted == (case.error(result) > 0.02)
+
+
+@pytest.mark.parametrize("photons", [1e6, 3e4])
+def test_a_right_image_under_a_narrow_beam_is_called_good(photons):
+    case = simulated(probe="airy", object="siemens-star", photons=photons)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < 0.03 and result.verdict["image"] == "good"
+
+
+def test_the_share_beyond_the_beam_is_that_of_the_finer_grating():
+    """A Gaussian beam of 0.02 cycles a pixel rms, under gratings of 1/32 and 1/4 with powers of 1 to 3."""
+    rows, cols = np.indices((96, 96))
+    gratings = 0.01 * (np.cos(2 * np.pi * rows / 32) + 3**0.5 * np.cos(2 * np.pi * cols / 4))
+    probe = np.exp(-((np.indices((1, 64, 64))[1:] - 32) ** 2).sum(axis=0) / (4 * 4**2)) + 0j
+    estimate = Estimate(np.exp(1j * gratings), probe, np.outer(range(0, 32, 2), (1.0, 1.0)))
+    under_probe = 1 - np.exp(-((2 * np.pi * 4 / 32) ** 2))  # of the coarser one's variance
+    assert share_beyond_beam(estimate) == pytest.approx(3 / (3 + under_probe), abs=0.02)
+
+
+@pytest.mark.parametrize("photons", [60, 100])
+def test_too_low_a_dose_gives_a_blurred_image_and_no_speckle_and_is_not_called_good(photons):
+    case = simulated(object="siemens-star", frames=200, photons=photons)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < 1 and result.verdict["image"] != "good"
+
+
+def test_many_small_regularised_steps_do_not_fade_the_probe_away():
+    case = simulated(probe="airy", pattern="raster", frames=(4, 4))
+    result = reconstruct(case.scan, threads=1, passes=300, background=True, regularise=1)
+    assert result.misfit[-1] < 3 * result.misfit.min()
 
 
 def test_a_handful_of_frames_under_an_unknown_probe_is_not_called_good():

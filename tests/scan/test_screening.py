@@ -83,6 +83,13 @@ def test_a_gap_is_found_whatever_it_holds(case, frames, value):
     assert np.array_equal(screened(case, frames).exclusions.pixels, gap)
 
 
+def test_a_short_scan_loses_only_the_pixel_that_is_stuck(case, frames):
+    frames = np.random.default_rng(0).poisson(1.5, (16, 48, 48)) + frames[:16]
+    frames[:, 0, 47] = 77
+    screen(data := Measurements(replace(case.scan.select(slice(16)), frames=frames)))
+    assert np.argwhere(data.exclusions.pixels).tolist() == [[0, 47]]
+
+
 def test_hot_dead_and_stuck_pixels_and_cosmic_rays(case, frames):
     rng = np.random.default_rng(0)
     frames[:, 3, 5:7] += rng.poisson(2e4, (120, 2))

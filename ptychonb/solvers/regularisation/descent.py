@@ -36,6 +36,8 @@ A strong scatterer lights the dark field, and so stiffens high frequencies where
 """
 DOUBT, MOST_DOUBT = 0.7, 0.08
 """And at least by this share of the noise's error, up to the second: few photons measure H poorly."""
+LONGEST, DAMPINGS = 0.25, (0, 0.1, 0.2, 0.4, 0.8, 1.6)
+"""A step's rms, in radians. A longer one shows that M is too low, and these are added to it in turn."""
 STRONG, WEAKEST = 0.25, 0.2
 """The contrast from which a phase object needs all of that, and the share that the weakest needs."""
 LOOSE = 4
@@ -47,6 +49,8 @@ MOST_STREAK = 12
 """Gives a momentum of 0.8. Steps that know the curvature need no more."""
 FEWEST_STEPS, MOST_PASSES = 8, 40
 """The first are enough for all but the lowest frequencies. Beyond the last, only noise moves."""
+SWAMPED = 0.12
+"""With a larger error the fewest are made: the prior would take fitted noise for signal, and let in more."""
 UNSEEN = 0.0025
 """Times the root of the noise's error: a drift that cannot be seen.
 
@@ -90,9 +94,16 @@ def regularised_descent(
 
 def _step_fields(fields: Fields, slopes: list[np.ndarray], bound: np.ndarray, precision: np.ndarray) -> None:
     """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M above H."""
-    inverse = np.linalg.inv(bound + precision)
-    from_data, from_prior = fields.times(inverse, slopes), fields.times(inverse @ precision, fields.spectra)
-    fields.subtract([a + b for a, b in zip(from_data, from_prior, strict=True)])
+    for damping in DAMPINGS:
+        inverse = np.linalg.inv(bound + damping * np.eye(2) + precision)
+        from_data, from_prior = (
+            fields.times(inverse, slopes),
+            fields.times(inverse @ precision, fields.spectra),
+        )
+        change = [a + b for a, b in zip(from_data, from_prior, strict=True)]
+        if fields.rms(change) < LONGEST:
+            break
+    fields.subtract(change)
 
 
 def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum) -> np.ndarray:
@@ -150,9 +161,11 @@ class Steady(Annealing):
 
 def has_come_to_rest(state: State) -> bool:
     schedule, steps = state.schedule, steps_made(state.schedule)
+    error = schedule.noise.error if schedule.noise else 0
     # These passes jitter less than the engine's, so a slower drift shows.
-    visible = max(VISIBLE / 16, UNSEEN * schedule.noise.error**0.5 if schedule.noise else 0)
+    visible = max(VISIBLE / 16, UNSEEN * error**0.5)
     visible *= UNSEEN_IF_LARGE if state.is_large else 1
-    is_over = (schedule.regularised or 0) >= MOST_PASSES or schedule.step < schedule.last_step
+    most = FEWEST_STEPS if error > SWAMPED else MOST_PASSES
+    is_over = (schedule.regularised or 0) >= most or schedule.step < schedule.last_step
     is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
     return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)

@@ -90,6 +90,11 @@ class Fields:
             found.append(self._spectrum((field - mean.astype(field.dtype)) * self._taper))
         return found
 
+    def rms(self, spectra: list[np.ndarray]) -> float:
+        """Of a change where the object is lit, in radians, or as a share of the amplitude."""
+        power = sum(inner(reals, reals) for reals in (each.view(each.real.dtype) for each in spectra))
+        return (2 * power / self.area) ** 0.5 / self._scale  # the spectra are halves
+
     def covariance(self, spectra: list[np.ndarray]) -> np.ndarray:
         """(rings, 2, 2): the mean in each ring, times the number of pixels."""
         a, b = spectra
