@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from faults import misplaced_leds
 from fourier_truth import ASKEW, image_error, simulated
 
 import ptychonb
@@ -182,6 +183,11 @@ def test_the_verdict_notices_amplitudes_for_intensities_and_the_reverse(aligned,
         replace(aligned.scan, frames=aligned.scan.frames.read() ** power), threads=1
     ).verdict
     assert verdict["image"] != "good" and advice in " ".join(verdict["reasons"])
+
+
+def test_misplaced_leds_are_not_taken_for_amplitudes():
+    verdict = reconstruct(misplaced_leds(), threads=1).verdict
+    assert verdict["image"] != "good" and verdict["reasons"][-1].endswith("try --auto.")
 
 
 def test_the_measured_pupil_at_the_edge_of_the_field(data):

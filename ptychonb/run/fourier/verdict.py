@@ -23,7 +23,10 @@ INCURABLE = 0.25
 TRIAL_PASSES = 16
 """The LEDs' brightness takes that many to settle."""
 CLEARLY = 0.6
-"""Another power of the readings is named if it leaves less than this share of what they leave themselves."""
+"""Another power of the readings is named if it leaves less than this share of what they leave themselves.
+
+It must also give a sharp image: under misplaced LEDs, one bad trial beats another by chance.
+"""
 BRIGHTNESS = "Most likely the LEDs differ in brightness: try --frame-scale, or --auto."
 TOO_FEW = "Fewer than three LEDs lie within the aperture, so the data hardly fix the phase of large features."
 POWERS = {
@@ -89,7 +92,7 @@ def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options:
             other = replace(patch, power=power).trial(microscope, unexplained, TRIAL_PASSES)
             # Dark-field frames alone can mislead: a power also evens out their exposures.
             is_better = all(other.get(zone, np.inf) < share for zone, share in as_given.items())
-            if is_better and max(other.values()) < CLEARLY * worst:
+            if is_better and max(other.values()) < min(CLEARLY * worst, INCURABLE):
                 return cause
     return BRIGHTNESS if is_cured else None
 
