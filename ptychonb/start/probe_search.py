@@ -26,6 +26,8 @@ WORTHWHILE = 1.02
 """A further term must raise the score by this factor, or noise would lead it astray."""
 FAINT = 0.1
 """If less of the frames' variation is signal, a trial would only fit noise, and the score decides alone."""
+NOISY, ALIKE = 0.5, 0.8
+"""If less is, a proposal stands while the trial's probe has this share of its power in common with it."""
 FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
 """It then takes more frames for a second look at so many peaks, of which noise may have raised any."""
 TRIAL_PIXELS = 2**19
@@ -70,10 +72,9 @@ def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: 
         score = partial(score_on, max(FAINT_PIXELS // series[0].size, trials.most_frames))
     focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
     probe = probe_at(focus)
-    if is_tried and not is_faint:
-        frames = int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames))
-        wider = with_frames(frames)
-        trial = wider.searching(probe, axes)
+    wider = with_frames(int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames)))
+    trial = wider.searching(probe, axes) if is_tried and not is_faint else None
+    if trial and not (trials.signal_share < NOISY and _confirms(trial, probe)):
         if (unexplained := _finish(trial)) > DOUBTFUL:
             rivals = {
                 each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
@@ -122,6 +123,14 @@ def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focu
     ]
     apart = [focus for focus in crossed if np.hypot(*focus[1:]) > CLIMBING_STEPS[0]]
     yield from (*others[:1], (-near, 0.0, 0.0), _climb(score, max(apart, key=score)), (0.0, 0.0, 0.0))
+
+
+def _confirms(trial: Trial, probe: np.ndarray) -> bool:
+    """After one round. More would spread noise over the window, and what that leaves would start a race."""
+    trial.run(ROUND_PASSES)
+    tried = trial.state.estimate.probe[0]
+    powers = [(np.abs(each) ** 2).sum() for each in (probe, tried)]
+    return abs((probe.conj() * tried).sum()) ** 2 > ALIKE * np.prod(powers) and trial.unexplained() < HOPELESS
 
 
 def _finish(trial: Trial) -> float:

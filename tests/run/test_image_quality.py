@@ -27,6 +27,18 @@ def test_the_default_run_gives_the_right_image_and_says_so(kind):
     assert result.verdict["image"] == "good"
 
 
+def test_a_trial_on_noisy_frames_spreads_no_noise_over_the_probes_window():
+    """That would cost a large scan its coarse frames."""
+
+    def smooth(rng, shape):
+        return np.exp((0.4j - 0.05) * kinds.smooth_noise(rng, shape, 4))
+
+    probe = kinds.focused((128, 128), 0.2, (28, 28))
+    case = kinds.measured(np.random.default_rng(0), probe, 3.3 * raster(10, 10), smooth, photons=2e4)
+    first, true = (np.abs(each.probe[0]) ** 2 for each in (Reconstruction(case.scan).result(), case.truth))
+    assert first[40:88, 40:88].sum() / first.sum() > true[40:88, 40:88].sum() / true.sum()
+
+
 def test_the_start_finds_a_phase_that_wraps():
     case = draw(kinds.bead)
     spectral, flat, twice_as_long = (
