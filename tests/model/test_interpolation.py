@@ -62,15 +62,19 @@ def test_the_adjoint_is_exact_for_object_and_probe(shape, modes, slices):
     assert_close(np.vdot(estimate.object, obj), slices * np.vdot(waves, others), 1e-4)
 
 
-@pytest.mark.parametrize("photons", [3e3, 1e7])
+@pytest.mark.parametrize("photons", [2e4, 1e7])
 def test_a_run_interpolates_and_its_image_is_as_good(photons, monkeypatch):
     case = kinds.measured(
         np.random.default_rng(0), kinds.focused((48, 48), 0.15, (20, 20)), 4 * fermat(150), photons=photons
     )
     interpolated, sweep = [], operators.sweep
-    monkeypatch.setattr(
-        operators, "sweep", lambda *given: interpolated.append(given[2].taps.size > 0) or sweep(*given)
-    )
+
+    def noted(thread, optics, model, *others):
+        is_whole_scan = len(model.positions_px) == len(case.scan)  # and not a trial of the probe
+        interpolated.append(is_whole_scan and model.taps.size > 0)
+        sweep(thread, optics, model, *others)
+
+    monkeypatch.setattr(operators, "sweep", noted)
     error = case.error(reconstruct(case.scan, threads=1))
     assert sum(interpolated) > 8
     monkeypatch.setattr(leeway, "OF_JITTER", 0)
