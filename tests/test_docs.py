@@ -23,9 +23,8 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
     assert main(["reconstruct", "scan.cxi", "-o", "result.h5", "--passes", "10"]) == 0
     if re.search("siemens_star|p25_|electron_4dstem|bloodsmear|formats/", str(blocks(page))):
         for source in request.getfixturevalue("data").iterdir():
-            (shutil.copytree if source.is_dir() else shutil.copy)(
-                source, source.name
-            )  # Windows forbids links
+            copy = shutil.copytree if source.is_dir() else shutil.copy  # Windows forbids links
+            copy(source, source.name)
     run_examples(page)
 
 

@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from queue import SimpleQueue
 
 Outcomes = SimpleQueue[BaseException | None]
@@ -61,6 +62,39 @@ def run_together(job: Callable[[int], None], count: int) -> None:
         except BaseException:  # an interrupt can come at any line, so who is still at work is not known
             _dismiss(helpers)
             raise
+
+
+def run_watched(
+    job: Callable[[int], None],
+    count: int,
+    threads: int,
+    progress: Callable[[int, int], None],
+    ended: threading.Event,
+) -> None:
+    """Helpers take the numbers below `count` in turn, while this thread tells `progress` how many are done.
+
+    `ended` is set at the end, or at the first error, for long jobs to stop by.
+    """
+    turns, outcomes = iter(range(count)), Outcomes()
+
+    def watch() -> None:
+        try:
+            for done in range(1, count + 1):
+                if (error := outcomes.get()) is not None:
+                    raise error
+                progress(done, count)
+        finally:
+            ended.set()
+
+    def work() -> None:
+        try:
+            for number in takewhile(lambda _: not ended.is_set(), turns):
+                job(number)
+                outcomes.put(None)
+        except BaseException as error:
+            outcomes.put(error)
+
+    run_together(lambda thread: work() if thread else watch(), 1 + min(threads, count))
 
 
 def _dismiss(helpers: list[_Helper]) -> None:

@@ -117,15 +117,19 @@ class _Trial:
             self.residuals, self._has_gone_on = self.patch.residuals(self.estimate), True
 
     @property
+    def _matrix(self) -> np.ndarray:
+        return distortion(self.patch.start.positions_px, self.estimate.positions_px)
+
+    @property
     def distortion(self) -> float:
         """An even stretch counts half: the trials' loss swells a true scan, and too few modes shrink it."""
-        (a, b), (c, d) = distortion(self.patch.start.positions_px, self.estimate.positions_px)
+        (a, b), (c, d) = self._matrix
         return float(max(abs(a - d) / 2, abs(b), abs(c), abs(a + d) / 4))
 
     @property
     def shear(self) -> float:
         """The part of it that changes the scan's shape, and not only its size or direction."""
-        (a, b), (c, d) = distortion(self.patch.start.positions_px, self.estimate.positions_px)
+        (a, b), (c, d) = self._matrix
         return float(np.hypot(a - d, b + c) / 2)
 
     @property

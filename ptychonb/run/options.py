@@ -362,6 +362,9 @@ class Options:
             bool(self.pure_phase),
         )
 
+    def is_thin_and_far(self, scan: Scan) -> bool:
+        return not self.is_thick and scan.geometry.propagation == "far"
+
     def applied_to(self, scan: Scan) -> Scan:
         """The scan with the propagation that the options ask for."""
         if not isinstance(scan, Scan):

@@ -14,7 +14,7 @@ from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.constraints.measured_band import measured_lines
-from ..solvers.contrast import contrast
+from ..solvers.contrast import contrast, is_narrow
 from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
@@ -70,6 +70,8 @@ OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
 
 Until then, a crystal's scattering would go into the probe.
 """
+HELD_PASSES = 2
+"""Until then, a narrow beam would take for its own the light that the object scatters beyond it."""
 PLACING_PASSES = 8
 """By then the residuals are small enough to show the noise."""
 EXPLAINED = 0.05
@@ -85,7 +87,7 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
-    is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
+    is_thin_and_far = options.is_thin_and_far(operator.scan)
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.
     is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
@@ -97,6 +99,8 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(operator, state.estimate)
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
+    if is_thin_and_far and not options.is_as_published and is_narrow(state.estimate):
+        solver = replace(solver, held_passes=HELD_PASSES)
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)

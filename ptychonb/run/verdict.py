@@ -34,7 +34,7 @@ STRETCHED = (
 )
 UNREFERENCED = (
     "Much of its detail scatters beyond the beam's own angles, where a wrong image fits nearly as well: "
-    "give a known --probe, or scan with a more divergent or structured beam."
+    "{}scan with a more divergent or structured beam."
 )
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
@@ -105,7 +105,7 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
 def _evidence(operator: Operator, state: State) -> dict[str, float]:
     residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
     noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
-    if operator.comm.broadcast(noise + NOISE_SCATTERS * residuals.unexplained_scatter > NOISE[0] / 2):
+    if operator.comm.broadcast(_most_noise(noise, residuals.unexplained_scatter) > NOISE[0] / 2):
         residuals = Residuals.of(*sample(operator, state.estimate, MOST_PIXELS))
     return {
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
@@ -113,6 +113,10 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
         "noise": noise,
         "overlap": overlap_of(illumination(operator, state.estimate), state.estimate.probe_intensity),
     }
+
+
+def _most_noise(noise: float, scatter: float) -> float:
+    return noise + NOISE_SCATTERS * scatter
 
 
 def _about_model(
@@ -129,7 +133,7 @@ def _about_model(
         if grade:
             yield grade, _cause(operator, state, options, unexplained)
         if is_frail:
-            yield 1, UNREFERENCED
+            yield 1, UNREFERENCED.format("give a known --probe, or " * (options.probe is None))
     elif options.refine_positions and not options.fix_probe and (stretch := _stretch(state)) > MOST_STRETCH:
         yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
@@ -141,7 +145,7 @@ def _about_data(
 ) -> Iterator[Doubt]:
     """Whether they fix the image, however well it fits them."""
     overlap, noise = evidence["overlap"], evidence["noise"]
-    is_blank = noise + NOISE_SCATTERS * evidence["scatter"] > NOISE[0]
+    is_blank = _most_noise(noise, evidence["scatter"]) > NOISE[0]
     lit = np.count_nonzero(operator.data.statistics.frame_totals)
     if grade := sum(overlap < limit for limit in OVERLAP):
         cause = "the step is too large for this probe, or the probe is wrong"
@@ -158,8 +162,7 @@ def _about_data(
 
 def _lacks_reference(operator: Operator, state: State, options: Options) -> bool:
     """As under a pinhole. A false minimum then leaves little unexplained, which can pass for noise."""
-    is_thin_and_far = not options.is_thick and operator.scan.geometry.propagation == "far"
-    return is_thin_and_far and share_beyond_beam(state.estimate) > BEYOND_BEAM
+    return options.is_thin_and_far(operator.scan) and share_beyond_beam(state.estimate) > BEYOND_BEAM
 
 
 def _stretch(state: State) -> float:

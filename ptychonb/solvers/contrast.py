@@ -9,6 +9,8 @@ WINDOWS = 16
 """Enough to measure it."""
 OVERLAPPING = 0.05
 """Of the beam with a deflected copy of itself. With less, their interference is too faint to go by."""
+NARROW = 4
+"""The beam's area times its solid angle, in squared wavelengths. A Gaussian waist has 1."""
 
 
 def contrast(estimate: Estimate) -> float:
@@ -24,6 +26,13 @@ def share_beyond_beam(estimate: Estimate) -> float:
     beam = (np.abs(fft2(estimate.probe / estimate.probe_norm)) ** 2).sum(axis=0)
     overlaps = ifft2(np.abs(fft2(beam)) ** 2).real
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
+
+
+def is_narrow(estimate: Estimate) -> bool:
+    """Whether the beam has hardly more angles than its size demands, as behind a pinhole or in focus."""
+    beam = (np.abs(fft2(estimate.probe)) ** 2).sum(axis=0, dtype=float)
+    areas_px = [each.sum() ** 2 / (each**2).sum() for each in (estimate.probe_intensity.astype(float), beam)]
+    return bool(np.prod(areas_px) < NARROW * beam.size)
 
 
 def _departures(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:

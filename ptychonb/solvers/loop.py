@@ -1,7 +1,7 @@
 """The loop that drives an engine."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -37,6 +37,8 @@ class Solver:
     """Each ends the engine's pass, with a strength that follows its step."""
     is_exact: bool = False
     """Whether passes take no `leeway`."""
+    held_passes: int = 0
+    """The probe stays as it is until the schedule has so many."""
 
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
@@ -47,9 +49,10 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
                 constrain(problem, state.estimate)
             step = solver.steps.prepare(problem, state)
             constrain(problem, state.estimate)
-            fit = solver.engine(
-                problem if solver.is_exact else with_leeway(problem, state), state.estimate, step
-            )
+            posed = problem if solver.is_exact else with_leeway(problem, state)
+            if state.schedule.passes < solver.held_passes:
+                posed = replace(posed, fix_probe=True)
+            fit = solver.engine(posed, state.estimate, step)
             for prior in solver.priors:
                 prior(problem, state, step)
             constrain(problem, state.estimate)  # or the step rule would take what this undoes for progress

@@ -27,8 +27,9 @@ DIM = 0.01
 def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: float) -> Fit:
     """A pass of the engine, and then that step."""
     fit, gradient = engine(problem, estimate, step), np.zeros_like(estimate.probe)
-    problem.sweep(estimate, None, Accumulate(gradient))
-    turn_pupil(estimate, gradient)
+    if not problem.fix_probe:
+        problem.sweep(estimate, None, Accumulate(gradient))
+        turn_pupil(estimate, gradient)
     return fit
 
 

@@ -72,6 +72,7 @@ class FocalSeries(Sequence[np.ndarray]):
         # Frequencies count from the beam's centre, so that defocus does not move the probe.
         down, across = (f - (f * share).sum() for f in np.meshgrid(rows, cols, indexing="ij"))
         terms = np.array([down**2 + across**2, down**2 - across**2, 2 * down * across])
+        self.pattern = amplitude**2
         self._amplitude = ifftshift(amplitude).astype(np.float32)
         self._phases_per_m = ifftshift(-np.pi * scan.geometry.wavelength_m * terms, (1, 2))
         wavelength_m = scan.geometry.wavelength_m

@@ -1,43 +1,41 @@
 """Finding a far-field probe's phase, which the mean frame does not show.
 
-A quick score proposes a defocus and an astigmatism. A short reconstruction of a few frames then checks the
-proposal, and if that stays in doubt, others race against it.
+A quick score proposes a lens's beam, and a pinhole's if the mean frame looks like one. A short reconstruction
+of a few frames then checks each proposal, and if the lens's stays in doubt, others race against it.
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..units import format_length
+from .focus import FocusSearch
+from .pinhole import beams_behind, pinhole_diameter_m
 from .probe_guess import FocalSeries, centred
 from .trials import Trial, Trials
 
 log = logging.getLogger(__name__)
 
-Focus = tuple[float, ...]
-"""The arguments of `FocalSeries.at`, in steps of its defocus."""
-
-CLIMBING_STEPS = (2, 1, 0.5)
-"""The score's peak is about two steps wide."""
-WORTHWHILE = 1.02
-"""A further term must raise the score by this factor, or noise would lead it astray."""
 FAINT = 0.1
 """If less of the frames' variation is signal, a trial would only fit noise, and the score decides alone."""
-NOISY, ALIKE = 0.5, 0.8
-"""If less is, a proposal stands while the trial's probe has this share of its power in common with it."""
-FAINT_PIXELS, FAINT_PEAKS = 2**21, 8
-"""It then takes more frames for a second look at so many peaks, of which noise may have raised any."""
+FAINT_PIXELS = 2**21
+"""It then takes more frames."""
+NOISY, CHECKING_PASSES = 0.5, 2
+"""If less is, so many passes may be enough to check a proposal."""
+ALIKE, STRUCTURE = 0.93, 0.1
+"""It stands if the trial's probe has this share of its power in common with it, and leaves mere noise."""
 TRIAL_PIXELS = 2**19
 """Small frames see little of the object, so a trial takes more of them, up to twice as many."""
 ROUND_PASSES = 4
 MOST_ROUNDS = 10
 STILL_GAINING = 0.94
 """A trial goes on while each round lowers its misfit to this share."""
-FOUND = 0.05
-"""With this share of the signal unexplained, the probe is as good as a few frames can make it."""
+FOUND, PINHOLE_FOUND = 0.05, 0.002
+"""With this share of the signal unexplained, the probe is as good as a few frames can make it.
+
+A narrow beam's false minima leave far less than a lens's.
+"""
 DOUBTFUL = 0.1
 """With more, it is probably a false minimum."""
 HOPELESS = 0.2
@@ -48,97 +46,94 @@ RIVAL_ROUNDS = 3
 """Enough for a right start to pull clear of a wrong one."""
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    name: str
+    probe: np.ndarray
+    misfit: float = np.inf
+    """Of its trial."""
+    unexplained: float = np.inf
+    """Of the signal, by that trial. Zero if only noise is left."""
+
+
 def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: bool = True) -> np.ndarray:
     """(H, W). Unless it `is_tried`, the score decides alone."""
-    step_m = series.distances_m[1] - series.distances_m[0]
-
-    def probe_at(focus: Focus) -> np.ndarray:
-        return series.at(*np.multiply(focus, step_m))
-
-    cropped = series.cropped(trials.agreement.beam)
-
-    @cache
-    def with_frames(count: int) -> Trials:
-        return trials if count == trials.most_frames else replace(trials, most_frames=count)
-
-    @cache
-    def score_on(frames: int, focus: Focus) -> float:
-        return with_frames(frames).agreement(cropped.at(*np.multiply(focus, step_m)), axes)
-
-    score = partial(score_on, trials.most_frames)
-    line: list[Focus] = [(float(round(z / step_m)), 0.0, 0.0) for z in series.distances_m]
-    peaks, is_faint = _peaks(score, line), trials.signal_share < FAINT
-    if is_faint:
-        score = partial(score_on, max(FAINT_PIXELS // series[0].size, trials.most_frames))
-    focus = _climb(score, max(peaks[:FAINT_PEAKS], key=score))
-    probe = probe_at(focus)
-    wider = with_frames(int(np.clip(TRIAL_PIXELS // probe.size, trials.most_frames, 2 * trials.most_frames)))
-    trial = wider.searching(probe, axes) if is_tried and not is_faint else None
-    if trial and not (trials.signal_share < NOISY and _confirms(trial, probe)):
-        if (unexplained := _finish(trial)) > DOUBTFUL:
-            rivals = {
-                each: wider.searching(probe_at(each), axes) for each in _rivals(score, line) if each != focus
-            }
-            leader = min(rivals, key=lambda each: rivals[each].run(RIVAL_ROUNDS * ROUND_PASSES))
-            if _finish(rivals[leader]) < CLEAR_WIN * unexplained:
-                focus, trial, unexplained = leader, rivals[leader], 0
-        if unexplained < HOPELESS:
-            probe = centred(trial.state.estimate.probe[0])
-    defocus_m, *astigmatism_m = np.multiply(focus, step_m)
-    astigmatism = f" and an astigmatism of {format_length(np.hypot(*astigmatism_m))}" * any(astigmatism_m)
-    log.info("starting from a probe with a defocus of %s%s", format_length(defocus_m), astigmatism)
-    return probe
+    found = (_by_trials if is_tried and trials.signal_share >= FAINT else _by_score)(series, trials, axes)
+    log.info("starting from %s", found.name)
+    return found.probe
 
 
-def _climb(score: Callable[[Focus], float], focus: Focus) -> Focus:
-    """Uphill along the defocus, and along each line focus with the other held still."""
-    lines = np.array([(1, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1)]) * [[1], *[[0.5]] * 4]
-    for step in CLIMBING_STEPS:
-        for _ in range(len(lines) * 3):
-            moves = {
-                tuple((focus + way * step * line).tolist()): line[1:].any()
-                for line in lines
-                for way in (1, -1)
-            }
-            best = max(moves, key=lambda move: score(move) / WORTHWHILE ** moves[move])
-            if not score(best) / WORTHWHILE ** moves[best] > max(score(focus), 0):
-                break
-            focus = best
-    return focus
+def _by_score(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate:
+    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if trials.signal_share < FAINT else trials
+    search = FocusSearch(series, trials, fine, axes)
+    lens = _Candidate(search.describe(search.best), search.probe_at(search.best))
+    if (pinhole := _best_pinhole(series, fine, axes)) is None:
+        return lens
+    return max(lens, pinhole, key=lambda each: fine.agreement(each.probe, axes))
 
 
-def _peaks(score: Callable[[Focus], float], line: list[Focus]) -> list[Focus]:
-    """Of the score along the line, highest first."""
-    scores = np.pad([score(focus) for focus in line], 1, constant_values=-np.inf)
-    peaks = [focus for k, focus in enumerate(line) if scores[k] < scores[k + 1] >= scores[k + 2]]
-    return sorted(peaks or line, key=score, reverse=True)
+def _by_trials(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate:
+    wider = trials.with_frames(min(TRIAL_PIXELS // series.pattern.size, 2 * trials.most_frames))
+    is_noisy, enough = trials.signal_share < NOISY, FOUND
+    if pinhole := _best_pinhole(series, trials, axes):
+        trial, enough = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES), PINHOLE_FOUND
+        trial.run(ROUND_PASSES)
+        if (pinhole := _tried(pinhole, trial, enough, is_noisy)).unexplained < enough:
+            return pinhole
+    search = FocusSearch(series, trials, trials, axes)
+    lens = _Candidate(search.describe(search.best), search.probe_at(search.best))
+    lens = _tried(lens, wider.searching(lens.probe, axes), enough, is_noisy)
+    best = min(lens, pinhole or lens, key=lambda each: each.misfit)
+    return _raced(best, search, wider, axes) if best.unexplained > DOUBTFUL else best
 
 
-def _rivals(score: Callable[[Focus], float], line: list[Focus]) -> Iterator[Focus]:
-    """The score's next peak, its mirror image, the best beam with two line foci, and a beam in focus."""
-    (near, *_), *others = _peaks(score, line)
-    turns = ((1, 0), (-1, 0), (0, 1), (0, -1))
-    crossed = [
-        ((near + z) / 2, (near - z) / 2 * a, (near - z) / 2 * b) for z, *_ in line[::3] for a, b in turns
-    ]
-    apart = [focus for focus in crossed if np.hypot(*focus[1:]) > CLIMBING_STEPS[0]]
-    yield from (*others[:1], (-near, 0.0, 0.0), _climb(score, max(apart, key=score)), (0.0, 0.0, 0.0))
+def _best_pinhole(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate | None:
+    scan = trials.whole.scan
+    if (diameter_m := pinhole_diameter_m(scan, series.pattern)) is None:
+        return None
+    beams = beams_behind(scan, series.pattern, diameter_m)
+    distance_m = max(beams, key=lambda z: trials.agreement(beams[z], axes))
+    name = f"the beam {format_length(distance_m)} behind a pinhole of {format_length(diameter_m)}"
+    return _Candidate(name, beams[distance_m])
+
+
+def _tried(proposal: _Candidate, trial: Trial, enough: float, is_noisy: bool) -> _Candidate:
+    """With the trial's probe, unless that has taken in noise, or what the model lacks."""
+    trial.run(CHECKING_PASSES)
+    if is_noisy and _confirms(trial, proposal.probe):
+        return replace(proposal, misfit=trial.misfit, unexplained=0)
+    trial.run(ROUND_PASSES - CHECKING_PASSES)
+    unexplained = _finish(trial, enough)
+    probe = centred(trial.probe) if unexplained < HOPELESS else proposal.probe
+    return _Candidate(proposal.name, probe, trial.misfit, unexplained)
+
+
+def _raced(holder: _Candidate, search: FocusSearch, trials: Trials, axes: np.ndarray) -> _Candidate:
+    rivals = {focus: trials.searching(search.probe_at(focus), axes) for focus in search.rivals()}
+    leader = min(rivals, key=lambda focus: rivals[focus].run(RIVAL_ROUNDS * ROUND_PASSES))
+    rivals[leader].run(ROUND_PASSES)
+    if _finish(rivals[leader], FOUND) < CLEAR_WIN * holder.unexplained:
+        return _Candidate(search.describe(leader), centred(rivals[leader].probe))
+    return holder
 
 
 def _confirms(trial: Trial, probe: np.ndarray) -> bool:
-    """After one round. More would spread noise over the window, and what that leaves would start a race."""
-    trial.run(ROUND_PASSES)
-    tried = trial.state.estimate.probe[0]
-    powers = [(np.abs(each) ** 2).sum() for each in (probe, tried)]
-    return abs((probe.conj() * tried).sum()) ** 2 > ALIKE * np.prod(powers) and trial.unexplained() < HOPELESS
+    """More passes would spread noise over the window, and what that leaves would start a race."""
+    powers = [(np.abs(each) ** 2).sum() for each in (probe, trial.probe)]
+    if abs((probe.conj() * trial.probe).sum()) ** 2 < ALIKE * np.prod(powers):
+        return False
+    residuals = trial.residuals()
+    return residuals.structure < STRUCTURE and residuals.unexplained < HOPELESS
 
 
-def _finish(trial: Trial) -> float:
-    """Run it while that pays, and give the share of the signal that it leaves unexplained."""
-    is_dear = trial.readings > 2 * TRIAL_PIXELS  # and then it may end after one round
-    misfit = np.inf if is_dear else trial.run(ROUND_PASSES)
+def _finish(trial: Trial, enough: float) -> float:
+    """Run it on while that pays, and give the share of the signal that it leaves unexplained."""
+    is_dear = trial.readings > 2 * TRIAL_PIXELS  # and then one round may do
+    unexplained = trial.residuals().unexplained if is_dear else np.inf
     for _ in range(MOST_ROUNDS):
-        before, misfit = misfit, trial.run(ROUND_PASSES)
-        if (unexplained := trial.unexplained()) < FOUND or misfit > STILL_GAINING * before:
+        if unexplained < enough:
+            break
+        before, misfit, unexplained = trial.misfit, trial.run(ROUND_PASSES), trial.residuals().unexplained
+        if misfit > STILL_GAINING * before:
             break
     return unexplained

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
+from typing import Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
@@ -45,20 +46,31 @@ def central_frames(operator: Operator) -> np.ndarray:
 class Trial:
     """A reconstruction of a few frames, which goes on when it is asked to."""
 
-    def __init__(self, operator: Operator, engine: Engine, estimate: Estimate) -> None:
+    def __init__(self, operator: Operator, engine: Engine, estimate: Estimate, held_passes: int = 0) -> None:
         self._problem = Problem(operator, np.random.default_rng(0))
         self.readings = math.prod(operator.scan.frames.shape)
-        self._solver = Solver(engine, Annealing(ENDLESS), after(ENDLESS), [scale_frames, fit_background])
-        self.state = State(estimate, Schedule(TRIAL_STEP, passes=1))  # so its first step is not on trial
+        self._state = State(estimate, Schedule(TRIAL_STEP, passes=1))  # so its first step is not on trial
+        unknowns = [scale_frames, fit_background]
+        self._solver = Solver(
+            engine, Annealing(ENDLESS), after(ENDLESS), unknowns, held_passes=1 + held_passes
+        )
+
+    @property
+    def probe(self) -> np.ndarray:
+        return self._state.estimate.probe[0]
+
+    @property
+    def misfit(self) -> float:
+        return self._state.misfits[-1]
 
     def run(self, passes: int) -> float:
         """So many more. Gives the last one's misfit."""
-        for _ in islice(refine(self._solver, self._problem, self.state), passes):
+        for _ in islice(refine(self._solver, self._problem, self._state), passes):
             pass
-        return self.state.misfits[-1]
+        return self.misfit
 
-    def unexplained(self) -> float:
-        return Residuals.of(*sample(self._problem.operator, self.state.estimate, SIGNAL_PIXELS)).unexplained
+    def residuals(self) -> Residuals:
+        return Residuals.of(*sample(self._problem.operator, self._state.estimate, SIGNAL_PIXELS))
 
 
 @dataclass
@@ -98,6 +110,10 @@ class Trials:
         count = max(SIGNAL_PIXELS // self.whole.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
         return Residuals.of(self._operator.subset(np.arange(len(self._operator.scan))[:count])).signal_share
 
+    def with_frames(self, count: int) -> Self:
+        """At least so many."""
+        return self if count <= self.most_frames else replace(self, most_frames=count)
+
     def misfit(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> float:
         """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
         return Trial(self._operator, self.engine, self._flat(probe, axes)).run(passes)
@@ -114,15 +130,15 @@ class Trials:
             pass
         return state.misfits[-1]
 
-    def searching(self, probe: np.ndarray, axes: np.ndarray) -> Trial:
-        """A trial that can go far from this far-field probe."""
+    def searching(self, probe: np.ndarray, axes: np.ndarray, held_passes: int = 0) -> Trial:
+        """A trial that can go far from this far-field probe, once it has held it for so many passes."""
         operator, estimate = self._operator, self._flat(probe, axes)
         if is_deflected(operator.data.statistics):
             LineSearch(operator, np.random.default_rng(0)).correct(
                 estimate, smooth_correction(operator.data.statistics, estimate)
             )
         estimate.frame_scale = np.ones(len(operator.scan))  # or a flickering source would favour a tiny probe
-        return Trial(operator, partial(with_pupil_step, self.engine), estimate)
+        return Trial(operator, partial(with_pupil_step, self.engine), estimate, held_passes)
 
     def _flat(self, probe: np.ndarray, axes: np.ndarray, slices: int = 1) -> Estimate:
         return flat_estimate(

@@ -157,24 +157,36 @@ def simulated(**settings):
     return kinds.Case(truth, replace(truth.scan, frames=truth.scan.frames.read()))
 
 
+@pytest.mark.parametrize("is_probe_given", [False, True])
+def test_a_false_minimum_under_a_gaussian_waist_is_not_called_good(is_probe_given):
+    case = simulated(probe="gaussian", object="siemens-star")
+    result = reconstruct(case.scan, threads=1, probe=case.truth.probe if is_probe_given else None)
+    (reason,) = (each for each in result.verdict["reasons"] if "beyond the beam" in each)
+    assert case.error(result) > 0.1 and result.verdict["image"] != "good"
+    assert ("--probe" in reason) != is_probe_given
+
+
 @pytest.mark.parametrize(
-    ("probe", "object", "frames"),
-    [("airy", "siemens-star", 25), ("airy", "atoms", 150), ("gaussian", "siemens-star", 150)],
+    "scan",
+    [
+        {"object": "siemens-star"},
+        {"object": "siemens-star", "photons": 3e4},
+        {"object": "atoms"},
+        {"object": "atoms", "phase_rad": 2.5},
+        {"object": "atoms", "frames": 25},
+        {"object": "rings", "frames": 25, "phase_rad": 2.5},
+    ],
+    ids=str,
 )
-def test_a_false_minimum_under_a_narrow_beam_is_not_called_good(probe, object, frames):
-    case = simulated(probe=probe, object=object, frames=frames)
-    result = reconstruct(case.scan, threads=1)
-    is_doubted = (
-        "beyond the beam" in " ".join(result.verdict["reasons"]) and result.verdict["image"] != "good"
-    )
-    assert is_doubted == (case.error(result) > 0.02)
-
-
-@pytest.mark.parametrize("photons", [1e6, 3e4])
-def test_a_right_image_under_a_narrow_beam_is_called_good(photons):
-    case = simulated(probe="airy", object="siemens-star", photons=photons)
+def test_fine_detail_behind_a_pinhole_comes_right_and_is_called_good(scan):
+    case = simulated(probe="airy", **scan)
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) < 0.03 and result.verdict["image"] == "good"
+
+
+def test_a_given_narrow_beam_does_not_take_a_lattices_peaks_for_its_own():
+    case = simulated(probe="airy", object="atoms", phase_rad=2.5)
+    assert case.error(reconstruct(case.scan, probe=case.truth.probe, threads=1)) < 0.003
 
 
 def test_the_share_beyond_the_beam_is_that_of_the_finer_grating():

@@ -5,7 +5,6 @@ import logging
 import threading
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 from ....errors import InputError
 from ....files import check_output
 from ....geometry import sines_at
+from ....parallel.helpers import run_watched
 from ....result import Result
 from ....scan import Scan
 from ....scan.corrections import Window
@@ -69,15 +69,7 @@ def reconstruct_tiles(
             tile = _seen_from(store[k], scan, tiling.windows[k])
             _reconstruct(tile, replace(options, threads=1), found, paths[k], cancelled)
 
-        with ThreadPoolExecutor(options.threads or options.comm.cores()) as pool:
-            try:
-                jobs = [pool.submit(make, k) for k in range(len(paths))]
-                for count, job in enumerate(as_completed(jobs), 1):
-                    job.result()
-                    progress(count, len(jobs))
-            finally:
-                cancelled.set()
-                pool.shutdown(cancel_futures=True)
+        run_watched(make, len(paths), options.threads or options.comm.cores(), progress, cancelled)
     result = replace(joined(scan, tiling, paths), settings=options.as_settings())
     result.save(options.output)
     return result
