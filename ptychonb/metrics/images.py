@@ -14,6 +14,7 @@ WELL_LIT = 0.4
 
 _SAMPLES = 20_000  # pixels enough to estimate a slope or a level
 _MOST_ALIGNMENT_STEPS = 12
+_CLEARLY = 0.9  # a move of the image must leave at most this share of the error
 _STALLED = 0.999  # an alignment step that leaves more than this share of the error is the last
 
 
@@ -138,9 +139,19 @@ def error_against_truth(result: Result, object: np.ndarray, positions_px: np.nda
     rows, cols = (start + np.arange(n) for start, n in zip(origin_px, region.shape, strict=True))
     truth = object.take(rows, 0, mode="clip").take(cols, 1, mode="clip").astype(complex)
     estimate = result.object.astype(complex)
-    # A featureless object has no correlation peak, so staying put is tried as well.
-    starts_px = {(0, 0), tuple(np.round(shift_px(truth, estimate, region)).astype(int))}
-    return min(_aligned_error(np.roll(truth, start, (0, 1)), estimate, region) for start in starts_px)
+    moved = np.roll(truth, np.round(shift_px(truth, estimate, region)).astype(int), (0, 1))
+    # A featureless image has no correlation peak, and must not gain by a move to where the truth is empty.
+    is_better = _share_missed(moved, estimate, region) < _CLEARLY * _share_missed(truth, estimate, region)
+    return _aligned_error(moved if is_better else truth, estimate, region)
+
+
+def _share_missed(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> float:
+    """Of what a blank image misses."""
+    error, of_blank = (
+        normalised_error(truth, with_ramp_of(truth, image, region), region)
+        for image in (estimate, np.ones_like(estimate))
+    )
+    return error / (of_blank or 1)
 
 
 def _aligned_error(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> float:

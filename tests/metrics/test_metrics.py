@@ -6,7 +6,14 @@ from scipy.ndimage import fourier_shift
 
 from ptychonb import InputError, Result
 from ptychonb.metrics import error_against_truth
-from ptychonb.metrics.images import lit_region, normalised_error, probe_illumination, remove_ramp
+from ptychonb.metrics.images import (
+    WELL_LIT,
+    lit_region,
+    normalised_error,
+    probe_illumination,
+    remove_ramp,
+    result_illumination,
+)
 from ptychonb.simulation import simulate
 
 
@@ -78,3 +85,14 @@ def test_only_the_inherent_ambiguities_are_forgiven(name):
     ]
     assert errors[0] < 1e-6
     assert min(errors[1:]) > 0.003
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_blank_image_does_not_gain_by_sliding_off_the_sample(seed):
+    truth = simulate(object="siemens-star")
+    result, rng = perfect_result(truth), np.random.default_rng(seed)
+    blank = replace(result, object=1 + 1e-3 * rng.normal(size=truth.object.shape).astype(np.complex64))
+    light = result_illumination(result)
+    seen = truth.object[light > WELL_LIT * light.max()]
+    variance = seen.var() / np.mean(np.abs(seen) ** 2)
+    assert error_against_truth(blank, truth.object, truth.positions_px) == pytest.approx(variance, rel=0.1)
