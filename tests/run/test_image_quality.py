@@ -199,6 +199,15 @@ def test_the_share_beyond_the_beam_is_that_of_the_finer_grating():
     assert share_beyond_beam(estimate) == pytest.approx(3 / (3 + under_probe), abs=0.02)
 
 
+def test_at_a_low_dose_a_free_probe_does_not_spread_and_spoil_a_sparse_object():
+    case = simulated(probe="lens", frames=200, photons=400)
+    free, known = (
+        case.error(reconstruct(case.scan, threads=1, **options))
+        for options in ({}, {"probe": case.truth.probe, "fix_probe": True})
+    )
+    assert free < 2 * known
+
+
 @pytest.mark.parametrize("photons", [60, 100])
 def test_too_low_a_dose_gives_a_blurred_image_and_no_speckle_and_is_not_called_good(photons):
     case = simulated(object="siemens-star", frames=200, photons=photons)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.fft import fft2, ifft2, ifftshift
 
 from ...kernels.arrays import descend
 from ...model.estimate import Estimate, Fit
@@ -16,11 +15,10 @@ from ..drift import VISIBLE, is_drifting, is_gaining_contrast
 from ..engines.gradient import gradients
 from ..leeway import with_leeway
 from ..problem import Problem
-from ..pupil_step import turn_pupil
 from ..state import NoiseSpectrum, State
 from .fields import RINGS, Fields, fields_of
-from .lens import step_aberrations
 from .prior import find_prior, of_eigenvalues
+from .probe import regularise_probe
 from .shares import shares_in_pass, steps_made
 
 MOST_CURVATURE = 1.2
@@ -40,11 +38,6 @@ LONGEST, DAMPINGS = 0.25, (0, 0.1, 0.2, 0.4, 0.8, 1.6)
 """A step's rms, in radians. A longer one shows that M is too low, and these are added to it in turn."""
 STRONG, WEAKEST = 0.25, 0.2
 """The contrast from which a phase object needs all of that, and the share that the weakest needs."""
-LOOSE = 4
-"""The overlap at which the pupil takes half a step.
-
-The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
-"""
 MOST_STREAK = 12
 """Gives a momentum of 0.8. Steps that know the curvature need no more."""
 FEWEST_STEPS, MOST_PASSES = 8, 40
@@ -81,7 +74,7 @@ def regularised_descent(
             break
         if of_probe is not None and for_probe is not None:
             descend(estimate.probe, count * step / 2, for_probe, of_probe)
-            _step_lens(problem, estimate, count * of_probe, step, noise)
+            regularise_probe(problem, estimate, count * of_probe, step, noise)
         of_object *= count
         for tile, fields in enumerate(fields_of(problem, estimate, light)):
             slopes = fields.slopes(of_object)
@@ -118,31 +111,6 @@ def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum)
     return of_eigenvalues(
         transfer.reshape(-1, 2, 2), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)
     )
-
-
-def _step_lens(
-    problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, noise: NoiseSpectrum
-) -> None:
-    """The probe's slow part, after its plain step."""
-    if problem.aperture:
-        step_aberrations(problem.aperture, estimate, gradient, step)
-    elif problem.operator.scan.geometry.propagation == "far":
-        turn_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
-        if estimate.background.size:
-            _fade_unseen_angles(estimate, noise.variance, step)
-
-
-def _fade_unseen_angles(estimate: Estimate, variance: float, step: float) -> None:
-    """Those of the probe that are fainter than the mean frame's noise.
-
-    They would take over the background. The fading follows the step, as does the data's pull against it.
-    """
-    spectrum = fft2(estimate.probe, norm="ortho")
-    intensity = (np.abs(spectrum) ** 2).sum(axis=0)
-    scatter = 2 * np.sqrt(
-        variance * ifftshift(np.maximum(estimate.background, 0)) / len(estimate.positions_px)
-    )
-    estimate.probe[...] = ifft2(spectrum * (intensity / (intensity + step * scatter + 1e-30)), norm="ortho")
 
 
 @dataclass(frozen=True)
