@@ -70,8 +70,11 @@ OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
 
 Until then, a crystal's scattering would go into the probe.
 """
-HELD_PASSES = 2
-"""Until then, a narrow beam would take for its own the light that the object scatters beyond it."""
+HELD_PASSES = 1
+"""Until then, a narrow beam would take for its own the light that the object scatters beyond it.
+
+After more, its release would raise the loss, and so halve the step too soon.
+"""
 PLACING_PASSES = 8
 """By then the residuals are small enough to show the noise."""
 EXPLAINED = 0.05
