@@ -12,7 +12,7 @@ from ..scan import Scan
 from .probe_guess import aimed
 
 ALIKE = 0.95
-"""The cosine between the pattern and a pinhole's. A lens's flat disc reaches 0.92; slits and ovals pass."""
+"""The cosine between the pattern and a pinhole's. Slits and ovals pass, and a lens's flat disc does not."""
 DIAMETERS_PX = (4, 0.9)
 """The least, and the most as a share of the window."""
 INVERSE_FRESNEL_NUMBERS = (0, 0.15, -0.15, 0.3, -0.3, 0.5, -0.5, 0.7, -0.7, 1, -1)
