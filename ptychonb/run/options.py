@@ -20,6 +20,7 @@ from ..result import Result
 from ..scan import Scan
 from ..scan.cache import DEFAULT_MEMORY_BYTES
 from ..scan.scan import checked_probe
+from ..solvers.annealing import FEWEST_TO_ANNEAL
 from ..solvers.engines import ENGINES
 from ..solvers.state import LAST_STEP, Schedule
 from ..solvers.textbook import STEP_RULES
@@ -300,6 +301,11 @@ class Options:
     def first_schedule(self) -> Schedule:
         last_step = THICK_LAST_STEP if self.is_thick else LAST_STEP
         return Schedule(float(self.step_size), last_step=last_step * min(self.step_size, 1))
+
+    @property
+    def may_go_on(self) -> bool:
+        """Once it is done, a run too short to anneal can be resumed as if it had never stopped."""
+        return (self.passes or np.inf) < FEWEST_TO_ANNEAL
 
     @property
     def is_textbook(self) -> bool:

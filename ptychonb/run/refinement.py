@@ -13,11 +13,13 @@ from ..model.operator import Operator
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
+from ..solvers.constraints import constrain
 from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import contrast, is_narrow
 from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
+from ..solvers.raster_pattern import remove_raster_pattern
 from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
@@ -75,6 +77,8 @@ HELD_PASSES = 1
 
 After more, its release would raise the loss, and so halve the step too soon.
 """
+VISIBLE_PATTERN = 0.01
+"""Of the image's variance. A raster's pattern that has more is worth a word."""
 PLACING_PASSES = 8
 """By then the residuals are small enough to show the noise."""
 EXPLAINED = 0.05
@@ -90,6 +94,21 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
+    yield from _passes(problem, state, options)
+    if _is_probe_open(problem, options) and not options.may_go_on:
+        if remove_raster_pattern(operator, state.estimate) > VISIBLE_PATTERN * state.schedule.variance:
+            log.info("moved a pattern with the raster's period into the probe (--fix-probe prevents that)")
+        constrain(problem, state.estimate)
+
+
+def _is_probe_open(problem: Problem, options: Options) -> bool:
+    """To a raster's pattern. The sharp aperture of an electron lens, or of a pupil, is not."""
+    is_known = options.fix_probe or problem.aperture or problem.operator.pupil is not None
+    return not (is_known or options.is_as_published or options.is_thick)
+
+
+def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
+    operator = problem.operator
     is_thin_and_far = options.is_thin_and_far(operator.scan)
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.

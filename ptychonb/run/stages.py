@@ -19,7 +19,7 @@ from ..scan.overlap import overlap_warnings
 from ..scan.scan import Scan, checked_probe
 from ..scan.screening import screen, warnings_about
 from ..scan.widening import needed_margin_px, padded, widened
-from ..solvers.annealing import FEWEST_TO_ANNEAL, passes_left
+from ..solvers.annealing import passes_left
 from ..solvers.state import State
 from ..solvers.stopping import MOST_PASSES
 from ..start.deconvolution import deconvolved_start, give_ramp_to_probe, second_iteration
@@ -200,7 +200,7 @@ class Run:
 
     def _judge(self) -> None:
         self.state.safe = None  # its memory serves the trials
-        if not self._may_go_on:
+        if not self.options.may_go_on:
             self.state.previous = None
         if not self._is_aside:
             if not self.options.passes and len(self.state.misfits) >= MOST_PASSES:
@@ -215,17 +215,12 @@ class Run:
                 log.info("the probe's aberrations are %s", as_text(self._aberrations))
 
     @property
-    def _may_go_on(self) -> bool:
-        """Once it is done. A run that has annealed has no use for its momentum."""
-        return (self.options.passes or np.inf) < FEWEST_TO_ANNEAL
-
-    @property
     def expected_passes(self) -> int:
         return self.options.passes or len(self.state.misfits) + passes_left(self.state.schedule)
 
     def snapshot(self, is_kept: bool = True) -> Result:
         """One that is not kept holds only until the next pass."""
-        goes_on = not self.is_done or self._may_go_on
+        goes_on = not self.is_done or self.options.may_go_on
         found = {"found": self.findings.sentences, "flags": self.findings.flags} if self.findings else {}
         coarse = self._coarse.as_progress(self.state, goes_on) if self._coarse else {}
         state = self._coarse.lifted(self.state) if self._coarse else self.state

@@ -1,0 +1,54 @@
+"""The lattice that a raster's positions lie on: square, oblong or hexagonal, and at any angle."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+NEIGHBOURS = 25
+"""The frames in the middle, whose shortest distances are the first guess of the steps."""
+APART_PX = 0.5
+"""Frames that are closer repeat a position."""
+MOST_JITTER = 0.1
+"""Of a step, rms along each. Positions at random have 0.29."""
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Each frame lies near origin_px + (i, j) @ steps_px, for some whole i and j."""
+
+    origin_px: np.ndarray
+    steps_px: np.ndarray
+
+    @classmethod
+    def of(cls, positions_px: np.ndarray) -> Self | None:
+        """Of (N, 2) positions, if they lie on one. It is fitted to ever more of them, from the middle out."""
+        ordered_px = positions_px[np.argsort(np.hypot(*(positions_px - positions_px.mean(axis=0)).T))]
+        if (steps_px := _shortest_steps(ordered_px[:NEIGHBOURS])) is None:
+            return None
+        raster, count = cls(ordered_px[0], steps_px), 3
+        while count < len(ordered_px):
+            some_px = ordered_px[: (count := 3 * count)]
+            nodes = np.column_stack([np.ones(len(some_px)), raster.places(*some_px.T).round().T])
+            normal, moments = (np.einsum("ni,nj->ij", nodes, each) for each in (nodes, some_px))
+            if np.linalg.matrix_rank(normal) == 3:  # a long step may not be among the first few
+                origin_px, *fitted_px = np.linalg.solve(normal, moments)
+                raster = cls(origin_px, np.array(fitted_px))
+        places = raster.places(*positions_px.T)
+        return raster if (places - places.round()).std(axis=1).max() < MOST_JITTER else None
+
+    def places(self, rows_px: np.ndarray, cols_px: np.ndarray) -> np.ndarray:
+        """(2, ...) in steps from the origin."""
+        rows_px, cols_px = rows_px - self.origin_px[0], cols_px - self.origin_px[1]
+        return np.array(
+            [down * rows_px + across * cols_px for down, across in np.linalg.inv(self.steps_px).T]
+        )
+
+
+def _shortest_steps(positions_px: np.ndarray) -> np.ndarray | None:
+    """The shortest move from a frame to another, and the shortest that is 30 degrees or more off its line."""
+    moves = np.subtract.outer(*[positions_px[:, 0] + 1j * positions_px[:, 1]] * 2).ravel()
+    moves = moves[np.abs(moves) > APART_PX]
+    moves = moves[np.argsort(np.abs(moves))]
+    across = moves[np.abs(np.sin(np.angle(moves / moves[:1]))) > 0.5] if len(moves) else moves
+    return np.array([(step.real, step.imag) for step in (moves[0], across[0])]) if len(across) else None

@@ -1,0 +1,137 @@
+"""The raster grid pathology (Thibault et al., Ultramicroscopy 109, 338, 2009), and its cure.
+
+If a factor f has the raster's period, then object x f under probe / f gives the same frames. So the passes
+keep whatever pattern the starting probe's errors have put into the object. But a sample seldom has the scan's
+own period: what all parts of the image agree on, beyond their scatter, is given to the probe.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.fft import fft2, fftfreq, ifft2
+
+from ..model.blocks import PIXELS_AT_ONCE
+from ..model.estimate import Estimate
+from ..model.operator import Operator
+from ..model.raster import Raster
+from ..model.residuals import SAMPLE_PIXELS, sample
+
+HARMONICS, BINS = 16, 128
+"""Of f along each step, and of the table that holds one period of it."""
+PATCH_PX, PATCH_STEPS = 384, 12
+"""On a side of the image's middle, where f is measured: whichever is more."""
+PARTS = 4
+"""On a side of that. A true period that is a little off the scan's turns from one part to the next."""
+SIGNIFICANT = 3
+"""Times a harmonic's variance, which is taken off its power."""
+SMOOTHEST = 0.02
+"""Of the cells' mean roughness. It is added to each one's, whose inverse is its weight."""
+ROUNDS = 2
+"""The second mends what is not linear, and sees the faint harmonics that the strong ones hid."""
+OF_MISFIT, OF_PATTERN = 0.02, 0.002
+"""The misfit may rise by these shares of itself and of f's variance. With more, the frames do know f."""
+
+
+def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
+    """From a thin object, if the scan is a raster. Gives the variance of log f, or zero."""
+    centre_px = np.array(estimate.probe.shape[1:]) // 2
+    centres_px = estimate.positions_px + centre_px
+    if not (raster := Raster.of(centres_px)) or not (cells := _Cells.of(raster, centres_px, estimate.object)):
+        return 0.0
+    harmonics = operator.comm.broadcast(_harmonics(cells, _is_free(raster)))
+    if not (variance := float((np.abs(harmonics) ** 2).sum())):
+        return 0.0
+
+    def give_to_probe(period: np.ndarray) -> None:
+        for probes in filter(len, (estimate.probe, estimate.probe_components)):
+            _multiply(probes, period, replace(raster, origin_px=centre_px))
+        _multiply(estimate.slices, 1 / period, raster)
+
+    few, part = sample(operator, estimate, SAMPLE_PIXELS // 2)
+    most_misfit = (1 + OF_MISFIT) * few.sweep(part).misfit + OF_PATTERN * variance
+    give_to_probe(_period_of(harmonics))
+    if operator.comm.broadcast(few.sweep(part).misfit <= most_misfit):
+        return variance
+    give_to_probe(_period_of(-harmonics))
+    return 0.0
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The pixels of the raster's cells that have a frame at their centre. Each array has one row for all."""
+
+    values: np.ndarray
+    smooth: np.ndarray
+    """The same, blurred until they hold nothing of f."""
+    cells: np.ndarray
+    parts: np.ndarray
+    bins: np.ndarray
+
+    @classmethod
+    def of(cls, raster: Raster, centres_px: np.ndarray, obj: np.ndarray) -> Self | None:
+        step_px = np.hypot(*raster.steps_px.T).max()
+        reach_px = max(PATCH_PX, PATCH_STEPS * step_px) / 2
+        first_px, last_px = np.clip([raster.origin_px - reach_px, raster.origin_px + reach_px], 0, obj.shape)
+        is_inner = ((centres_px > first_px + step_px) & (centres_px < last_px - step_px)).all(axis=1)
+        nodes = raster.places(*centres_px[is_inner].T).round().astype(int)
+        if not nodes.size or (counts := np.ptp(nodes, axis=1) + 1).min() < PARTS:
+            return None
+        rows, cols = map(np.arange, first_px.astype(int), last_px.astype(int))
+        places, corner = raster.places(rows[:, None], cols), nodes.min(axis=1, keepdims=True)
+        has_frame = np.zeros(counts + 2, bool)  # with an empty rim, which takes all that is outside
+        has_frame[*(nodes - corner + 1)] = True
+        at = places.round().astype(int) - corner[..., None]
+        cells = np.ravel_multi_index(at + 1, has_frame.shape, "clip")
+        is_used = has_frame.take(cells)
+        parts = np.ravel_multi_index(at[:, is_used] * PARTS // counts[:, None], (PARTS, PARTS))
+        patch = obj[np.ix_(rows, cols)]
+        frequency2 = np.add.outer(fftfreq(len(rows)) ** 2, fftfreq(len(cols)) ** 2, dtype=np.float32)
+        blur = np.exp(-0.5 * float(np.pi * step_px) ** 2 * frequency2)
+        smooth = ifft2(fft2(patch, norm="ortho") * blur, norm="ortho")
+        return cls(patch[is_used], smooth[is_used], cells[is_used], parts, _bins(places[:, is_used]))
+
+
+def _harmonics(pixels: _Cells, is_free: np.ndarray) -> np.ndarray:
+    """(BINS, BINS) of log f: the weighted least squares of object = smooth x f, shrunk by their errors."""
+    harmonics, cells, parts = np.zeros((BINS, BINS), np.complex64), pixels.cells, pixels.parts
+    for _ in range(ROUNDS):
+        departures = pixels.values / _period_of(harmonics).take(pixels.bins) - pixels.smooth
+        roughness = np.bincount(cells, np.abs(departures) ** 2)[cells] / np.bincount(cells)[cells]
+        weights = pixels.smooth.conj() / (roughness + SMOOTHEST * roughness.mean() + 1e-30)
+        totals = np.bincount(parts, (weights * pixels.smooth).real, PARTS**2)
+        shares, tables = totals / totals.sum(), np.zeros((PARTS**2, BINS, BINS), np.complex64)
+        terms = weights * departures / totals.sum()
+        np.add.at(tables.ravel(), parts * BINS**2 + pixels.bins, terms.astype(np.complex64))
+        by_part = BINS * fft2(tables, norm="ortho")[:, is_free]
+        change = by_part.sum(axis=0)
+        variance = (np.abs(by_part - np.outer(shares, change)) ** 2).sum(axis=0) / (1 - (shares**2).sum())
+        found = harmonics[is_free] + change
+        harmonics[is_free] = found * np.maximum(1 - SIGNIFICANT * variance / (np.abs(found) ** 2 + 1e-30), 0)
+    return harmonics
+
+
+def _is_free(raster: Raster) -> np.ndarray:
+    """Which of the (BINS, BINS) harmonics the pixels can hold."""
+    orders = np.array(np.meshgrid(*[fftfreq(BINS, 1 / BINS)] * 2, indexing="ij"))
+    frequencies = np.einsum("ak,krc->arc", np.linalg.inv(raster.steps_px), orders)
+    return (
+        (np.abs(frequencies) < 0.5).all(axis=0)
+        & (np.abs(orders) <= HARMONICS).all(axis=0)
+        & orders.any(axis=0)
+    )
+
+
+def _period_of(harmonics: np.ndarray) -> np.ndarray:
+    return np.exp(BINS * ifft2(harmonics, norm="ortho"))
+
+
+def _bins(places: np.ndarray) -> np.ndarray:
+    return np.ravel_multi_index(np.rint(places * BINS).astype(int), (BINS, BINS), "wrap")
+
+
+def _multiply(images_inout: np.ndarray, period: np.ndarray, raster: Raster) -> None:
+    rows, cols = (np.arange(side) for side in images_inout.shape[1:])
+    for top in range(0, len(rows), height := max(PIXELS_AT_ONCE // len(cols), 1)):
+        band = slice(top, top + height)
+        images_inout[:, band] *= period.take(_bins(raster.places(rows[band, None], cols)))
