@@ -133,7 +133,7 @@ class Annealing:
             if is_hurried:  # a further halving then costs just one pass
                 schedule.last_step = min(schedule.last_step, LAST_STEP / 2)
                 # So quick a run has no slow part, and momentum would carry only noise.
-                if schedule.step <= SETTLED_STEP and schedule.streak < RUNNING_STREAK:
+                if schedule.streak < RUNNING_STREAK:
                     schedule.streak = 0
 
     def retreat(self, problem: Problem, state: State) -> float:
@@ -158,8 +158,9 @@ class Annealing:
     def _has_stalled(self, schedule: Schedule, is_hurried: bool) -> bool:
         if is_hurried:  # one pass forgets the last step's noise, but it takes a few to show a drift
             may_go_on = schedule.passes >= DRIFT_PASSES or (schedule.is_noisy and not schedule.passes)
-            is_small = schedule.step <= SETTLED_STEP and may_go_on
-            return is_small or schedule.stalled(1, FITTING_NOISE / np.clip(schedule.step, 0.5, 1))
+            return (schedule.step < 1 and may_go_on) or schedule.stalled(
+                1, FITTING_NOISE / np.clip(schedule.step, 0.5, 1)
+            )
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, JITTER * min(schedule.step, 1)
         )
