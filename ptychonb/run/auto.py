@@ -118,6 +118,7 @@ class _Trial:
 
     @property
     def _matrix(self) -> np.ndarray:
+        """Afresh, for `go_on` changes it."""
         return distortion(self.patch.start.positions_px, self.estimate.positions_px)
 
     @property

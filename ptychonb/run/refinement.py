@@ -15,7 +15,7 @@ from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.constraints import constrain
 from ..solvers.constraints.measured_band import measured_lines
-from ..solvers.contrast import contrast, is_narrow
+from ..solvers.contrast import contrast, is_featureless
 from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
 from ..solvers.problem import Problem
@@ -73,7 +73,7 @@ OPENING_PASSES, OPENING_GAIN = (2, 6), 0.1
 Until then, a crystal's scattering would go into the probe.
 """
 HELD_PASSES = 1
-"""Until then, a narrow beam would take for its own the light that the object scatters beyond it.
+"""Until then, a featureless beam would take for its own the light that the object scatters beyond it.
 
 After more, its release would raise the loss, and so halve the step too soon.
 """
@@ -121,7 +121,7 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(operator, state.estimate)
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
-    if is_thin_and_far and not options.is_as_published and is_narrow(state.estimate):
+    if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
         solver = replace(solver, held_passes=HELD_PASSES)
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)

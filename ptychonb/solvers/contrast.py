@@ -4,13 +4,14 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate
+from ..scan.statistics import typical_intensity
 
 WINDOWS = 16
 """Enough to measure it."""
 OVERLAPPING = 0.05
 """Of the beam with a deflected copy of itself. With less, their interference is too faint to go by."""
-NARROW = 4
-"""The beam's area times its solid angle, in squared wavelengths. A Gaussian waist has 1."""
+FEWEST_SPECKLES = 4
+"""In the beam's area. A Gaussian waist has one."""
 
 
 def contrast(estimate: Estimate) -> float:
@@ -28,11 +29,18 @@ def share_beyond_beam(estimate: Estimate) -> float:
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
 
 
-def is_narrow(estimate: Estimate) -> bool:
+def is_featureless(estimate: Estimate) -> bool:
     """Whether the beam has hardly more angles than its size demands, as behind a pinhole or in focus."""
-    beam = (np.abs(fft2(estimate.probe)) ** 2).sum(axis=0, dtype=float)
-    areas_px = [each.sum() ** 2 / (each**2).sum() for each in (estimate.probe_intensity.astype(float), beam)]
-    return bool(np.prod(areas_px) < NARROW * beam.size)
+    return _area_px2(estimate.probe_intensity) < FEWEST_SPECKLES * speckle_px2(estimate.probe)
+
+
+def speckle_px2(probe: np.ndarray) -> float:
+    """The area of the finest detail that the beam's angles can make."""
+    return probe[0].size / _area_px2((np.abs(fft2(probe)) ** 2).sum(axis=0))
+
+
+def _area_px2(intensity: np.ndarray) -> float:
+    return float(intensity.sum(dtype=float) / typical_intensity(intensity))
 
 
 def _departures(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from numpy.fft import fft2, fftfreq, ifft2, ifftshift, rfftfreq
 
 from ...model.estimate import Estimate
 from ...model.filters import filter_image
+from ..contrast import speckle_px2
 from ..problem import Problem
 from ..pupil_step import turn_pupil
 from ..state import NoiseSpectrum
@@ -35,12 +36,10 @@ def _fade_unlit_places(estimate: Estimate, variance: float, step: float) -> None
 
     A weak object hardly fixes the spectrum's phase, whose noise would so spread the probe over the window.
     """
-    angles = (np.abs(fft2(estimate.probe)) ** 2).sum(axis=0, dtype=float)
-    speckle_px2 = angles.size * (angles**2).sum() / angles.sum() ** 2
-    intensity, norm = estimate.probe_intensity, estimate.probe_norm
-    frequency2 = np.add.outer(fftfreq(angles.shape[0]) ** 2, rfftfreq(angles.shape[1]) ** 2)
-    filter_image(intensity, np.exp(-2 * np.pi**2 * speckle_px2 * frequency2))
-    scatter = variance / (len(estimate.positions_px) * speckle_px2)
+    intensity, norm, area_px2 = estimate.probe_intensity, estimate.probe_norm, speckle_px2(estimate.probe)
+    frequency2 = np.add.outer(fftfreq(intensity.shape[0]) ** 2, rfftfreq(intensity.shape[1]) ** 2)
+    filter_image(intensity, np.exp(-2 * np.pi**2 * area_px2 * frequency2))
+    scatter = variance / (len(estimate.positions_px) * area_px2)
     estimate.probe *= 1 - step * scatter / (np.maximum(intensity, 0) + step * scatter + 1e-30)
     estimate.probe *= norm / estimate.probe_norm
 
