@@ -183,9 +183,13 @@ def of_frames(estimate: Estimate, frames: np.ndarray) -> Estimate:
 
 def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) -> tuple[Operator, Estimate]:
     """The operator and the estimate of a few frames from all over the scan."""
-    lit = np.flatnonzero(operator.data.statistics.frame_totals)
-    count = max(pixels // estimate.probe.size, FEWEST_IN_SAMPLE)
-    return restricted(operator, estimate, np.sort(np.random.default_rng(0).permutation(lit)[:count]))
+    return restricted(operator, estimate, sampled_frames(operator, pixels // len(estimate.probe)))
+
+
+def sampled_frames(operator: Operator, pixels: int = SAMPLE_PIXELS) -> np.ndarray:
+    statistics = operator.data.statistics
+    count = max(pixels // statistics.mean_frame.size, FEWEST_IN_SAMPLE)
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(statistics.frame_totals))[:count])
 
 
 def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tuple[Operator, Estimate]:

@@ -366,6 +366,7 @@ class Options:
             engine,
             self.slices or 1,
             bool(self.pure_phase),
+            bool(self.fix_probe) or self.is_as_published,
         )
 
     def is_thin_and_far(self, scan: Scan) -> bool:

@@ -1,9 +1,11 @@
-"""Whether the frames have a bias: a level that every pixel reads with no coherent light."""
+"""Whether the frames have a bias: what the pixels read with no coherent light."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .flat import Bias
+from .haze import find_haze
 from .trials import Trials
 
 PERCENTILE = 10
@@ -20,12 +22,14 @@ BEAM = 0.5
 """Of the brightest block, at most. A frame that is even throughout shows no beam to set a bias apart from."""
 
 
-def find_bias(trials: Trials, guess: Callable[[float], Sequence[np.ndarray]]) -> float:
-    """The level, or zero. `guess` gives the probes that would suit a level."""
+def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may_be_hazy: bool) -> Bias:
+    """`guess` gives the probes that would suit one."""
     operator = trials.whole
     mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
     readings = mean_frame if gain is None else mean_frame * gain
     level = _even_level(readings) if operator.scan.geometry.propagation == "far" else 0.0
+    if may_be_hazy and not level and (haze := find_haze(operator)) is not None:
+        return haze
     floor = level or float(np.percentile(readings, PERCENTILE))
     if not SHARES[0] < floor / readings.mean() < SHARES[1]:
         return 0.0

@@ -12,7 +12,7 @@ from ..model.operator import Operator
 from ..solvers.engines import ENGINES
 from ..solvers.unknowns.variation import beam_drift_px
 from .bias import find_bias
-from .flat import AS_GIVEN, beam_pattern, flat_estimate, with_axes
+from .flat import AS_GIVEN, Bias, beam_pattern, flat_estimate, with_axes
 from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
@@ -48,6 +48,8 @@ class Knowledge:
     slices: int = 1
     """In the operator's slab."""
     pure_phase: bool = False
+    is_pinned: bool = False
+    """Whether a pinhole's beam is to be just as stated."""
     axes: np.ndarray | None = None
     varies: bool = False
     """Whether the beam may turn along the scan."""
@@ -73,7 +75,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if (known.find_geometry or known.is_resampled) and is_far and probe is not None:
         probe = aimed(scan, probe, mean_frame)
 
-    def guess(bias: float) -> Sequence[np.ndarray]:
+    def guess(bias: Bias) -> Sequence[np.ndarray]:
         if probe is not None:
             return [orthogonal_modes(probe)[0]]
         if vacuum is not None:
@@ -83,13 +85,21 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if operator.pupil is not None:
         return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), AS_GIVEN
     if known.may_have_bias:
-        trials.bias = find_bias(trials, guess)
+        trials.bias = find_bias(trials, guess, may_be_hazy=known.slices == 1)
 
     guesses = guess(trials.bias)
     axes = _axes(trials, guesses, known) if known.axes is None else known.axes
-    if trials.bias:
+    if np.ndim(trials.bias):
+        share = np.sum(trials.bias) / mean_frame.sum()
+        log.info(
+            "a haze around the beam holds about %.2g%% of the light: fitting it as a background", 100 * share
+        )
+    elif trials.bias:
         log.info("the frames have a bias of about %.3g: fitting it as a background", trials.bias)
     if probe is None:
+        if is_far and known.beam.aperture_m and known.beam.defocus_m is None and not known.is_pinned:
+            # The pinhole's distance is open, and so is what lights it.
+            guesses = probe_guesses(operator, Beam(), _usual_pattern(operator, trials.bias))
         found = _searched(guesses, trials, axes, known) if isinstance(guesses, FocalSeries) else guesses[0]
         probe = found[None]
     # Trials on threads differ a little.
@@ -117,11 +127,10 @@ def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:
 
 
 def _searched(series: FocalSeries, trials: Trials, axes: np.ndarray, known: Knowledge) -> np.ndarray:
-    if known.slices == 1:
-        return find_probe(series, trials, axes)
     # A thin trial would put a thick crystal's scattering into the probe, and its lens needs no such trial.
-    probe = find_probe(series, trials, axes, is_tried=not has_electrons(trials.whole.scan))
-    return at_entrance(trials, probe, axes, known.slices, known.pure_phase)
+    is_crystal = known.slices > 1 and has_electrons(trials.whole.scan)
+    probe = find_probe(series, trials, axes, not is_crystal, known.beam.aperture_m)
+    return probe if known.slices == 1 else at_entrance(trials, probe, axes, known.slices, known.pure_phase)
 
 
 def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
@@ -131,7 +140,7 @@ def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
     estimate.object[...] = modulus * np.exp(2j * np.pi * rng.random(shape, np.float32))
 
 
-def _usual_pattern(operator: Operator, bias: float) -> np.ndarray:
+def _usual_pattern(operator: Operator, bias: Bias) -> np.ndarray:
     """The mean frame. But a thick object smears that, and then it is the mean of the least deflected."""
     statistics = operator.data.statistics
     deflections = np.hypot(*statistics.deflections_px().T) + np.where(statistics.frame_totals > 0, 0, np.inf)

@@ -9,6 +9,9 @@ from ..model.operator import Operator
 from ..scan import Scan
 from ..scan.statistics import typical_intensity
 
+Bias = float | np.ndarray
+"""What a fitted background starts from, unless it is zero: a level, or an (H, W) image."""
+
 AS_GIVEN = np.eye(2)
 BRIGHT = 0.15
 """Of a typical bright reading, where the direct beam ends."""
@@ -17,7 +20,7 @@ WHOLE_PX = 1e-3
 
 
 def flat_estimate(
-    operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0, bias: float = 0.0, slices: int = 1
+    operator: Operator, scan: Scan, probe: np.ndarray, margin_px: int = 0, bias: Bias = 0.0, slices: int = 1
 ) -> Estimate:
     """An object of ones, under a probe with the power that the mean frame has beyond the bias."""
     positions_px, shape = scan.layout(margin_px)
@@ -28,7 +31,7 @@ def flat_estimate(
         np.ascontiguousarray(probe, operator.dtype),
         positions_px,
     )
-    if bias:
+    if np.any(bias):
         estimate.background = np.full(scan.frame_shape, bias)
     return estimate
 
@@ -40,7 +43,7 @@ def snapped(positions_px: np.ndarray) -> np.ndarray:
     return positions_px
 
 
-def beam_pattern(operator: Operator, bias: float) -> np.ndarray:
+def beam_pattern(operator: Operator, bias: Bias) -> np.ndarray:
     """The mean frame without a bias, which the gain does not multiply."""
     gain = 1 if operator.scan.gain is None else operator.scan.gain
     return np.maximum(operator.data.statistics.mean_frame - bias / gain, 0)

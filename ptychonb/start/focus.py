@@ -16,6 +16,8 @@ CLIMBING_STEPS = (2, 1, 0.5)
 """The score's peak is about two steps wide."""
 WORTHWHILE = 1.02
 """A further term must raise the score by this factor, or noise would lead it astray."""
+USUAL_RADIUS = 1.3
+"""Of a beam, rms, in steps of the scan. Ten frames then light each point."""
 FAINT_PEAKS = 8
 """So many peaks get a second look, for noise may have raised any of them."""
 
@@ -44,8 +46,10 @@ class FocusSearch:
         astigmatism = f" and an astigmatism of {format_length(np.hypot(*astigmatism_m))}" * any(astigmatism_m)
         return f"a probe with a defocus of {format_length(defocus_m)}{astigmatism}"
 
-    def rivals(self) -> Iterator[Focus]:
-        """The score's next peak, its mirror image, the best beam with two line foci, and a beam in focus."""
+    def rivals(self, step_m: float) -> Iterator[Focus]:
+        """The score's next peak, its mirror image, the best beam with two line foci, and the two beams that
+        suit the scan's step. A thick body acts as a lens, and can hide all of the score's peak.
+        """
         (near, *_), *others = self._peaks
         turns = ((1, 0), (-1, 0), (0, 1), (0, -1))
         crossed = [
@@ -54,7 +58,12 @@ class FocusSearch:
             for a, b in turns
         ]
         apart = [focus for focus in crossed if np.hypot(*focus[1:]) > CLIMBING_STEPS[0]]
-        rivals = (*others[:1], (-near, 0.0, 0.0), self._climb(max(apart, key=self._score)), (0.0, 0.0, 0.0))
+        usual = float(round(USUAL_RADIUS * step_m / self._series.rms_angle_rad / self._step_m))
+        rivals = (
+            *others[:1],
+            self._climb(max(apart, key=self._score)),
+            *((z, 0.0, 0.0) for z in (-near, usual, -usual)),
+        )
         return (focus for focus in dict.fromkeys(rivals) if focus != self.best)
 
     def _lengths_m(self, focus: Focus) -> np.ndarray:
@@ -65,16 +74,11 @@ class FocusSearch:
         lines = np.array([(1, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1)]) * [[1], *[[0.5]] * 4]
         for step in CLIMBING_STEPS:
             for _ in range(len(lines) * 3):
-                moves = {
-                    move: self._score(move) / WORTHWHILE ** line[1:].any()
-                    for line in lines
-                    for way in (1, -1)
-                    if (move := tuple((focus + way * step * line).tolist()))
-                }
-                best = max(moves, key=moves.__getitem__)
-                if not moves[best] > max(self._score(focus), 0):
+                moves = [tuple(move) for move in (focus + step * np.vstack([lines, -lines])).tolist()]
+                scores = [self._score(move) / WORTHWHILE ** (move[1:] != focus[1:]) for move in moves]
+                if not max(scores) > max(self._score(focus), 0):
                     break
-                focus = best
+                focus = moves[np.argmax(scores)]
         return focus
 
 

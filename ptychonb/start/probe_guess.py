@@ -79,8 +79,8 @@ class FocalSeries(Sequence[np.ndarray]):
         self._phase = ifftshift(
             phase_of(aberrations or {}, wavelength_m * (down + 1j * across), wavelength_m)
         )
-        rms_angle = scan.geometry.wavelength_m * np.sqrt((terms[0] * share).sum())
-        self.distances_m = DEFOCUS_STEPS * (pixel_m * shape).min() / max(rms_angle, 1e-12)
+        self.rms_angle_rad = max(wavelength_m * np.sqrt((terms[0] * share).sum()), 1e-12)
+        self.distances_m = DEFOCUS_STEPS * (pixel_m * shape).min() / self.rms_angle_rad
 
     def __len__(self) -> int:
         return len(self.distances_m)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..units import format_length
-from .focus import FocusSearch
+from .focus import Focus, FocusSearch
 from .pinhole import beams_behind, pinhole_diameter_m
 from .probe_guess import FocalSeries, centred
 from .trials import Trial, Trials
@@ -44,6 +44,8 @@ CLEAR_WIN = 0.6
 """A rival must leave this share of that. With a wrong model, all leave about as much."""
 RIVAL_ROUNDS = 3
 """Enough for a right start to pull clear of a wrong one."""
+LEAST_OVERLAP = 1.5
+"""A probe so small that fewer frames light each point fits any of them, so its fit proves nothing."""
 
 
 @dataclass(frozen=True)
@@ -52,46 +54,60 @@ class _Candidate:
     probe: np.ndarray
     misfit: float = np.inf
     """Of its trial."""
-    unexplained: float = np.inf
-    """Of the signal, by that trial. Zero if only noise is left."""
+    to_beat: float = np.inf
+    """A rival must leave less of the signal unexplained than this."""
+    is_found: bool = False
+    is_doubted: bool = False
 
 
-def find_probe(series: FocalSeries, trials: Trials, axes: np.ndarray, is_tried: bool = True) -> np.ndarray:
-    """(H, W). Unless it `is_tried`, the score decides alone."""
-    found = (_by_trials if is_tried and trials.signal_share >= FAINT else _by_score)(series, trials, axes)
+def find_probe(
+    series: FocalSeries,
+    trials: Trials,
+    axes: np.ndarray,
+    is_tried: bool = True,
+    diameter_m: float | None = None,
+) -> np.ndarray:
+    """(H, W). Unless it `is_tried`, the score decides alone. `diameter_m` is that of a known pinhole."""
+    is_faint, diameter_m = (
+        trials.signal_share < FAINT,
+        diameter_m or pinhole_diameter_m(trials.whole.scan, series.pattern),
+    )
+    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if is_faint else trials
+    pinhole = _best_pinhole(series, fine, axes, diameter_m) if diameter_m else None
+    if is_tried and not is_faint:
+        found = _by_trials(series, pinhole, trials, axes)
+    else:
+        search = FocusSearch(series, trials, fine, axes)
+        found = _lens(search, search.best)
+        if pinhole and fine.agreement(pinhole.probe, axes) > fine.agreement(found.probe, axes):
+            found = pinhole
     log.info("starting from %s", found.name)
     return found.probe
 
 
-def _by_score(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate:
-    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if trials.signal_share < FAINT else trials
-    search = FocusSearch(series, trials, fine, axes)
-    lens = _Candidate(search.describe(search.best), search.probe_at(search.best))
-    if (pinhole := _best_pinhole(series, fine, axes)) is None:
-        return lens
-    return max(lens, pinhole, key=lambda each: fine.agreement(each.probe, axes))
-
-
-def _by_trials(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate:
+def _by_trials(
+    series: FocalSeries, pinhole: _Candidate | None, trials: Trials, axes: np.ndarray
+) -> _Candidate:
     wider = trials.with_frames(min(TRIAL_PIXELS // series.pattern.size, 2 * trials.most_frames))
-    is_noisy, enough = trials.signal_share < NOISY, FOUND
-    if pinhole := _best_pinhole(series, trials, axes):
-        trial, enough = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES), PINHOLE_FOUND
+    is_noisy, enough = trials.signal_share < NOISY, PINHOLE_FOUND if pinhole else FOUND
+    if pinhole:
+        trial = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES)
         trial.run(ROUND_PASSES)
-        if (pinhole := _tried(pinhole, trial, enough, is_noisy)).unexplained < enough:
+        if (pinhole := _tried(pinhole, trial, enough, is_noisy)).is_found:
             return pinhole
     search = FocusSearch(series, trials, trials, axes)
-    lens = _Candidate(search.describe(search.best), search.probe_at(search.best))
+    lens = _lens(search, search.best)
     lens = _tried(lens, wider.searching(lens.probe, axes), enough, is_noisy)
     best = min(lens, pinhole or lens, key=lambda each: each.misfit)
-    return _raced(best, search, wider, axes) if best.unexplained > DOUBTFUL else best
+    return _raced(best, search, wider, axes) if best.is_doubted else best
 
 
-def _best_pinhole(series: FocalSeries, trials: Trials, axes: np.ndarray) -> _Candidate | None:
-    scan = trials.whole.scan
-    if (diameter_m := pinhole_diameter_m(scan, series.pattern)) is None:
-        return None
-    beams = beams_behind(scan, series.pattern, diameter_m)
+def _lens(search: FocusSearch, focus: Focus) -> _Candidate:
+    return _Candidate(search.describe(focus), search.probe_at(focus))
+
+
+def _best_pinhole(series: FocalSeries, trials: Trials, axes: np.ndarray, diameter_m: float) -> _Candidate:
+    beams = beams_behind(trials.whole.scan, series.pattern, diameter_m)
     distance_m = max(beams, key=lambda z: trials.agreement(beams[z], axes))
     name = f"the beam {format_length(distance_m)} behind a pinhole of {format_length(diameter_m)}"
     return _Candidate(name, beams[distance_m])
@@ -101,18 +117,24 @@ def _tried(proposal: _Candidate, trial: Trial, enough: float, is_noisy: bool) ->
     """With the trial's probe, unless that has taken in noise, or what the model lacks."""
     trial.run(CHECKING_PASSES)
     if is_noisy and _confirms(trial, proposal.probe):
-        return replace(proposal, misfit=trial.misfit, unexplained=0)
+        return replace(proposal, misfit=trial.misfit, is_found=True)
     trial.run(ROUND_PASSES - CHECKING_PASSES)
-    unexplained = _finish(trial, enough)
-    probe = centred(trial.probe) if unexplained < HOPELESS else proposal.probe
-    return _Candidate(proposal.name, probe, trial.misfit, unexplained)
+    unexplained, is_tiny = _finish(trial, enough), trial.overlap < LEAST_OVERLAP
+    return _Candidate(
+        proposal.name,
+        centred(trial.probe) if unexplained < HOPELESS else proposal.probe,
+        np.inf if is_tiny else trial.misfit,
+        to_beat=max(CLEAR_WIN * unexplained, DOUBTFUL * is_tiny),
+        is_found=unexplained < enough and not is_tiny,
+        is_doubted=unexplained > DOUBTFUL or is_tiny,
+    )
 
 
 def _raced(holder: _Candidate, search: FocusSearch, trials: Trials, axes: np.ndarray) -> _Candidate:
-    rivals = {focus: trials.searching(search.probe_at(focus), axes) for focus in search.rivals()}
+    rivals = {focus: trials.searching(search.probe_at(focus), axes) for focus in search.rivals(trials.step_m)}
     leader = min(rivals, key=lambda focus: rivals[focus].run(RIVAL_ROUNDS * ROUND_PASSES))
     rivals[leader].run(ROUND_PASSES)
-    if _finish(rivals[leader], FOUND) < CLEAR_WIN * holder.unexplained:
+    if _finish(rivals[leader], FOUND) < holder.to_beat:
         return _Candidate(search.describe(leader), centred(rivals[leader].probe))
     return holder
 

@@ -11,6 +11,7 @@ from numpy.fft import fft2, fftfreq, ifft2
 
 from ..model.estimate import Estimate
 from ..model.operator import Operator
+from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
 from ..scan.frames import ArrayFrames
 from ..solvers.annealing import Annealing
@@ -24,7 +25,7 @@ from ..solvers.stopping import after
 from ..solvers.unknowns.background import fit_background
 from ..solvers.unknowns.frame_scale import scale_frames
 from .agreement import Agreement
-from .flat import AS_GIVEN, beam_pattern, flat_estimate, with_axes
+from .flat import AS_GIVEN, Bias, beam_pattern, flat_estimate, with_axes
 from .line_search import LineSearch
 from .refraction import is_deflected, smooth_correction
 
@@ -63,6 +64,11 @@ class Trial:
     def misfit(self) -> float:
         return self._state.misfits[-1]
 
+    @property
+    def overlap(self) -> float:
+        estimate = self._state.estimate
+        return overlap_of(illumination(self._problem.operator, estimate), estimate.probe_intensity)
+
     def run(self, passes: int) -> float:
         """So many more. Gives the last one's misfit."""
         for _ in islice(refine(self._solver, self._problem, self._state), passes):
@@ -79,8 +85,7 @@ class Trials:
 
     whole: Operator
     engine: Engine
-    bias: float = 0.0
-    """The level that a fitted background starts from, if not zero."""
+    bias: Bias = 0.0
     most_frames: int = 64
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
@@ -109,6 +114,12 @@ class Trials:
     def signal_share(self) -> float:
         count = max(SIGNAL_PIXELS // self.whole.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
         return Residuals.of(self._operator.subset(np.arange(len(self._operator.scan))[:count])).signal_share
+
+    @property
+    def step_m(self) -> float:
+        """The root of the area for each frame, for they fill a disc."""
+        positions_m = self._operator.scan.positions_m
+        return math.sqrt(2 * math.pi * positions_m.var(axis=0).sum() / len(positions_m))
 
     def with_frames(self, count: int) -> Self:
         """At least so many."""

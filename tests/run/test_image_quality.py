@@ -6,6 +6,8 @@ from itertools import islice
 import kinds
 import numpy as np
 import pytest
+from numpy.fft import fft2, fftshift
+from scipy.ndimage import gaussian_filter
 
 from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.model.estimate import Estimate
@@ -13,6 +15,8 @@ from ptychonb.simulation import simulate
 from ptychonb.simulation.patterns import fermat, raster
 from ptychonb.solvers.contrast import share_beyond_beam
 from ptychonb.solvers.regularisation import tiles
+from ptychonb.start.pinhole import pinhole_diameter_m
+from ptychonb.units import format_length
 
 
 def draw(kind):
@@ -182,6 +186,24 @@ def test_fine_detail_behind_a_pinhole_comes_right_and_is_called_good(scan):
     case = simulated(probe="airy", **scan)
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) < 0.03 and result.verdict["image"] == "good"
+
+
+def test_a_stated_pinhole_is_searched_for_its_distance(caplog):
+    case = simulated(probe="airy", object="rings", frames=25, phase_rad=2.5)
+    diameter_m = pinhole_diameter_m(case.scan, np.abs(fftshift(fft2(case.truth.probe[0]))) ** 2)
+    with caplog.at_level("INFO"):
+        assert case.error(reconstruct(case.scan, threads=1, aperture=diameter_m)) < 0.002
+    assert f"behind a pinhole of {format_length(diameter_m)}" in caplog.text
+
+
+def test_a_smooth_body_that_acts_as_a_lens_does_not_mislead_the_probes_search():
+    def body(rng, shape):
+        y, x = np.indices(shape) - np.array(shape)[:, None, None] / 2
+        height = gaussian_filter(np.sqrt(np.maximum(1 - (y**2 + x**2) / 38**2, 0)), 2)
+        return kinds.tissue(rng, shape) ** 0.15 * np.exp(-(12j + 0.3) * height)
+
+    case = kinds.measured(np.random.default_rng(0), kinds.focused((64, 64), 0.25), 7 * fermat(150), body)
+    assert case.error(reconstruct(case.scan, threads=1)) < 0.002
 
 
 def test_a_given_narrow_beam_does_not_take_a_lattices_peaks_for_its_own():

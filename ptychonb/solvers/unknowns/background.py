@@ -17,15 +17,13 @@ FIRST_PASS = 2
 """Before it, the background would soak up what the object has yet to scatter."""
 REGULARISED_PASSES = 5
 """After so many it is held, or the object would turn it bit by bit into noise of its own."""
-LEAK = 0.04
-"""Of its unevenness, in a full step. On a raster, its pattern could trade with a lattice in the object."""
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
     schedule, background = state.schedule, state.estimate.background
     is_time = schedule.passes >= FIRST_PASS and (schedule.regularised or 0) < REGULARISED_PASSES
     if is_time and background.size and fit.pixel_sums.size:
-        _descend(background, fit.pixel_sums, LEAK * min(step, 1.0))
+        _descend(background, fit.pixel_sums)
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -38,14 +36,9 @@ def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: flo
 
 
 @brief_kernel
-def _descend(background: np.ndarray, pixel_sums: np.ndarray, leak: float) -> None:
+def _descend(background: np.ndarray, pixel_sums: np.ndarray) -> None:
     """Half a Gauss-Newton step for each pixel: the probe may be answering the same residual."""
     slopes, curvatures = pixel_sums[BACKGROUND_SLOPE], pixel_sums[BACKGROUND_CURVATURE]
-    level, weight = 0.0, 1e-30
     for row in range(background.shape[0]):
         for col in range(background.shape[1]):
-            level, weight = level + curvatures[row, col] * background[row, col], weight + curvatures[row, col]
-    for row in range(background.shape[0]):
-        for col in range(background.shape[1]):
-            step = 0.5 * slopes[row, col] / (curvatures[row, col] + 1e-30)
-            background[row, col] -= step + leak * (background[row, col] - level / weight)
+            background[row, col] -= 0.5 * slopes[row, col] / (curvatures[row, col] + 1e-30)
