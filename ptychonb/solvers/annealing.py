@@ -158,9 +158,8 @@ class Annealing:
     def _has_stalled(self, schedule: Schedule, is_hurried: bool) -> bool:
         if is_hurried:  # one pass forgets the last step's noise, but it takes a few to show a drift
             may_go_on = schedule.passes >= DRIFT_PASSES or (schedule.is_noisy and not schedule.passes)
-            return (schedule.step < 1 and may_go_on) or schedule.stalled(
-                1, FITTING_NOISE / np.clip(schedule.step, 0.5, 1)
-            )
+            least_gain = FITTING_NOISE / np.clip(schedule.step, 0.5, 1)
+            return (schedule.step < 1 and may_go_on) or schedule.stalled(1, least_gain)
         return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
             1 + 2 * self.patient, JITTER * min(schedule.step, 1)
         )

@@ -11,7 +11,7 @@ from .trials import Trials
 PERCENTILE = 10
 """Of the mean frame. Even a wide beam leaves that many pixels dark."""
 SHARES = (0.02, 0.99)
-"""Of the mean reading. A smaller bias does no harm, and a larger one would leave no beam."""
+"""Of the mean reading. A smaller bias harms only a weak object, and is then a haze. More leaves no beam."""
 MISFIT = 0.9
 """With a bias, a trial must end below this share of the misfit without: trials differ by less."""
 EVEN_MISFIT = 1.1
@@ -28,10 +28,11 @@ def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may
     mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
     readings = mean_frame if gain is None else mean_frame * gain
     level = _even_level(readings) if operator.scan.geometry.propagation == "far" else 0.0
-    if may_be_hazy and not level and (haze := find_haze(operator)) is not None:
-        return haze
     floor = level or float(np.percentile(readings, PERCENTILE))
-    if not SHARES[0] < floor / readings.mean() < SHARES[1]:
+    is_large = SHARES[0] < floor / readings.mean() < SHARES[1]
+    if may_be_hazy and not (level and is_large) and (haze := find_haze(operator)) is not None:
+        return haze
+    if not is_large:
         return 0.0
     misfits = {}
     for bias in (0.0, floor):

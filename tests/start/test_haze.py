@@ -45,6 +45,11 @@ def test_it_does_not_go_into_the_probe_and_cost_a_weak_object_its_detail():
     assert case.error(found) < 0.02 < 0.1 < case.error(ignored) and found.verdict["image"] == "good"
 
 
+def test_a_cameras_slight_offset_is_one_too():
+    case = measured(np.random.default_rng(0), focused((64, 64)), 5 * fermat(150), weak, photons=1e7, bias=20)
+    assert case.error(reconstruct(case.scan, threads=1)) < 0.003
+
+
 @pytest.mark.parametrize(
     "scan",
     [
