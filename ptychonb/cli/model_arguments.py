@@ -57,7 +57,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "background": {
         "action": argparse.BooleanOptionalAction,
-        "help": "fit a detector background (default: if the fit stalls well above counting noise)",
+        "help": "fit a detector background (default: if the frames show a bias or a haze, or the fit stalls)",
     },
     "noise": {
         "choices": CHOICES["noise"],

@@ -118,7 +118,9 @@ class Preview:
             positions_px = positions_px.round()
         estimate = Estimate(obj, self._probe.copy(), positions_px - box[0], background=self._bias.copy())
         norm = estimate.probe_norm
-        self.is_outshone = beam_pattern(operator, self._bias.max(initial=0)).sum() > _OUTSHONE * norm**2
+        self.is_outshone = (
+            beam_pattern(operator, self._bias if self._bias.size else 0).sum() > _OUTSHONE * norm**2
+        )
         with np.errstate(all="ignore"):
             started |= self._start_new_pixels(operator, estimate, started)
             fit = rpie(Problem(operator, self._rng, fix_probe), estimate, step)

@@ -61,7 +61,7 @@ FINISH_OPTIONS = (
     "engine",
     "passes",
 )
-"""The preview does without these, but for a constant bias."""
+"""The preview does without these, but for a bias or haze that the start finds."""
 
 
 class LiveReconstruction:

@@ -23,8 +23,10 @@ class Raster:
     @classmethod
     def of(cls, positions_px: np.ndarray) -> Self | None:
         """Of (N, 2) positions, if they lie on one. It is fitted to ever more of them, from the middle out."""
-        ordered_px = positions_px[np.argsort(np.hypot(*(positions_px - positions_px.mean(axis=0)).T))]
-        if (steps_px := _shortest_steps(ordered_px[:NEIGHBOURS])) is None:
+        points = np.unique(positions_px[:, 0] + 1j * positions_px[:, 1])  # as complex numbers
+        points = points[np.argsort(np.abs(points - points.mean()))]
+        ordered_px = np.column_stack([points.real, points.imag])
+        if (steps_px := _shortest_steps(points[:NEIGHBOURS])) is None:
             return None
         raster, count = cls(ordered_px[0], steps_px), 3
         while count < len(ordered_px):
@@ -45,10 +47,15 @@ class Raster:
         )
 
 
-def _shortest_steps(positions_px: np.ndarray) -> np.ndarray | None:
+def _shortest_steps(points: np.ndarray) -> np.ndarray | None:
     """The shortest move from a frame to another, and the shortest that is 30 degrees or more off its line."""
-    moves = np.subtract.outer(*[positions_px[:, 0] + 1j * positions_px[:, 1]] * 2).ravel()
-    moves = moves[np.abs(moves) > APART_PX]
-    moves = moves[np.argsort(np.abs(moves))]
-    across = moves[np.abs(np.sin(np.angle(moves / moves[:1]))) > 0.5] if len(moves) else moves
-    return np.array([(step.real, step.imag) for step in (moves[0], across[0])]) if len(across) else None
+    moves = np.subtract.outer(points, points).ravel()
+    moves, steps = moves[np.abs(moves) > APART_PX], list[complex]()
+    for _ in range(2):
+        if not len(moves):
+            return None
+        step = moves[np.abs(moves).argmin()]
+        for _ in range(2):  # a jitter makes the shortest one too short
+            step = moves[np.abs(moves - step) < abs((steps or [step])[0]) / 2].mean()
+        moves, steps = moves[np.abs(np.sin(np.angle(moves / step))) > 0.5], [*steps, step]
+    return np.array([(step.real, step.imag) for step in steps])

@@ -365,8 +365,8 @@ class Options:
             self.may_have_background,
             engine,
             self.slices or 1,
-            bool(self.pure_phase),
-            bool(self.fix_probe) or self.is_as_published,
+            pure_phase=bool(self.pure_phase),
+            is_pinned=bool(self.fix_probe) or self.is_as_published,
         )
 
     def is_thin_and_far(self, scan: Scan) -> bool:

@@ -97,14 +97,16 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     yield from _passes(problem, state, options)
     if _is_probe_open(problem, options) and not options.may_go_on:
         if remove_raster_pattern(operator, state.estimate) > VISIBLE_PATTERN * state.schedule.variance:
-            log.info("moved a pattern with the raster's period into the probe (--fix-probe prevents that)")
+            log.info(
+                "moved a pattern with the raster's period into the probe (a known --probe prevents that)"
+            )
         constrain(problem, state.estimate)
 
 
 def _is_probe_open(problem: Problem, options: Options) -> bool:
-    """To a raster's pattern. The sharp aperture of an electron lens, or of a pupil, is not."""
-    is_known = options.fix_probe or problem.aperture or problem.operator.pupil is not None
-    return not (is_known or options.is_as_published or options.is_thick)
+    """To a raster's pattern. A given one, or an electron lens's sharp aperture, may know a true lattice."""
+    is_known = options.probe is not None or options.fix_probe or problem.aperture
+    return not (is_known or options.is_as_published or options.is_thick) and problem.operator.pupil is None
 
 
 def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:

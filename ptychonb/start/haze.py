@@ -45,16 +45,17 @@ def find_haze(operator: Operator) -> np.ndarray | None:
     )
     reaches = (widths_px // (2 * pitch) + 1).astype(int).tolist()
     floor = _within(_within(blocks, reaches, np.min), reaches, np.max)
-    is_dark = blocks < DARK * floor
-    outside = np.sum(pattern, where=pattern < BRIGHT * typical_intensity(pattern))
-    if floor[is_dark].sum() < max(LEAST_LIGHT * pattern.sum(), LEAST_FLOOR * outside) or is_dark.all():
+    is_dark, bright, highest = blocks < DARK * floor, typical_intensity(pattern), floor.max() / pitch**2
+    outside = np.sum(pattern, where=pattern < BRIGHT * bright)
+    if floor[is_dark].sum() < max(LEAST_LIGHT * pattern.sum(), LEAST_FLOOR * outside):
+        return None
+    if highest > BRIGHT * bright:  # it holds the beam, which fills the frame or lies in its corner
         return None
     if pinhole_diameter_m(scan, pattern):  # whose own tails are as steady, and are needed
         return None
     if operator.comm.broadcast(_speckle(operator, pitch, is_dark) > MOST_SPECKLE):
         return None
-    limit = max(DARK * floor.max() / pitch**2, DIM * typical_intensity(pattern))
-    is_clear = _within(pattern, (1, 1), np.max) < limit
+    is_clear = _within(pattern, (1, 1), np.max) < max(DARK * highest, DIM * bright)
     haze = filled(pattern * is_clear, is_clear, max(pattern.shape))
     return haze if scan.gain is None else haze * scan.gain
 

@@ -68,10 +68,8 @@ def find_probe(
     diameter_m: float | None = None,
 ) -> np.ndarray:
     """(H, W). Unless it `is_tried`, the score decides alone. `diameter_m` is that of a known pinhole."""
-    is_faint, diameter_m = (
-        trials.signal_share < FAINT,
-        diameter_m or pinhole_diameter_m(trials.whole.scan, series.pattern),
-    )
+    is_faint = trials.signal_share < FAINT
+    diameter_m = diameter_m or pinhole_diameter_m(trials.whole.scan, series.pattern)
     fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if is_faint else trials
     pinhole = _best_pinhole(series, fine, axes, diameter_m) if diameter_m else None
     if is_tried and not is_faint:

@@ -37,6 +37,12 @@ def test_a_raster_is_found_in_any_order_and_with_gaps_and_repeats(steps_px, jitt
     assert abs(np.linalg.det(found.steps_px)) == pytest.approx(abs(np.linalg.det(steps_px)), rel=1e-3)
 
 
+def test_a_raster_is_found_through_a_jitter_and_many_exposures_of_each_point():
+    rng, exact_px = np.random.default_rng(0), 8.0 * raster(20, 20)
+    assert all(Raster.of(exact_px + rng.normal(0, 0.06 * 8, exact_px.shape)) for _ in range(20))
+    assert Raster.of(exact_px.repeat(30, axis=0))
+
+
 @pytest.mark.parametrize(
     "positions_px",
     [
@@ -106,9 +112,14 @@ def test_a_run_on_a_raster_behind_slits_ends_without_its_pattern(monkeypatch):
     assert error < 0.005 < 0.05 < case.error(reconstruct(case.scan, threads=1))
 
 
-def test_a_fixed_probe_keeps_a_lattice_with_the_scans_own_period():
+def test_a_given_probe_keeps_a_lattice_with_the_scans_own_period():
     def lattice(rng, shape):
         return tissue(rng, shape) * pattern(shape, STEPS_PX["square"])
 
     case = measured(np.random.default_rng(0), focused((48, 48)), 8 * raster(12, 12), lattice)
-    assert case.error(reconstruct(case.scan, probe=case.truth.probe, fix_probe=True, threads=1)) < 0.01
+    known = {"probe": case.truth.probe}
+    fixed, given, unknown = (
+        case.error(reconstruct(case.scan, threads=1, **options))
+        for options in (known | {"fix_probe": True}, known, {})
+    )
+    assert fixed < 0.01 and given < 0.6 * unknown

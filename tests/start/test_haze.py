@@ -57,8 +57,9 @@ def test_a_cameras_slight_offset_is_one_too():
         {"probe": MODES, "object": "siemens-star", "pattern": 5 * fermat(150)},
         {"probe": "lens", "object": "siemens-star", "frames": 3000, "photons": 30},
         {"probe": "airy", "phase_rad": 0.05},
+        {"probe": focused((40, 40), 0.29, centre_px=(-12, -12)), "phase_rad": 0.1, "pattern": 5 * fermat(60)},
     ],
-    ids=["a lattice", "several modes", "lone counts", "a pinhole's tails"],
+    ids=["a lattice", "several modes", "lone counts", "a pinhole's tails", "a beam in the corner"],
 )
 def test_other_light_beyond_the_beam_is_no_haze(scan):
     assert haze_of(simulate(**scan).scan) is None
