@@ -37,9 +37,11 @@ def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
     """From a thin object, if the scan is a raster. Gives the variance of log f, or zero."""
     centre_px = np.array(estimate.probe.shape[1:]) // 2
     centres_px = estimate.positions_px + centre_px
-    if not (raster := Raster.of(centres_px)) or not (cells := _Cells.of(raster, centres_px, estimate.object)):
+    if not (raster := Raster.of(centres_px)) or not (is_free := _is_free(raster)).any():
         return 0.0
-    harmonics = operator.comm.broadcast(_harmonics(cells, _is_free(raster)))
+    if not (cells := _Cells.of(raster, centres_px, estimate.object)):
+        return 0.0
+    harmonics = operator.comm.broadcast(_harmonics(cells, is_free))
     if not (variance := float((np.abs(harmonics) ** 2).sum())):
         return 0.0
 

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..model.blocks import block_sums
 from ..model.operator import Operator
-from ..model.residuals import sampled_frames
+from ..model.residuals import Residuals, sampled_frames
 from ..scan.statistics import filled, typical_intensity
 from .flat import BRIGHT, bright_lines
 from .pinhole import pinhole_diameter_m
@@ -68,18 +68,15 @@ def _within(image: np.ndarray, reaches: Sequence[int], extreme: Callable[..., np
 
 def _speckle(operator: Operator, pitch: int, is_dark: np.ndarray) -> float:
     """At most. It is what neighbouring pixels vary by together, which leaves out the noise."""
-    readings, valid = operator.subset(sampled_frames(operator)).data.readings()
-    mean = readings.sum(axis=0) / np.maximum(valid.sum(axis=0), 1)
-    swings = (readings - mean) * valid
+    about_mean = Residuals.of(operator.subset(sampled_frames(operator)))
+    mean, swings = about_mean.usual[0], about_mean.readings - about_mean.model
     common, power = (
         block_sums(np.einsum("nrc,nrc->rc", swings, other, dtype=float) / len(swings), pitch)[is_dark]
         for other in ((np.roll(swings, 1, 1) + np.roll(swings, 1, 2)) / 2, swings)
     )
     light = block_sums(mean, pitch)[is_dark]
     common, power, light = (each[light > 0] for each in (common, power, light))
+    if not len(light):
+        return np.inf
     scatter = np.sqrt(((power / light) ** 2).sum() / (2 * len(swings))) / pitch
-    return (
-        float(pitch * np.sqrt(max((common / light).sum() + SCATTERS * scatter, 0) / light.sum()))
-        if len(light)
-        else np.inf
-    )
+    return float(pitch * np.sqrt(max((common / light).sum() + SCATTERS * scatter, 0) / light.sum()))
