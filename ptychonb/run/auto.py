@@ -88,9 +88,7 @@ class _Trial:
 
     def __init__(self, patch: Patch, options: Options, axes: np.ndarray) -> None:
         self.patch, self.options, self.axes, self._has_gone_on = patch, options, axes, False
-        # A background that came unasked would take up some of every other flaw.
-        self._pinned = replace(options, background=bool(options.background or patch.start.background.size))
-        self.estimate = patch.refined(patch.start, self._pinned, PASSES, is_flat=True)
+        self.estimate = patch.refined(patch.start, self.options, PASSES, is_flat=True)
         self.residuals: Residuals = patch.residuals(self.estimate)
 
     @classmethod
@@ -107,13 +105,13 @@ class _Trial:
 
     @property
     def is_slow(self) -> bool:
-        later = self.patch.refined(self.estimate, self._pinned, PASSES // 2)
+        later = self.patch.refined(self.estimate, self.options, PASSES // 2)
         return self.patch.residuals(later).unexplained < SLOW * self.residuals.unexplained
 
     def go_on(self) -> None:
         """For `MORE_PASSES`, once."""
         if not self._has_gone_on:
-            self.estimate = self.patch.refined(self.estimate, self._pinned, MORE_PASSES)
+            self.estimate = self.patch.refined(self.estimate, self.options, MORE_PASSES)
             self.residuals, self._has_gone_on = self.patch.residuals(self.estimate), True
 
     @property

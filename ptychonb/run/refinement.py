@@ -9,8 +9,10 @@ import numpy as np
 
 from ..kernels.detector import AMPLITUDE, POISSON
 from ..model.estimate import Fit
+from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
+from ..model.roughness import roughness_of, sampled_amplitudes
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.constraints import constrain
@@ -18,6 +20,7 @@ from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import contrast, is_featureless
 from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
+from ..solvers.near_field_step import with_near_field_step
 from ..solvers.problem import Problem
 from ..solvers.raster_pattern import remove_raster_pattern
 from ..solvers.regularisation.depth import fill_dips
@@ -25,7 +28,7 @@ from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularis
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.shares import affordable_shares
-from ..solvers.smooth_step import roughness_of, with_smooth_step
+from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import NO_LOSS_YET, Schedule, State
 from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
@@ -115,14 +118,15 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.
     is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
-    has_smooth_step = (
-        is_thin_and_far and is_steady and options.engine == "rpie" and not options.is_as_published
-    )
+    has_long_steps = options.engine == "rpie" and not (options.is_as_published or options.is_thick)
+    has_smooth_step = has_long_steps and is_thin_and_far and is_steady
     # Without that step, the image goes on improving long after the misfit has come down to the noise.
     solver = solver_for(options, operator.modes, may_hurry=has_smooth_step and state.is_large)
     if has_smooth_step and state.schedule.regularised is None:
-        roughness = roughness_of(operator, state.estimate)
+        roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
+    if has_long_steps and operator.scan.geometry.propagation == "near":
+        solver = replace(solver, engine=partial(with_near_field_step, solver.engine, Fringes.of(operator)))
     if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
         solver = replace(solver, held_passes=HELD_PASSES)
     if options.is_thick and problem.aperture:
@@ -256,7 +260,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     """Measure it, and go over to regularised passes if it shows in the image."""
     threshold = problem.operator.data.statistics.threshold
     is_wanted = options.regularise or threshold or state.schedule.regularised is not None
-    is_clean = state.schedule.safe_misfit < CLEAN * state.schedule.variance
+    # Until a pass has gained, the object's variance is not known.
+    is_clean = state.schedule.has_gained and state.schedule.safe_misfit < CLEAN * state.schedule.variance
     if is_clean and least and not (is_wanted or state.estimate.background.size):  # which dilutes the misfit
         state.schedule.next_look = state.schedule.passes + MOST_PASSES
         return

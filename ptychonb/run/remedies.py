@@ -70,6 +70,8 @@ class Patch:
     def refined(self, estimate: Estimate, options: Options, passes: int, is_flat: bool = False) -> Estimate:
         """A copy, after so many passes with the options' model. A flat one gets the spectral start first."""
         options, modes = replace(options, passes=passes), options.modes or len(estimate.probe)
+        # A background that came unasked would take up some of every other flaw.
+        options = replace(options, background=bool(options.background or estimate.background.size))
         state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))
         state.estimate.probe = np.ascontiguousarray(with_modes(estimate.probe, modes), options.dtype)
         add_unknowns(state.estimate, options, self._seen.statistics)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import Residuals, sample
-from ..solvers.contrast import share_beyond_beam
+from ..solvers.contrast import contrast, share_beyond_beam
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
@@ -36,6 +37,10 @@ UNREFERENCED = (
     "Much of its detail scatters beyond the beam's own angles, where a wrong image fits nearly as well: "
     "{}scan with a more divergent or structured beam."
 )
+TOO_EVEN = (
+    "The beam is too even for the frames to fix the phase of large features: "
+    "add a diffuser, distance or dose."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -44,6 +49,8 @@ BEYOND_BEAM, UNEXPLAINED_THERE = 0.25, 0.001
 """Of the scattered light, and the limit that then holds: the image's error is 10 to 300 times as large."""
 NOISE = (0.3, 0.6)
 """Of the image's variance."""
+PHASE_NOISE = 0.01
+"""Of the contrast, in the near field. In simulation, the image's error is several times as large."""
 OVERLAP = (2.0, 1.3)
 """Frames that light a typical pixel. With fewer, a wrong image fits as well as the right one."""
 SCATTERS = 3
@@ -107,12 +114,17 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
     noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
     if operator.comm.broadcast(_most_noise(noise, residuals.unexplained_scatter) > NOISE[0] / 2):
         residuals = Residuals.of(*sample(operator, state.estimate, MOST_PIXELS))
-    return {
+    light = illumination(operator, state.estimate)
+    evidence = {
         "unexplained": float(np.clip(residuals.unexplained, -9, 9)),
         "scatter": min(residuals.unexplained_scatter, 9),
         "noise": noise,
-        "overlap": overlap_of(illumination(operator, state.estimate), state.estimate.probe_intensity),
+        "overlap": overlap_of(light, state.estimate.probe_intensity),
     }
+    if operator.scan.geometry.propagation == "near":
+        variance = Fringes.of(operator).phase_noise(light, residuals.noise())
+        evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
+    return evidence
 
 
 def _most_noise(noise: float, scatter: float) -> float:
@@ -156,6 +168,8 @@ def _about_data(
         yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
+    if evidence.get("phase_noise", 0) > PHASE_NOISE and not options.pure_phase:
+        yield 1, TOO_EVEN
     if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
 

@@ -97,6 +97,12 @@ class Scan:
         """Row and column pitch in the plane that is scanned."""
         return self.geometry.pixel_size_m(self.frame_shape)
 
+    @property
+    def reach_px2(self) -> np.ndarray:
+        """Wavelength x distance in the near field: detail of frequency f travels this times f sideways."""
+        geometry = self.geometry
+        return geometry.wavelength_m * geometry.distance_m / geometry.magnification / self.pixel_size_m**2
+
     def select(self, frames: ArrayLike | slice) -> Self:
         """The scan of some frames, each with its own position."""
         indices = np.arange(len(self))[frames if isinstance(frames, slice) else np.asarray(frames)]

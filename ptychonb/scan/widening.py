@@ -20,14 +20,12 @@ SAMPLED_FRAMES = 32
 
 def needed_margin_px(data: Measurements) -> tuple[int, int]:
     """Rows and columns to add on each side, so that the window's sides are quick to transform."""
-    scan, geometry = data.scan, data.scan.geometry
-    if geometry.propagation != "near" or not _lights_the_rim(data):
+    scan = data.scan
+    if scan.geometry.propagation != "near" or not _lights_the_rim(data):
         return 0, 0
-    distance_m = geometry.distance_m / geometry.magnification
-    reach_px = REACH * geometry.wavelength_m * distance_m / (2 * scan.pixel_size_m**2)
     rows, cols = (
         next(m for m in itertools.count(int(min(reach, side / 2)) + 1) if _is_smooth(side + 2 * m))
-        for side, reach in zip(scan.frame_shape, reach_px, strict=True)
+        for side, reach in zip(scan.frame_shape, REACH * scan.reach_px2 / 2, strict=True)
     )
     return rows, cols
 

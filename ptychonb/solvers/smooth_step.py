@@ -15,9 +15,7 @@ from ..model.blocks import block_sums, enlarged_rows, grid_for
 from ..model.estimate import Estimate, Fit
 from ..model.filters import filter_image, polar
 from ..model.illumination import illumination_map
-from ..model.operator import Operator
 from ..model.preconditioners import overlap_of
-from ..model.residuals import SAMPLE_PIXELS, sample
 from ..scan.statistics import typical_intensity
 from .drift import is_drifting
 from .engines import Engine
@@ -37,17 +35,6 @@ FIRST_PASSES = 8
 """These take the step in any case."""
 UNLIT = 0.02
 """Of the typical weight. Where the neighbourhood has less, the step fades out."""
-
-
-def roughness_of(operator: Operator, estimate: Estimate) -> np.ndarray:
-    """Along rows and columns, from a few frames. Noise adds to it, and so rightly shortens the step."""
-    readings, valid = sample(operator, estimate, SAMPLE_PIXELS // 4)[0].data.readings()
-    amplitudes = np.where(valid, np.sqrt(np.maximum(readings, 0)), np.float32(np.nan))
-    roughness = np.ones(2)  # as of pure noise, if no neighbours count
-    for axis, lines in enumerate((amplitudes, amplitudes.swapaxes(1, 2))):
-        if power := np.nansum((lines[:, 1:] + lines[:, :-1]) ** 2 + (changes := np.diff(lines, axis=1) ** 2)):
-            roughness[axis] = 4 * np.nansum(changes) / power
-    return roughness
 
 
 def with_smooth_step(

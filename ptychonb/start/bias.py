@@ -6,7 +6,7 @@ import numpy as np
 
 from .flat import Bias
 from .haze import find_haze
-from .trials import Trials
+from .trials import Trial, Trials
 
 PERCENTILE = 10
 """Of the mean frame. Even a wide beam leaves that many pixels dark."""
@@ -34,13 +34,16 @@ def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may
         return haze
     if not is_large:
         return 0.0
-    misfits = {}
-    for bias in (0.0, floor):
+
+    def tried(bias: float) -> Trial:
         trials.bias, guesses = bias, guess(bias)
-        misfits[bias] = trials.misfit(guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement))
-    return operator.comm.broadcast(
-        floor if misfits[floor] < (EVEN_MISFIT if level else MISFIT) * misfits[0] else 0.0
-    )
+        return trials.short(guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement))
+
+    plain, biased = tried(0.0), tried(floor)
+    is_better = biased.misfit < (EVEN_MISFIT if level else MISFIT) * plain.misfit
+    if is_better and not level:  # a bias also shortens the steps, and that alone lowers a noisy misfit
+        is_better = biased.residuals().unexplained < plain.residuals().unexplained
+    return operator.comm.broadcast(floor if is_better else 0.0)
 
 
 def _even_level(readings: np.ndarray) -> float:

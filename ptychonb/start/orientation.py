@@ -108,8 +108,8 @@ def check_for_reversal(trials: Trials, probe: np.ndarray) -> np.ndarray:
     if trials.agreement(probe) >= trials.agreement(probe, -AS_GIVEN):
         return AS_GIVEN
     if (
-        not trials.misfit(probe, -AS_GIVEN, passes=4)
-        < _REVERSED * trials.misfit(probe, passes=4) - _HARMLESS_MISFIT
+        not trials.short(probe, -AS_GIVEN, passes=4).misfit
+        < _REVERSED * trials.short(probe, passes=4).misfit - _HARMLESS_MISFIT
     ):
         return AS_GIVEN
     log.warning(

@@ -125,9 +125,10 @@ class Trials:
         """At least so many."""
         return self if count <= self.most_frames else replace(self, most_frames=count)
 
-    def misfit(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> float:
-        """After a short reconstruction: slower than `agreement`, but it forgives a rough probe."""
-        return Trial(self._operator, self.engine, self._flat(probe, axes)).run(passes)
+    def short(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> Trial:
+        """A short reconstruction: slower than `agreement`, but it forgives a rough probe."""
+        (trial := Trial(self._operator, self.engine, self._flat(probe, axes))).run(passes)
+        return trial
 
     def thick_misfit(self, probe: np.ndarray, axes: np.ndarray, slices: int, pure_phase: bool) -> float:
         """After a short reconstruction in so many slices, under a probe that stays as it is."""

@@ -11,11 +11,11 @@ from scipy import fft, ndimage
 from ptychonb import Reconstruction, reconstruct
 from ptychonb.model.blocks import block_sums, enlarged_rows
 from ptychonb.model.filters import quick_length
+from ptychonb.model.roughness import roughness_of, sampled_amplitudes
 from ptychonb.run import refinement
 from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.patterns import fermat
 from ptychonb.solvers import state
-from ptychonb.solvers.smooth_step import roughness_of
 
 
 @pytest.mark.parametrize("pitch", [1, 2, 5, 16])
@@ -106,7 +106,7 @@ def test_the_misfit_that_counting_leaves(photons, unit):
 def test_a_mask_does_not_make_the_frames_look_smooth(rolling):
     def roughness(mask):
         run = Reconstruction(replace(rolling.scan, mask=mask), probe=rolling.truth.probe, threads=1)._run
-        return roughness_of(run.operator, run.state.estimate)
+        return roughness_of(sampled_amplitudes(run.operator))
 
     whole, rows = roughness(None), np.indices((48, 48))[0]
     assert roughness(np.random.default_rng(0).random((48, 48)) < 0.5) == pytest.approx(whole, rel=0.3)

@@ -1,0 +1,109 @@
+"""A long step on the two phases that near-field frames hardly show: see `Fringes`.
+
+A pass of rPIE mends only about the share of an error that the frames show, which for the object's largest
+features is a thousandth. So long a step needs the exact gradient: the pass's own change is too noisy.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.fft import fft2, ifft2
+
+from ..model.blocks import block_sums, enlarged_rows, grid_for
+from ..model.estimate import Estimate, Fit
+from ..model.filters import filter_image, inner, polar
+from ..model.fringes import Fringes
+from ..model.operator import Operator
+from ..model.preconditioners import illumination
+from ..scan.statistics import typical_intensity
+from .engines import Engine
+from .engines.gradient import gradients
+from .problem import Problem
+
+LEAST_SHARE = 1e-4
+"""It is added to each: a ramp shows not at all."""
+DIM = 0.5
+"""Of the typical light. It is added before dividing by that."""
+BLOCKS = 2
+"""In the first Fresnel zone. The pass mends all that is finer."""
+SHORT_OF_BEST = 0.8
+"""Of the best length along the step, for momentum follows it."""
+
+
+def with_near_field_step(
+    engine: Engine, fringes: Fringes, problem: Problem, estimate: Estimate, step: float
+) -> Fit:
+    """A pass of the engine, and then that step, as far as a parabola through the loss says."""
+    fit, problem = engine(problem, estimate, step), replace(problem, refine_positions=False)
+    before, of_object, of_probe = gradients(problem, estimate)
+    turns: list[_ObjectTurn | _ProbeTurn] = [_ObjectTurn(problem.operator, fringes, estimate, of_object)]
+    if of_probe is not None:
+        turns.append(_ProbeTurn(problem.operator, fringes, estimate, of_probe))
+    del of_object
+
+    for turn in turns:
+        turn.make(1.0)
+    slope = 2 * sum(turn.slope for turn in turns) / problem.operator.data.statistics.total
+    curvature = 2 * (problem.measure(estimate).loss - before.loss - slope)
+    if 0 < (wanted := -SHORT_OF_BEST * slope) < curvature:
+        for turn in turns:
+            turn.make(wanted / curvature - 1)
+    return fit
+
+
+class _ObjectTurn:
+    """object *= exp(i phase). The gradient is lost."""
+
+    def __init__(
+        self, operator: Operator, fringes: Fringes, estimate: Estimate, gradient: np.ndarray
+    ) -> None:
+        self._object = obj = estimate.object
+        self._pitch = pitch = max(int(np.sqrt(fringes.reach_px2.min()) / BLOCKS), 1)
+        grid = grid_for(obj.shape, pitch)
+        np.multiply(np.conjugate(gradient, out=gradient), obj, out=gradient)
+        slopes = -block_sums(gradient.imag, pitch, grid)
+        intensity = np.square(np.abs(obj, out=gradient.real), out=gradient.real)
+        intensity *= illumination(operator, estimate)
+        self._phase = _descent(slopes, block_sums(intensity, pitch, grid), fringes.object_share(grid, pitch))
+        self.slope = inner(self._phase, slopes)
+
+    def make(self, length: float) -> None:
+        for rows, phase in enlarged_rows(self._phase, self._pitch, self._object.shape):
+            self._object[rows] *= polar(1, length * phase)
+
+
+class _ProbeTurn:
+    """The same for the probe, where it meets the detector."""
+
+    def __init__(
+        self, operator: Operator, fringes: Fringes, estimate: Estimate, gradient: np.ndarray
+    ) -> None:
+        shape, self._probe = operator.scan.frame_shape, estimate.probe
+        self._transfer = operator.scan.geometry.transfer(shape).astype(operator.dtype)
+        self._waves = _propagated(estimate.probe, self._transfer)
+        slopes = (_propagated(gradient, self._transfer) * self._waves.conj()).imag.sum(axis=0)
+        light = (np.abs(self._waves) ** 2).sum(axis=0)
+        light *= operator.data.statistics.total / light.sum(dtype=float)
+        self._phase = _descent(slopes, light, fringes.probe_share(shape))
+        self.slope = inner(self._phase, slopes)
+
+    def make(self, length: float) -> None:
+        self._waves *= polar(1, length * self._phase)
+        self._probe[...] = _propagated(self._waves, self._transfer.conj())
+
+
+def _descent(slopes: np.ndarray, light: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """-G light^-1 G slopes, where G^2 = 1 / share - 1 leaves to the pass what that can do.
+
+    With the light outside, its speckles would make the step rough.
+    """
+    phase, gain = -slopes, np.sqrt(np.maximum(1 / (share + LEAST_SHARE) - 1, 0), dtype=slopes.dtype)
+    gain[0, 0] = 0  # an even phase has no slope but rounding's
+    filter_image(phase, gain)
+    phase /= light + DIM * typical_intensity(light)
+    filter_image(phase, gain)
+    return phase
+
+
+def _propagated(waves: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+    return ifft2(fft2(waves, norm="ortho") * transfer, norm="ortho")
