@@ -94,7 +94,7 @@ Doubt = tuple[int, str]
 
 def judge(operator: Operator, state: State, options: Options) -> Verdict:
     """Every rank of a run must call it, and gets the same."""
-    evidence = operator.comm.broadcast(_evidence(operator, state))
+    evidence = operator.comm.broadcast(_evidence(operator, state, options))
     if operator.pupil is None:
         doubts = list(_about_model(operator, state, options, evidence))
     else:
@@ -109,7 +109,7 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
     return operator.comm.broadcast(Verdict(GRADES[max(grades)], list(dict.fromkeys(reasons)), evidence))
 
 
-def _evidence(operator: Operator, state: State) -> dict[str, float]:
+def _evidence(operator: Operator, state: State, options: Options) -> dict[str, float]:
     residuals, schedule = Residuals.of(*sample(operator, state.estimate)), state.schedule
     noise = schedule.noise.error if schedule.noise and schedule.regularised is not None else 0.0
     if operator.comm.broadcast(_most_noise(noise, residuals.unexplained_scatter) > NOISE[0] / 2):
@@ -121,7 +121,7 @@ def _evidence(operator: Operator, state: State) -> dict[str, float]:
         "noise": noise,
         "overlap": overlap_of(light, state.estimate.probe_intensity),
     }
-    if operator.scan.geometry.propagation == "near":
+    if operator.scan.geometry.propagation == "near" and not options.pure_phase:
         variance = Fringes.of(operator).phase_noise(light, residuals.noise())
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
     return evidence
@@ -150,6 +150,8 @@ def _about_model(
         yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
         yield 1, "It was still changing in the last passes: give more, or leave out --passes."
+    elif evidence.get("phase_noise", 0) > PHASE_NOISE:  # last, for what a model misses would count as noise
+        yield 1, TOO_EVEN
 
 
 def _about_data(
@@ -168,8 +170,6 @@ def _about_data(
         yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
-    if evidence.get("phase_noise", 0) > PHASE_NOISE and not options.pure_phase:
-        yield 1, TOO_EVEN
     if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
 

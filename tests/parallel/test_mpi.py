@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import kinds
 import numpy as np
 import pytest
 from reference import assert_close
@@ -150,3 +151,25 @@ def test_without_mpi4py_or_a_communicator(path, tmp_path, monkeypatch, capsys):
     assert "needs mpi4py" in capsys.readouterr().err
     with pytest.raises(InputError, match="communicator must be"):
         reconstruct(load(path), communicator=2)
+
+
+NEAR_FIELD = """
+import sys
+from mpi4py import MPI
+import ptychonb
+
+result = ptychonb.reconstruct(ptychonb.load(sys.argv[1], near_field=True), communicator=MPI.COMM_WORLD)
+result.save(f"{sys.argv[2]}/{MPI.COMM_WORLD.rank}.h5")
+"""
+
+
+@needs_mpi
+def test_ranks_take_the_same_long_step_in_the_near_field(tmp_path):
+    case = kinds.overfilled_detector(np.random.default_rng(0))
+    write_cxi(tmp_path / "scan.cxi", case.scan)
+    ran = launch(2, "-c", NEAR_FIELD, tmp_path / "scan.cxi", tmp_path)
+    assert ran.returncode == 0, ran.stderr
+    first, second = (Result.load(tmp_path / f"{rank}.h5") for rank in range(2))
+    assert_close(first.object, second.object)
+    assert_close(first.probe, second.probe)
+    assert case.error(first) < case.limit

@@ -1,0 +1,97 @@
+"""The long step on the phases that near-field frames hardly show, and the doubt where they show too little."""
+
+import kinds
+import numpy as np
+import pytest
+from reference import assert_close, intensity, operator_of
+
+from ptychonb import Geometry, Reconstruction, reconstruct
+from ptychonb.model.fringes import Fringes
+from ptychonb.run import refinement
+from ptychonb.run.verdict import TOO_EVEN
+from ptychonb.simulation.patterns import fermat
+
+
+def hills(seed, reach_px2=12, diffuser_rad=0.4, height_rad=1.0, photons=1e4, **settings):
+    """Several Fresnel zones wide, under a beam that stays clear of the detector's edge. Photons are a pixel's."""
+
+    def body(rng, shape):
+        return (kinds.tissue(rng, shape) * np.exp(0.5j * kinds.smooth_noise(rng, shape, 10))) ** height_rad
+
+    rng = np.random.default_rng(seed)
+    radius_px = np.hypot(*np.indices((64, 64)) - 32)
+    probe = np.exp(diffuser_rad * (1j + 0.15) * kinds.smooth_noise(rng, (64, 64), 2) - (radius_px / 23) ** 8)
+    geometry = Geometry(1e-10, reach_px2 / 100, 1e-6, "near")
+    return kinds.measured(
+        rng, probe, 7 * fermat(50), body, geometry=geometry, photons=photons * probe.size, **settings
+    )
+
+
+def true_frames(case, obj=1, probe=None):
+    truth = case.truth
+    probe = truth.probe if probe is None else probe
+    return np.array([intensity(case.scan.geometry, truth.object * obj, probe, at) for at in truth.positions_px])
+
+
+def curvature(case, size, **change):
+    """The misfit that a change makes, over its mean square."""
+    before, after = true_frames(case), true_frames(case, **change)
+    return ((np.sqrt(after) - np.sqrt(before)) ** 2).sum() / before.sum() / size
+
+
+@pytest.mark.parametrize("cycles", [2, 4, 8])
+@pytest.mark.parametrize(("reach_px2", "diffuser_rad"), [(12, 0.05), (12, 0.8), (30, 0.4)])
+def test_the_shares_against_the_forward_model(reach_px2, diffuser_rad, cycles):
+    case = hills(0, reach_px2, diffuser_rad, photons=1e7)
+    fringes, truth = Fringes.of(operator_of(case.scan)), case.truth
+
+    def ripple(count):
+        return np.exp(0.01j * np.sqrt(2) * np.cos(2 * np.pi * cycles / 128 * np.arange(count) + 1))
+
+    shown = curvature(case, 0.01**2, obj=ripple(truth.object.shape[1]))
+    assert 0.5 < fringes.object_share((128, 128), 1)[0, cycles] / shown < 2
+
+    transfer = case.scan.geometry.transfer((64, 64))
+    at_detector = np.fft.ifft2(np.fft.fft2(truth.probe) * transfer) * ripple(64)
+    shown = curvature(case, 0.01**2, probe=np.fft.ifft2(np.fft.fft2(at_detector) / transfer))
+    assert 0.5 < fringes.probe_share((64, 64))[0, cycles // 2] / shown < 2
+
+
+@pytest.mark.parametrize("options", [{}, {"modes": 2}, {"fix_probe": True}], ids=str)
+def test_large_features_arrive(options, monkeypatch):
+    case = hills(1)
+    options = {"probe": case.truth.probe if "fix_probe" in options else None, "threads": 1, **options}
+    result = reconstruct(case.scan, **options)
+    assert case.error(result) < 0.002 and result.verdict["image"] == "good"
+    monkeypatch.setattr(refinement, "with_near_field_step", lambda engine, _, *rest: engine(*rest))
+    assert case.error(reconstruct(case.scan, passes=len(result.misfit), **options)) > 5 * case.error(result)
+
+
+def test_it_resumes(tmp_path):
+    scan = hills(2).scan
+    run = Reconstruction(scan, threads=1)
+    list(run)[5].save(tmp_path / "r.h5")
+    resumed = reconstruct(scan, output=tmp_path / "r.h5", resume=True, threads=1)
+    assert_close(resumed.object, run.result().object, 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_object_is_regularised_and_gets_no_background(seed):
+    case = hills(seed, reach_px2=50, height_rad=0.15, photons=100)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < 0.05 and result.background is None
+    assert result.verdict["image"] == "good" and result.verdict["evidence"]["noise"] > 0
+
+
+@pytest.mark.parametrize(("diffuser_rad", "is_fixed"), [(0, False), (1, True)])
+def test_an_even_beam_is_doubted_and_a_diffuser_cures_it(diffuser_rad, is_fixed):
+    case = hills(3, diffuser_rad=diffuser_rad, height_rad=0.3, photons=300)
+    result = reconstruct(case.scan, threads=1)
+    assert (case.error(result) < 0.03) == is_fixed == (TOO_EVEN not in result.verdict["reasons"])
+
+
+def test_wrong_positions_are_not_blamed_on_the_beam():
+    case = hills(4, diffuser_rad=0.1, position_error_px=2)
+    verdict = reconstruct(case.scan, threads=1).verdict
+    assert verdict["evidence"]["phase_noise"] > 0.01
+    assert verdict["image"] != "good" and TOO_EVEN not in verdict["reasons"]
