@@ -18,6 +18,7 @@ from ..solvers.annealing import has_settled
 from ..solvers.constraints import constrain
 from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import contrast, is_featureless
+from ..solvers.engines import Engine
 from ..solvers.leeway import with_leeway
 from ..solvers.loop import Solver, refine
 from ..solvers.near_field_step import with_near_field_step
@@ -125,8 +126,11 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
-    if has_long_steps and operator.scan.geometry.propagation == "near":
-        solver = replace(solver, engine=partial(with_near_field_step, solver.engine, Fringes.of(operator)))
+    fringes = (
+        Fringes.of(operator) if has_long_steps and operator.scan.geometry.propagation == "near" else None
+    )
+    if fringes:
+        solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes))
     if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
         solver = replace(solver, held_passes=HELD_PASSES)
     if options.is_thick and problem.aperture:
@@ -154,7 +158,16 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
                 state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
     if state.schedule.regularised is None:
         yield from refine(solver, problem, state)
-        return
+    else:
+        yield from _regularised_passes(problem, solver, state, options, fringes)
+
+
+def _regularised_passes(
+    problem: Problem, solver: Solver, state: State, options: Options, fringes: Fringes | None
+) -> Iterator[None]:
+    engine: Engine = partial(regularised_descent, options.regularise or 1.0, state)
+    if fringes and not problem.fix_probe:  # the object's own steps know their curvature
+        engine = partial(with_near_field_step, engine, fringes, turns_object=False)
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
     is_done = solver.is_done if options.passes else has_come_to_rest
 
@@ -162,7 +175,6 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
         return is_done(state) or state.schedule.passes >= state.schedule.next_look
 
     while (noise := state.schedule.noise) and not is_done(state):
-        engine = partial(regularised_descent, options.regularise or 1.0, state)
         noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
         yield from refine(Solver(engine, Steady(), is_stale, unknowns), noisy, state)
         if not is_done(state):

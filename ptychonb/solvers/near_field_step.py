@@ -31,12 +31,19 @@ SHORT_OF_BEST = 0.8
 
 
 def with_near_field_step(
-    engine: Engine, fringes: Fringes, problem: Problem, estimate: Estimate, step: float
+    engine: Engine,
+    fringes: Fringes,
+    problem: Problem,
+    estimate: Estimate,
+    step: float,
+    turns_object: bool = True,
 ) -> Fit:
     """A pass of the engine, and then that step, as far as a parabola through the loss says."""
     fit, problem = engine(problem, estimate, step), replace(problem, refine_positions=False)
     before, of_object, of_probe = gradients(problem, estimate)
-    turns: list[_ObjectTurn | _ProbeTurn] = [_ObjectTurn(problem.operator, fringes, estimate, of_object)]
+    turns: list[_ObjectTurn | _ProbeTurn] = []
+    if turns_object:
+        turns.append(_ObjectTurn(problem.operator, fringes, estimate, of_object))
     if of_probe is not None:
         turns.append(_ProbeTurn(problem.operator, fringes, estimate, of_probe))
     del of_object

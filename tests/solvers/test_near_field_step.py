@@ -1,4 +1,6 @@
-"""The long step on the phases that near-field frames hardly show, and the doubt where they show too little."""
+"""The long step on the phases that near-field frames hardly show, and the doubt if they show too little."""
+
+from dataclasses import replace
 
 import kinds
 import numpy as np
@@ -12,8 +14,8 @@ from ptychonb.run.verdict import TOO_EVEN
 from ptychonb.simulation.patterns import fermat
 
 
-def hills(seed, reach_px2=12, diffuser_rad=0.4, height_rad=1.0, photons=1e4, **settings):
-    """Several Fresnel zones wide, under a beam that stays clear of the detector's edge. Photons are a pixel's."""
+def hills(seed, reach_px2=12, diffuser_rad=0.4, height_rad=1.0, photons=1e4):
+    """Several Fresnel zones wide, under a beam clear of the detector's edge, with photons for each pixel."""
 
     def body(rng, shape):
         return (kinds.tissue(rng, shape) * np.exp(0.5j * kinds.smooth_noise(rng, shape, 10))) ** height_rad
@@ -22,15 +24,15 @@ def hills(seed, reach_px2=12, diffuser_rad=0.4, height_rad=1.0, photons=1e4, **s
     radius_px = np.hypot(*np.indices((64, 64)) - 32)
     probe = np.exp(diffuser_rad * (1j + 0.15) * kinds.smooth_noise(rng, (64, 64), 2) - (radius_px / 23) ** 8)
     geometry = Geometry(1e-10, reach_px2 / 100, 1e-6, "near")
-    return kinds.measured(
-        rng, probe, 7 * fermat(50), body, geometry=geometry, photons=photons * probe.size, **settings
-    )
+    return kinds.measured(rng, probe, 7 * fermat(50), body, geometry=geometry, photons=photons * probe.size)
 
 
 def true_frames(case, obj=1, probe=None):
     truth = case.truth
     probe = truth.probe if probe is None else probe
-    return np.array([intensity(case.scan.geometry, truth.object * obj, probe, at) for at in truth.positions_px])
+    return np.array(
+        [intensity(case.scan.geometry, truth.object * obj, probe, at) for at in truth.positions_px]
+    )
 
 
 def curvature(case, size, **change):
@@ -67,19 +69,21 @@ def test_large_features_arrive(options, monkeypatch):
     assert case.error(reconstruct(case.scan, passes=len(result.misfit), **options)) > 5 * case.error(result)
 
 
-def test_it_resumes(tmp_path):
-    scan = hills(2).scan
+@pytest.mark.parametrize("photons", [1e4, 30])
+def test_it_resumes(photons, tmp_path):
+    scan = hills(2, photons=photons).scan
     run = Reconstruction(scan, threads=1)
-    list(run)[5].save(tmp_path / "r.h5")
+    list(run)[-4].save(tmp_path / "r.h5")
     resumed = reconstruct(scan, output=tmp_path / "r.h5", resume=True, threads=1)
     assert_close(resumed.object, run.result().object, 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_weak_object_is_regularised_and_gets_no_background(seed):
+    """Its probe is still to be found when the regularised passes begin."""
     case = hills(seed, reach_px2=50, height_rad=0.15, photons=100)
     result = reconstruct(case.scan, threads=1)
-    assert case.error(result) < 0.05 and result.background is None
+    assert case.error(result) < 0.025 and result.background is None
     assert result.verdict["image"] == "good" and result.verdict["evidence"]["noise"] > 0
 
 
@@ -91,7 +95,8 @@ def test_an_even_beam_is_doubted_and_a_diffuser_cures_it(diffuser_rad, is_fixed)
 
 
 def test_wrong_positions_are_not_blamed_on_the_beam():
-    case = hills(4, diffuser_rad=0.1, position_error_px=2)
-    verdict = reconstruct(case.scan, threads=1).verdict
+    scan = hills(4, diffuser_rad=0.1).scan
+    errors_m = np.random.default_rng(0).normal(0, 2e-6, scan.positions_m.shape)
+    verdict = reconstruct(replace(scan, positions_m=scan.positions_m + errors_m), threads=1).verdict
     assert verdict["evidence"]["phase_noise"] > 0.01
     assert verdict["image"] != "good" and TOO_EVEN not in verdict["reasons"]
