@@ -28,6 +28,7 @@ from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
+from ..solvers.regularisation.probe import restore_tails
 from ..solvers.regularisation.shares import affordable_shares
 from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import NO_LOSS_YET, Schedule, State
@@ -48,6 +49,8 @@ GROWING = 4
 """Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
 BIASED = 0.2
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
+DRAINING = 2
+"""Likewise. Where that loss would lose so much, its passes do more harm than good."""
 FAINT = 0.03
 """Of the image's variance.
 
@@ -144,9 +147,15 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     def is_late(state: State) -> bool:
         return has_settled(state) or len(state.misfits) >= halfway
 
+    def drains_probe(state: State) -> bool:
+        """Of the faint tails that it has from the mean frame. Another probe needs the engine to fit that."""
+        has_tails = is_thin_and_far and _is_probe_open(problem, options) and options.semi_angle is None
+        noise = operator.data.statistics.counting_misfit
+        return has_tails and bool(state.misfits) and _is_biased(state, options, noise, DRAINING)
+
     def is_due(state: State) -> bool:
         passes = state.schedule.passes
-        is_ready = is_late(state) or passes >= _harmless_passes(operator, state)
+        is_ready = is_late(state) or passes >= _harmless_passes(operator, state) or drains_probe(state)
         return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
@@ -259,13 +268,9 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
     )
 
 
-def _is_biased(state: State, options: Options) -> bool:
+def _is_biased(state: State, options: Options, misfit: float, share: float) -> bool:
     """The loss of amplitudes leaves as much light out of the model as the noise adds to the misfit."""
-    return (
-        options.noise == "auto"
-        and not state.schedule.offset
-        and state.schedule.last_loss > BIASED * contrast(state.estimate)
-    )
+    return options.noise == "auto" and not state.schedule.offset and misfit > share * contrast(state.estimate)
 
 
 def _look_at_noise(problem: Problem, state: State, options: Options, least: float = NOISY) -> None:
@@ -299,7 +304,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
         state.schedule.recent = []
-    elif is_noisy or is_wanted or _is_biased(state, options):
+    elif is_noisy or is_wanted or _is_biased(state, options, state.schedule.last_loss, BIASED):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )
@@ -307,6 +312,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         wiener_filter(problem, state.estimate, spectrum, prior, options.regularise or 1.0)
         if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
             hold_to_aberrations(problem.aperture, state.estimate)
+        if options.is_thin_and_far(problem.operator.scan) and not problem.fix_probe:
+            restore_tails(with_leeway(problem, state), state.estimate)
         shares = affordable_shares(state.estimate, spectrum.overlap)
         state.schedule = Schedule(
             passes=passes,

@@ -1,8 +1,12 @@
-"""The probe in a regularised pass: a long step on its slow part, and a fading of what is only noise."""
+"""The probe in regularised passes: its tails, a long step on its slow part, and a fading of mere noise."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2, ifftshift, rfftfreq
 
+from ...kernels.detector import EXPECTED
+from ...kernels.statistics import SUM
 from ...model.estimate import Estimate
 from ...model.filters import filter_image
 from ..contrast import speckle_px2
@@ -16,6 +20,22 @@ LOOSE = 4
 
 The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
 """
+
+
+def restore_tails(problem: Problem, estimate: Estimate) -> None:
+    """spectrum *= sqrt(sum y / sum m), over the frames, in the far field.
+
+    The loss of amplitudes drains the angles that get under a count. The object's steps are the longer there,
+    so it would make up for that light, with the scan's own pattern.
+    """
+    statistics = problem.operator.data.statistics
+    gain = (
+        estimate.gain if estimate.gain.size else np.ones_like(statistics.mean_frame)
+    )  # for the pixels' sums
+    expected = problem.measure(replace(estimate, gain=gain)).pixel_sums[EXPECTED]
+    seen = np.maximum(statistics.pixels[SUM], 0)
+    factor = np.sqrt((seen + statistics.one_count) / (expected + statistics.one_count))
+    estimate.probe[...] = ifft2(fft2(estimate.probe, norm="ortho") * ifftshift(factor), norm="ortho")
 
 
 def regularise_probe(
