@@ -1,0 +1,193 @@
+"""When a run looks at its noise, and the regularised passes that follow if that shows in the image."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..kernels.detector import POISSON
+from ..model.fringes import Fringes
+from ..model.operator import Operator
+from ..model.residuals import Residuals, sample
+from ..model.sweep import Rule
+from ..solvers.annealing import has_settled
+from ..solvers.contrast import contrast
+from ..solvers.engines import Engine
+from ..solvers.leeway import with_leeway
+from ..solvers.loop import Solver, refine
+from ..solvers.near_field_step import with_near_field_step
+from ..solvers.problem import Problem
+from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
+from ..solvers.regularisation.lens import hold_to_aberrations
+from ..solvers.regularisation.prior import measure_noise, wiener_filter
+from ..solvers.regularisation.probe import restore_tails
+from ..solvers.regularisation.shares import affordable_shares
+from ..solvers.state import NO_LOSS_YET, Schedule, State
+from ..solvers.stopping import MOST_PASSES
+from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
+from .options import Options
+
+log = logging.getLogger(__name__)
+
+NOISY = 0.01
+"""Regularising must take out this share of the image's variance.
+
+Less is not seen, and not worth its passes.
+"""
+GROWING = 4
+"""Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
+BIASED = 0.2
+"""Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
+DRAINING = 2
+"""Likewise. Where that loss would lose so much, its passes do more harm than good."""
+FAINT = 0.03
+"""Of the image's variance.
+
+If noise leaves more uncertain, it also hides all of a lens but its aberrations.
+"""
+MOST_STRUCTURE = 0.25
+"""Of the residuals. With more they are the model's errors, and smoothing those away would only hide them."""
+BRIGHT = 0.2
+"""Of a thick crystal's first misfit. If noise leaves less, it is not worth a pass to measure."""
+CLEAN = 0.005
+"""Of the object's variance. A smaller misfit leaves no noise that shows, even with little overlap."""
+EARLY_LOOKS = 6
+"""The most passes between looks while the engine is fitting a background's noise bit by bit."""
+SECOND_LOOK = 4
+"""After these regularised passes the noise is measured again: the large steps had added their own."""
+LATER_LOOKS = 8
+"""And then so often: the curvature changes as the model lights the dark field."""
+FEWEST_PASSES = 8
+"""A run of fewer is not regularised unasked: half of them would not be enough to settle."""
+FEWEST_FRAMES = 16
+"""Nor is a scan of fewer, whose halves would differ by more than noise."""
+LARGE_OBJECT = 2**23
+"""Pixels. A larger one gives up its momentum for the memory that measuring the noise takes."""
+
+
+def refine_until_noise_shows(
+    problem: Problem, solver: Solver, state: State, options: Options, is_from_frames: bool
+) -> Iterator[None]:
+    """Or is known not to. A probe that `is_from_frames` needs no engine to fit their mean."""
+    operator, halfway = problem.operator, (options.passes or np.inf) / 2
+
+    def is_late(state: State) -> bool:
+        return has_settled(state) or len(state.misfits) >= halfway
+
+    def would_drain(state: State) -> bool:
+        is_exposed = is_from_frames and bool(state.misfits) and _may_have_tails(problem, state, options)
+        return is_exposed and _is_biased(state, options, operator.data.statistics.counting_misfit, DRAINING)
+
+    def is_due(state: State) -> bool:
+        passes = state.schedule.passes
+        is_ready = is_late(state) or passes >= harmless_passes(operator, state) or would_drain(state)
+        return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
+
+    while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
+        yield from refine(replace(solver, is_done=is_due), problem, state)
+        if not solver.is_done(state):
+            _look_at_noise(problem, state, options, 0.0 if state.schedule.is_noisy else NOISY)
+            if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
+                state.schedule.noise, passes = None, state.schedule.passes
+                state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
+
+
+def regularised_passes(
+    problem: Problem, solver: Solver, state: State, options: Options, fringes: Fringes | None
+) -> Iterator[None]:
+    engine: Engine = partial(regularised_descent, options.regularise or 1.0, state)
+    if fringes and not problem.fix_probe:  # the object's own steps know their curvature
+        engine = partial(with_near_field_step, engine, fringes, turns_object=False)
+    unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
+    is_done = solver.is_done if options.passes else has_come_to_rest
+
+    def is_stale(state: State) -> bool:
+        return is_done(state) or state.schedule.passes >= state.schedule.next_look
+
+    while (noise := state.schedule.noise) and not is_done(state):
+        noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
+        yield from refine(Solver(engine, Steady(), is_stale, unknowns), noisy, state)
+        if not is_done(state):
+            _look_at_noise(problem, state, options)
+
+
+def harmless_passes(operator: Operator, state: State) -> float:
+    """How many the engine may make before it fits a threshold's zeros or a background's noise."""
+    if operator.data.statistics.threshold:
+        return 1
+    return FIRST_PASS if state.estimate.background.size else np.inf
+
+
+def _may_regularise(operator: Operator, options: Options) -> bool:
+    is_long = (options.passes or np.inf) >= FEWEST_PASSES and len(operator.scan) >= FEWEST_FRAMES
+    return (
+        options.may_regularise
+        and operator.pupil is None
+        and (is_long or (bool(options.regularise) and len(operator.scan) > 1))
+    )
+
+
+def _may_have_tails(problem: Problem, state: State, options: Options) -> bool:
+    """Whether the faint light that all frames share is the probe's to fit."""
+    is_free = not (problem.fix_probe or state.estimate.background.size)
+    return is_free and options.is_thin_and_far(problem.operator.scan)
+
+
+def _is_biased(state: State, options: Options, misfit: float, share: float) -> bool:
+    """The loss of amplitudes leaves as much light out of the model as the noise adds to the misfit."""
+    return options.noise == "auto" and not state.schedule.offset and misfit > share * contrast(state.estimate)
+
+
+def _look_at_noise(problem: Problem, state: State, options: Options, least: float = NOISY) -> None:
+    """Measure it, and go over to regularised passes if it shows in the image."""
+    threshold = problem.operator.data.statistics.threshold
+    is_wanted = options.regularise or threshold or state.schedule.regularised is not None
+    # Until a pass has gained, the object's variance is not known.
+    is_clean = state.schedule.has_gained and state.schedule.safe_misfit < CLEAN * state.schedule.variance
+    if is_clean and least and not (is_wanted or state.estimate.background.size):  # which dilutes the misfit
+        state.schedule.next_look = state.schedule.passes + MOST_PASSES
+        return
+    residuals = Residuals.of(*sample(problem.operator, state.estimate))
+    noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
+    is_bright = state.schedule.is_explained and state.misfits[-1] < BRIGHT * state.misfits[0]
+    del residuals
+    if (structure > MOST_STRUCTURE or is_bright) and not is_wanted:
+        state.schedule.next_look = 2 * state.schedule.passes + 1
+        return
+    if options.noise == "auto":
+        problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
+    if state.estimate.object.size > LARGE_OBJECT:
+        state.previous = state.safe = None
+    measured = measure_noise(
+        with_leeway(replace(problem, refine_positions=False), state), state.estimate, noise
+    )
+    spectrum, prior = problem.operator.comm.broadcast(measured)
+    state.schedule.noise = spectrum
+    gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
+    # The model's errors were counted as noise, in a variance that enters these shares squared.
+    is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
+    if state.schedule.regularised is not None:  # the loss has changed a little
+        state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
+        state.schedule.recent = []
+    elif is_noisy or is_wanted or _is_biased(state, options, state.schedule.last_loss, BIASED):
+        log.info(
+            "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
+        )
+        passes, state.previous, state.safe = state.schedule.passes, None, None
+        wiener_filter(problem, state.estimate, spectrum, prior, options.regularise or 1.0)
+        if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
+            hold_to_aberrations(problem.aperture, state.estimate)
+        if _may_have_tails(problem, state, options):
+            restore_tails(with_leeway(problem, state), state.estimate)
+        shares = affordable_shares(state.estimate, spectrum.overlap)
+        state.schedule = Schedule(
+            passes=passes,
+            offset=state.schedule.offset,
+            variance=state.schedule.variance,
+            next_look=passes + (SECOND_LOOK if shares == 1 else SECOND_LOOK // 2),
+            shares=shares,
+            noise=spectrum,
+            regularised=0,
+        )
