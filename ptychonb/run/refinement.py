@@ -84,10 +84,8 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
-    fringes = (
-        Fringes.of(operator) if has_long_steps and operator.scan.geometry.propagation == "near" else None
-    )
-    if fringes:
+    is_near = operator.scan.geometry.propagation == "near"
+    if fringes := Fringes.of(operator) if has_long_steps and is_near else None:
         solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes))
     if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
         solver = replace(solver, held_passes=HELD_PASSES)

@@ -29,9 +29,8 @@ def restore_tails(problem: Problem, estimate: Estimate) -> None:
     so it would make up for that light, with the scan's own pattern.
     """
     statistics = problem.operator.data.statistics
-    gain = (
-        estimate.gain if estimate.gain.size else np.ones_like(statistics.mean_frame)
-    )  # for the pixels' sums
+    # Only a sweep with a gain or a background sums over each pixel.
+    gain = estimate.gain if estimate.gain.size else np.ones_like(statistics.mean_frame)
     expected = problem.measure(replace(estimate, gain=gain)).pixel_sums[EXPECTED]
     seen = np.maximum(statistics.pixels[SUM], 0)
     factor = np.sqrt((seen + statistics.one_count) / (expected + statistics.one_count))
