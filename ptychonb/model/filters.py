@@ -1,4 +1,4 @@
-"""Real images and their half spectra, with few copies.
+"""Images and their spectra: half spectra for real ones, with few copies.
 
 Without a norm, NumPy would work in double precision.
 """
@@ -6,7 +6,7 @@ Without a norm, NumPy would work in double precision.
 import itertools
 
 import numpy as np
-from numpy.fft import fft, fftfreq, ifft, irfft, rfft, rfftfreq
+from numpy.fft import fft, fft2, fftfreq, ifft, ifft2, irfft, rfft, rfftfreq
 
 QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
 """Of a part of the detector: the quickest for the sweep. A smaller one would round positions too much."""
@@ -39,6 +39,11 @@ def image_of(spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
     """The spectrum is lost."""
     ifft(spectrum, axis=-2, norm="ortho", out=spectrum)
     return irfft(spectrum, out.shape[-1], norm="ortho", out=out)
+
+
+def filtered(waves: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+    """Complex (..., H, W), with their spectra times this."""
+    return ifft2(fft2(waves, norm="ortho") * transfer, norm="ortho")
 
 
 def filter_image(image_inout: np.ndarray, transfer: np.ndarray) -> None:

@@ -7,11 +7,10 @@ features is a thousandth. So long a step needs the exact gradient: the pass's ow
 from dataclasses import replace
 
 import numpy as np
-from numpy.fft import fft2, ifft2
 
 from ..model.blocks import block_sums, enlarged_rows, grid_for
 from ..model.estimate import Estimate, Fit
-from ..model.filters import filter_image, inner, polar
+from ..model.filters import filter_image, filtered, inner, polar
 from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
@@ -87,8 +86,8 @@ class _ProbeTurn:
     ) -> None:
         shape, self._probe = operator.scan.frame_shape, estimate.probe
         self._transfer = operator.scan.geometry.transfer(shape).astype(operator.dtype)
-        self._waves = _propagated(estimate.probe, self._transfer)
-        slopes = (_propagated(gradient, self._transfer) * self._waves.conj()).imag.sum(axis=0)
+        self._waves = filtered(estimate.probe, self._transfer)
+        slopes = (filtered(gradient, self._transfer) * self._waves.conj()).imag.sum(axis=0)
         light = (np.abs(self._waves) ** 2).sum(axis=0)
         light *= operator.data.statistics.total / light.sum(dtype=float)
         self._phase = _descent(slopes, light, fringes.probe_share(shape))
@@ -96,7 +95,7 @@ class _ProbeTurn:
 
     def make(self, length: float) -> None:
         self._waves *= polar(1, length * self._phase)
-        self._probe[...] = _propagated(self._waves, self._transfer.conj())
+        self._probe[...] = filtered(self._waves, self._transfer.conj())
 
 
 def _descent(slopes: np.ndarray, light: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -110,7 +109,3 @@ def _descent(slopes: np.ndarray, light: np.ndarray, share: np.ndarray) -> np.nda
     phase /= light + DIM * typical_intensity(light)
     filter_image(phase, gain)
     return phase
-
-
-def _propagated(waves: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-    return ifft2(fft2(waves, norm="ortho") * transfer, norm="ortho")

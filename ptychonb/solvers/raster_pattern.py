@@ -13,6 +13,7 @@ from numpy.fft import fft2, fftfreq, ifft2
 
 from ..model.blocks import PIXELS_AT_ONCE
 from ..model.estimate import Estimate
+from ..model.filters import filtered
 from ..model.operator import Operator
 from ..model.raster import Raster
 from ..model.residuals import SAMPLE_PIXELS, sample
@@ -90,7 +91,7 @@ class _Cells:
         patch = obj[np.ix_(rows, cols)]
         frequency2 = np.add.outer(fftfreq(len(rows)) ** 2, fftfreq(len(cols)) ** 2, dtype=np.float32)
         blur = np.exp(-0.5 * float(np.pi * step_px) ** 2 * frequency2)
-        smooth = ifft2(fft2(patch, norm="ortho") * blur, norm="ortho")
+        smooth = filtered(patch, blur)
         return cls(patch[is_used], smooth[is_used], cells[is_used], parts, _bins(places[:, is_used]))
 
 

@@ -1,9 +1,10 @@
 """Far-field frames whose rim is masked measure nothing of the finest detail, which would then fit noise."""
 
 import numpy as np
-from numpy.fft import fft2, fftfreq, ifft2, ifftshift
+from numpy.fft import fftfreq, ifftshift
 
 from ...model.estimate import Estimate
+from ...model.filters import filtered
 from ...scan import Scan
 from ..problem import Problem
 
@@ -17,9 +18,7 @@ def keep_in_measured_band(problem: Problem, estimate: Estimate) -> None:
     if (measured := problem.measured_lines) is None:
         return
     if not problem.fix_probe:
-        estimate.probe[...] = ifft2(
-            fft2(estimate.probe, norm="ortho") * ifftshift(np.outer(*measured)), norm="ortho"
-        )
+        estimate.probe[...] = filtered(estimate.probe, ifftshift(np.outer(*measured)))
     pattern, shares = problem.operator.data.statistics.mean_frame * np.outer(*measured), []
     for axis, (lines, side) in enumerate(zip(measured, estimate.field_shape, strict=True)):
         by_shift = np.correlate(lines, pattern.sum(axis=1 - axis), "full") / pattern.sum()
@@ -28,7 +27,7 @@ def keep_in_measured_band(problem: Problem, estimate: Estimate) -> None:
         shares.append(np.interp(fftfreq(side) * len(lines), shifts_px, np.maximum(by_shift, by_shift[::-1])))
     is_seen = np.outer(*shares) >= SEEN
     for transmission in estimate.slices:
-        transmission[...] = ifft2(fft2(transmission, norm="ortho") * is_seen, norm="ortho")
+        transmission[...] = filtered(transmission, is_seen)
 
 
 def measured_lines(scan: Scan) -> list[np.ndarray] | None:

@@ -6,9 +6,9 @@ It shrinks with the step.
 """
 
 import numpy as np
-from numpy.fft import fft2, fftfreq, ifft2
+from numpy.fft import fftfreq
 
-from ...model.filters import polar
+from ...model.filters import filtered, polar
 from ..problem import Problem
 from ..state import State
 
@@ -50,7 +50,7 @@ def smooth_slices(strength: float, problem: Problem, state: State, step: float) 
         radii = 2 * np.hypot(fftfreq(slices.shape[1])[:, None], fftfreq(slices.shape[2]))
         transfer = (1 / (1 + step * RIM_DAMPING * radii**RIM_POWER)).astype(slices.real.dtype)
         for transmission in slices:
-            transmission[...] = ifft2(fft2(transmission, norm="ortho") * transfer, norm="ortho")
+            transmission[...] = filtered(transmission, transfer)
 
 
 def fill_dips(problem: Problem, state: State, step: float) -> None:

@@ -8,7 +8,7 @@ from numpy.fft import fft2, fftfreq, ifft2, ifftshift, rfftfreq
 from ...kernels.detector import EXPECTED
 from ...kernels.statistics import SUM
 from ...model.estimate import Estimate
-from ...model.filters import filter_image
+from ...model.filters import filter_image, filtered
 from ..contrast import speckle_px2
 from ..problem import Problem
 from ..pupil_step import turn_pupil
@@ -34,7 +34,7 @@ def restore_tails(problem: Problem, estimate: Estimate) -> None:
     expected = problem.measure(replace(estimate, gain=gain)).pixel_sums[EXPECTED]
     seen = np.maximum(statistics.pixels[SUM], 0)
     factor = np.sqrt((seen + statistics.one_count) / (expected + statistics.one_count))
-    estimate.probe[...] = ifft2(fft2(estimate.probe, norm="ortho") * ifftshift(factor), norm="ortho")
+    estimate.probe[...] = filtered(estimate.probe, ifftshift(factor))
 
 
 def regularise_probe(
