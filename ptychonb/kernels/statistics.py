@@ -10,6 +10,7 @@ from .packs.memory import load_as, load_whole, prefetch, store_whole
 CEILING = 0  # readings from here up are invalid
 PATTERN = 1  # what the amplitudes are correlated with
 COLUMN = 2  # each pixel's column
+GIVEN_IMAGES = 3
 # Its sums, both for each frame and for each pixel.
 SUM = 0
 COUNT = 1  # of valid readings
@@ -28,6 +29,11 @@ NONE_YET = 1e38
 """What LOWEST and FAINTEST start from."""
 
 _FRAMES_AT_ONCE = 16  # so that a row of the images stays in the first-level cache while it is used
+
+
+def packed_shape(frame_shape: tuple[int, ...]) -> tuple[int, int]:
+    """An odd number of packs, or the same pixel of every image would fall into one set of the cache."""
+    return frame_shape[0] | 1, LANES * (-(-frame_shape[1] // LANES) | 1)
 
 
 def packed_columns(width: int) -> np.ndarray:

@@ -8,7 +8,6 @@ import numpy as np
 from ..errors import InputError
 from ..kernels import statistics as sums
 from ..kernels.arrays import blank
-from ..kernels.packs.arithmetic import LANES
 from ..parallel.communicator import Communicator
 from ..parallel.threads import Threads
 from .cache import FrameCache
@@ -107,9 +106,10 @@ def measure_statistics(
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
     ranks, most_amplitude = RANKED_READINGS if for_screening else 1, 0.0
     real = np.float32 if pool.itemsize <= 2 else np.float64
-    columns, packed = sums.packed_columns(shape[1]), (shape[0], shape[1] + -shape[1] % LANES)
-    given, by_pixel = blank((3, *packed), real), blank((sums.HIGHEST + ranks, *packed), real)
-    given[sums.CEILING][:, columns], given[sums.COLUMN][:, columns] = ceilings, np.arange(shape[1])
+    pixels, packed = np.s_[..., : shape[0], sums.packed_columns(shape[1])], sums.packed_shape(shape)
+    images = blank((sums.GIVEN_IMAGES + sums.HIGHEST + ranks, *packed), real)
+    given, by_pixel = images[: sums.GIVEN_IMAGES], images[sums.GIVEN_IMAGES :]
+    given[sums.CEILING][pixels], given[sums.COLUMN][pixels] = ceilings, np.arange(shape[1])
     by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
     by_frame, pixel_totals = np.zeros((len(scan), sums.FRAME_COLUMNS)), np.zeros((sums.LOWEST, *packed))
 
@@ -122,15 +122,15 @@ def measure_statistics(
     with comm.collective():
         if len(frames) and for_screening:
             few = frames[np.linspace(0, len(frames) - 1, PATTERN_FRAMES).astype(int)]
-            given[sums.PATTERN][:, columns], most_amplitude = _usual_pattern(cache.pick(few), ceilings)
+            given[sums.PATTERN][pixels], most_amplitude = _usual_pattern(cache.pick(few), ceilings)
         for indices, slots in cache.groups(frames, is_read_once=True) if len(frames) else ():
             for part in (slice(k, k + EXACT_FRAMES) for k in range(0, len(slots), EXACT_FRAMES)):
                 found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
                 threads.run(partial(add_band, slots[part], found))
                 by_frame[indices[part]] = found.sum(axis=0)
-    by_pixel = by_pixel.take(columns, axis=2).astype(float, copy=False)
+    by_pixel = by_pixel[pixels].astype(float, order="C")
     visited = np.array([float(len(frames))])
-    by_pixel[: sums.LOWEST] = pixel_totals.take(columns, axis=2)
+    by_pixel[: sums.LOWEST] = pixel_totals[pixels]
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
         lows, highs = by_pixel[sums.LOWEST : sums.HIGHEST], by_pixel[sums.HIGHEST :]
