@@ -15,6 +15,7 @@ from ptychonb.model.sweep import Accumulate, Rule, Sweep
 from ptychonb.parallel.threads import Threads
 from ptychonb.scan.measurements import Measurements
 from ptychonb.solvers.engines import ENGINES
+from ptychonb.solvers.near_field_step import PASSES_PER_STEP
 from ptychonb.solvers.problem import Problem
 from ptychonb.start.spectral import Spectral, spectral_start
 
@@ -84,13 +85,19 @@ class Case:
     def build(self) -> Pass:
         scan, truth = measure(self.raster)
         start = replace(truth, object=np.ones_like(truth.object), probe=truth.probe.copy())
-        return KINDS[self.kind](scan, start, self.threads)
+        one = KINDS[self.kind](scan, start, self.threads)
+        return lambda: [one() for _ in range(self._passes)]
+
+    @property
+    def _passes(self) -> int:
+        """In a round. Where they take turns, the best time would be that of the cheaper one."""
+        return PASSES_PER_STEP if self.kind == "default" and self.raster.near else 1
 
     def floor(self, folder: Path | None = None) -> Pass:
         """One thread's share of the FFTs. Those that we add for fractional positions do not count."""
         ways = 1 if self.kind in ("forward", "adjoint") else 2
         ffts = len(self.raster) * self.raster.modes * ways * (2 if self.raster.near else 1)
-        return floor(self.raster.shape, ffts // self.threads, folder)
+        return floor(self.raster.shape, self._passes * ffts // self.threads, folder)
 
 
 def _operator(scan: Scan, start: Estimate, threads: int) -> Operator:

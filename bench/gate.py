@@ -30,6 +30,7 @@ CASES = {
         Case("whole_run", _short()),
         Case("rpie", _short(fractional=True)),
         Case("gradient_sweep", _short(near=True)),
+        Case("default", _short(near=True)),
         Case("rpie", _short(modes=4)),
         Case("gradient_sweep", _short((256, 256))),
     )

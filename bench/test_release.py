@@ -1,5 +1,6 @@
 """Whole commands on one thread, side by side with those of the last release, which git supplies."""
 
+import compileall
 import io
 import os
 import subprocess
@@ -54,6 +55,8 @@ def release(tmp_path_factory):
         pytest.skip(f"this checkout has no commit {RELEASE}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder := tmp_path_factory.mktemp("release"), filter="data")
+    for source in (folder, ROOT):  # as pip does. Without bytecode, each command would compile the package
+        compileall.compile_dir(source / "ptychonb", quiet=1)
     return folder
 
 

@@ -86,7 +86,7 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
     is_near = operator.scan.geometry.propagation == "near"
     if fringes := Fringes.of(operator) if has_long_steps and is_near else None:
-        solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes))
+        solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes, state))
     if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
         solver = replace(solver, held_passes=HELD_PASSES)
     if options.is_thick and problem.aperture:

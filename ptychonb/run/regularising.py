@@ -98,8 +98,8 @@ def regularised_passes(
     problem: Problem, solver: Solver, state: State, options: Options, fringes: Fringes | None
 ) -> Iterator[None]:
     engine: Engine = partial(regularised_descent, options.regularise or 1.0, state)
-    if fringes and not problem.fix_probe:  # the object's own steps know their curvature
-        engine = partial(with_near_field_step, engine, fringes, turns_object=False)
+    if fringes and not problem.fix_probe:
+        engine = partial(with_near_field_step, engine, fringes, state)
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
     is_done = solver.is_done if options.passes else has_come_to_rest
 

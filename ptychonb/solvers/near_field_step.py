@@ -18,6 +18,7 @@ from ..scan.statistics import typical_intensity
 from .engines import Engine
 from .engines.gradient import gradients
 from .problem import Problem
+from .state import State
 
 LEAST_SHARE = 1e-4
 """It is added to each: a ramp shows not at all."""
@@ -27,21 +28,22 @@ BLOCKS = 2
 """In the first Fresnel zone. The pass mends all that is finer."""
 SHORT_OF_BEST = 0.8
 """Of the best length along the step, for momentum follows it."""
+LONGEST = 4
+"""Times the length that the parabola is measured at."""
+PASSES_PER_STEP = 2
+"""A step takes two sweeps. With more passes between them, the run would end before they have arrived."""
 
 
 def with_near_field_step(
-    engine: Engine,
-    fringes: Fringes,
-    problem: Problem,
-    estimate: Estimate,
-    step: float,
-    turns_object: bool = True,
+    engine: Engine, fringes: Fringes, state: State, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
-    """A pass of the engine, and then that step, as far as a parabola through the loss says."""
+    """A pass of the engine, and if it is due that step, as far as a parabola through the loss says."""
     fit, problem = engine(problem, estimate, step), replace(problem, refine_positions=False)
+    if state.schedule.passes % PASSES_PER_STEP:
+        return fit
     before, of_object, of_probe = gradients(problem, estimate)
     turns: list[_ObjectTurn | _ProbeTurn] = []
-    if turns_object:
+    if state.schedule.regularised is None:  # or else the object's own steps know their curvature
         turns.append(_ObjectTurn(problem.operator, fringes, estimate, of_object))
     if of_probe is not None:
         turns.append(_ProbeTurn(problem.operator, fringes, estimate, of_probe))
@@ -51,9 +53,9 @@ def with_near_field_step(
         turn.make(1.0)
     slope = 2 * sum(turn.slope for turn in turns) / problem.operator.data.statistics.total
     curvature = 2 * (problem.measure(estimate).loss - before.loss - slope)
-    if 0 < (wanted := -SHORT_OF_BEST * slope) < curvature:
+    if slope < 0 < curvature:
         for turn in turns:
-            turn.make(wanted / curvature - 1)
+            turn.make(min(-SHORT_OF_BEST * slope / curvature, LONGEST) - 1)
     return fit
 
 

@@ -65,7 +65,7 @@ def test_large_features_arrive(options, monkeypatch):
     options = {"probe": case.truth.probe if "fix_probe" in options else None, "threads": 1, **options}
     result = reconstruct(case.scan, **options)
     assert case.error(result) < 0.002 and result.verdict["image"] == "good"
-    monkeypatch.setattr(refinement, "with_near_field_step", lambda engine, _, *rest: engine(*rest))
+    monkeypatch.setattr(refinement, "with_near_field_step", lambda engine, _, __, *rest: engine(*rest))
     assert case.error(reconstruct(case.scan, passes=len(result.misfit), **options)) > 5 * case.error(result)
 
 
