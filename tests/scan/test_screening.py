@@ -13,6 +13,7 @@ from ptychonb.formats.cxi import write_cxi
 from ptychonb.scan.measurements import Measurements
 from ptychonb.scan.screening import screen
 from ptychonb.simulation import NEAR_FIELD, simulate
+from ptychonb.simulation.patterns import fermat
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +65,18 @@ def test_a_clean_scan_loses_nothing(kind):
 def test_nor_does_any_simulated_one(probe, settings):
     screen(data := Measurements(simulate(probe=probe, frame_shape=32, frames=60, **settings).scan))
     assert data.exclusions.reasons == ()
+
+
+@pytest.mark.parametrize("photons", [1e4, 1e5, 1e6])
+def test_the_zeros_between_a_pinholes_rings_are_not_dead_pixels(photons):
+    def weak(rng, shape):
+        return kinds.tissue(rng, shape) ** 0.15
+
+    pinhole = np.clip(11.5 - np.hypot(*np.indices((64, 64)) - 32), 0, 1) + 0j
+    case = kinds.measured(np.random.default_rng(0), pinhole, 4 * fermat(150), weak, photons=photons)
+    frames = case.scan.frames.read()
+    frames[:, 34, 35] = 0
+    assert np.argwhere(screened(case, frames).exclusions.pixels).tolist() == [[34, 35]]
 
 
 def test_a_sharp_direct_beam_and_bragg_spots_are_no_faults(case, frames):

@@ -11,6 +11,11 @@ MOST_STRAYS = 0.1
 """Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
 WELL_LIT = 20
 """Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20."""
+DEEPEST, IN_VALLEY = 2, 10
+"""The percentile of the pixels that stands for the deepest real valleys, and the counts that one must hold.
+
+A weak object leaves the zeros between a pinhole's rings dark.
+"""
 LINE = 5
 """A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
 HOT = 4
@@ -41,6 +46,7 @@ def stuck_pixels(images: np.ndarray) -> np.ndarray:
 def dead_pixels(images: np.ndarray) -> np.ndarray:
     """Pixels that never count, between pixels that often do, or in a whole such line beside them."""
     silent, is_lit = images[LIT] == 0, images[LIT] >= WELL_LIT
+    is_lit &= _deepest_valley(images[SUM], is_lit) * images[SUM] >= IN_VALLEY * min(images[FAINTEST].min(), 1)
     dead = _between(silent, is_lit) | _between(silent.T, is_lit.T).T
     rest, ends = silent & ~dead, is_lit | dead
     dead |= _between(rest, ends) & _between(rest.T, ends.T).T  # where two gaps cross
@@ -86,6 +92,15 @@ def ranked(values: np.ndarray, *shares: float) -> np.ndarray:
     """These quantiles along the first axis, of the values that are not NaN."""
     ranks = np.multiply.outer(shares, np.isfinite(values).sum(axis=0)).astype(int)
     return np.take_along_axis(np.sort(values, axis=0), ranks, 0)
+
+
+def _deepest_valley(sums: np.ndarray, is_lit: np.ndarray) -> float:
+    """The share of its dimmer neighbour's light that a pixel between two lit ones has, if it has any."""
+    shares: list[np.ndarray] = []
+    for image, lit in ((sums, is_lit), (sums.T, is_lit.T)):
+        chosen = lit[2:] & lit[:-2] & (image[1:-1] > 0)
+        shares.append(image[1:-1][chosen] / np.minimum(image[2:], image[:-2])[chosen])
+    return float(np.percentile(np.concatenate([*shares, [1.0]]), DEEPEST))
 
 
 def _between(silent: np.ndarray, is_lit: np.ndarray) -> np.ndarray:
