@@ -24,6 +24,21 @@ def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:
     return result
 
 
+def quick_angle(z: np.ndarray) -> np.ndarray:
+    """To 0.001 rad, except within as much of a half turn. NumPy vectorises its own only with AVX-512.
+
+    z + |z| has half the angle, and for an eighth of it the arctangent's series is short.
+    """
+    limits = np.finfo(z.dtype)
+    modulus = np.abs(z) + limits.tiny
+    x, y = z.real / modulus + (1 + limits.eps), z.imag / modulus
+    for _ in range(2):
+        x += np.sqrt(x * x + y * y)
+    t = y / x
+    t2 = t * t
+    return 8 * t * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 / 7)))
+
+
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     """sum a b of real images, with no copy. The rows' sums are added in double precision."""
     return float(np.einsum("...c,...c", a, b).sum(dtype=float))
@@ -60,7 +75,7 @@ def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
     divergence = np.zeros(obj.shape, obj.real.dtype)
     for axis in (-2, -1):
         turn = np.roll(obj, -1, axis) * obj.conj()
-        slope = np.angle(turn) * np.minimum(np.abs(turn) / faint**2, 1)
+        slope = quick_angle(turn) * np.minimum(np.abs(turn) / faint**2, 1)
         divergence += slope - np.roll(slope, 1, axis)
     rows, cols = (2 * np.cos(2 * np.pi * f) - 2 for f in (fftfreq(obj.shape[-2]), rfftfreq(obj.shape[-1])))
     laplacian = np.add.outer(rows, cols).astype(divergence.dtype)

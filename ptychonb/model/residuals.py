@@ -187,9 +187,13 @@ def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) 
 
 
 def sampled_frames(operator: Operator, pixels: int = SAMPLE_PIXELS) -> np.ndarray:
-    statistics = operator.data.statistics
-    count = max(pixels // statistics.mean_frame.size, FEWEST_IN_SAMPLE)
-    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(statistics.frame_totals))[:count])
+    count = max(pixels // operator.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
+    return np.sort(shuffled_frames(operator)[:count])
+
+
+def shuffled_frames(operator: Operator) -> np.ndarray:
+    """Those with light, always in the same order."""
+    return np.random.default_rng(0).permutation(np.flatnonzero(operator.data.statistics.frame_totals))
 
 
 def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tuple[Operator, Estimate]:

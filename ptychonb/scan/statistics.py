@@ -83,9 +83,7 @@ class Statistics:
 
     @property
     def most_noise_misfit(self) -> float:
-        """A model that fits counts stays below it: twice what Poisson noise adds, a quarter for
-        each pixel.
-        """
+        """A model that fits counts stays below it: twice the quarter that Poisson noise adds in a pixel."""
         return 0.5 / self.mean_reading
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.arrays import extrapolate, reals
 from ..model.estimate import Estimate, Fit
-from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
+from ..model.residuals import SAMPLE_PIXELS, Residuals, sample, shuffled_frames
 from .drift import PASSES as DRIFT_PASSES
 from .drift import (
     VISIBLE,
@@ -236,7 +236,7 @@ def _measure_safe(problem: Problem, state: State, is_rough: bool = False) -> Non
     if is_rough:
         totals = problem.operator.data.statistics.frame_totals
         count = max(int(ROUGH_SHARE * len(totals)), ROUGH_FRAMES)
-        frames = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(totals))[:count])
+        frames = np.sort(shuffled_frames(problem.operator)[:count])
         factor = float(totals.sum() / totals[frames].sum())
     fit = with_leeway(problem, state).measure(state.estimate, frames)
     state.schedule.safe_loss, state.schedule.safe_misfit = factor * fit.loss, factor * fit.misfit
