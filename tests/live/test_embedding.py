@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import pytest
 
 import ptychonb
@@ -131,8 +132,8 @@ assert not compiled.buffer and plans._plan.cache_info().misses == 2
     assert sorted(tmp_path.rglob("*")) == before
 
 
-def test_the_example_runs_without_a_screen(monkeypatch, capsys):
-    monkeypatch.setenv("MPLBACKEND", "agg")
+def test_the_example_runs_without_a_screen(capsys):
+    matplotlib.use("agg")  # MPLBACKEND would come too late, once another test has imported it
     example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "live_example.py"))
     example["main"](["--frames", "40", "--rate", "100"])
     assert float(capsys.readouterr().out.split()[-1]) < 0.01
