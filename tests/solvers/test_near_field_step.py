@@ -69,6 +69,16 @@ def test_large_features_arrive(options, monkeypatch):
     assert case.error(reconstruct(case.scan, passes=len(result.misfit), **options)) > 5 * case.error(result)
 
 
+@pytest.mark.parametrize(
+    ("seed", "reach_px2", "diffuser_rad", "height_rad", "photons"),
+    [(0, 50, 0.05, 0.3, 1e3), (4, 12, 0.1, 1, 1e4)],
+)
+def test_a_run_waits_for_them_under_a_nearly_even_beam(seed, reach_px2, diffuser_rad, height_rad, photons):
+    """Only every other pass moves them, which must not pass for jitter."""
+    case = hills(seed, reach_px2, diffuser_rad, height_rad, photons)
+    assert case.error(reconstruct(case.scan, threads=1)) < 0.005
+
+
 @pytest.mark.parametrize("photons", [1e4, 30])
 def test_it_resumes(photons, tmp_path):
     scan = hills(2, photons=photons).scan
