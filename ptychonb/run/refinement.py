@@ -21,7 +21,7 @@ from ..solvers.problem import Problem
 from ..solvers.raster_pattern import remove_raster_pattern
 from ..solvers.regularisation.depth import fill_dips
 from ..solvers.smooth_step import with_smooth_step
-from ..solvers.state import NO_LOSS_YET, State
+from ..solvers.state import State
 from .options import Options
 from .regularising import harmless_passes, refine_until_noise_shows, regularised_passes
 from .solver import solver_for
@@ -153,8 +153,8 @@ def _with_likelihood(problem: Problem, solver: Solver, state: State, options: Op
         and not solver.is_done(state)
     ):
         noise = Residuals.of(*sample(operator, state.estimate)).noise(operator.data.statistics.threshold)
-        schedule.offset, schedule.recent = operator.comm.broadcast(noise.offset), []
-        schedule.first_loss = schedule.safe_loss = schedule.last_loss = NO_LOSS_YET
+        schedule.offset = operator.comm.broadcast(noise.offset)
+        schedule.forget_losses()
     return replace(problem, loss=Rule(POISSON, offset=schedule.offset)) if schedule.offset else problem
 
 

@@ -24,7 +24,7 @@ from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.probe import restore_tails
 from ..solvers.regularisation.shares import affordable_shares
-from ..solvers.state import NO_LOSS_YET, Schedule, State
+from ..solvers.state import Schedule, State
 from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
@@ -63,8 +63,6 @@ FEWEST_PASSES = 8
 """A run of fewer is not regularised unasked: half of them would not be enough to settle."""
 FEWEST_FRAMES = 16
 """Nor is a scan of fewer, whose halves would differ by more than noise."""
-LARGE_OBJECT = 2**23
-"""Pixels. A larger one gives up its momentum for the memory that measuring the noise takes."""
 
 
 def refine_until_noise_shows(
@@ -158,7 +156,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         return
     if options.noise == "auto":
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
-    if state.estimate.object.size > LARGE_OBJECT:
+    if state.is_cramped:  # the momentum's memory serves the measure
         state.previous = state.safe = None
     measured = measure_noise(
         with_leeway(replace(problem, refine_positions=False), state), state.estimate, noise
@@ -169,8 +167,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     # The model's errors were counted as noise, in a variance that enters these shares squared.
     is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
     if state.schedule.regularised is not None:  # the loss has changed a little
-        state.schedule.next_look, state.schedule.safe_loss = state.schedule.passes + LATER_LOOKS, NO_LOSS_YET
-        state.schedule.recent = []
+        state.schedule.next_look = state.schedule.passes + LATER_LOOKS
+        state.schedule.forget_losses()
     elif is_noisy or is_wanted or _is_biased(state, options, state.schedule.last_loss, BIASED):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"

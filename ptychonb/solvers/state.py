@@ -15,6 +15,8 @@ MOST_MOMENTUM = 0.9
 """The usual limit. More overshoots for longer than it gains."""
 LARGE_SCAN = 2**23
 """Readings. A pass over fewer takes under 0.1 s, which even the last few percent of the image are worth."""
+LARGE_OBJECT = 2**23
+"""Pixels. Each copy of a smaller one takes less memory than a third of the imports."""
 NO_LOSS_YET = 1e300
 """Worse than any loss, and unlike infinity valid in JSON."""
 
@@ -94,6 +96,11 @@ class Schedule:
         values = {name: value[:] if isinstance(value, list) else value for name, value in vars(self).items()}
         return values | {"noise": self.noise and vars(self.noise).copy()}
 
+    def forget_losses(self) -> None:
+        """Those under another rule compare with none to come."""
+        self.first_loss = self.safe_loss = self.last_loss = NO_LOSS_YET
+        self.recent = []
+
     def stalled(self, patience: int, worthwhile: float) -> bool:
         """Whether the last `patience` passes together gained less than this share of the loss."""
         return len(self.recent) > patience and self.recent[-1] > (1 - worthwhile) * self.recent[-1 - patience]
@@ -120,3 +127,8 @@ class State:
     def is_large(self) -> bool:
         """Whether the scan is so large that passes are to be saved."""
         return len(self.estimate.positions_px) * self.estimate.probe[0].size >= LARGE_SCAN
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether the object is so large that its copies are to be saved."""
+        return self.estimate.object.size > LARGE_OBJECT

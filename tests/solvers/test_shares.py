@@ -1,5 +1,7 @@
 """Several regularised steps in a pass of a dense scan."""
 
+import itertools
+
 import kinds
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from reference import assert_close
 from ptychonb import Reconstruction, reconstruct
 from ptychonb.model.groups import even_shares
 from ptychonb.simulation.patterns import fermat, raster
+from ptychonb.solvers import state
 from ptychonb.solvers.regularisation import descent, shares
 
 
@@ -32,11 +35,12 @@ def dense():
 
 
 def test_shares_give_as_good_an_image_in_fewer_passes(dense, monkeypatch):
-    shared = reconstruct(dense.scan, threads=1)
+    shared = list(Reconstruction(dense.scan, threads=1))
     monkeypatch.setattr(shares, "MOST_SHARES", 1)
     whole = reconstruct(dense.scan, threads=1)
-    assert shared.progress["schedule"]["shares"] >= 4 and len(shared.misfit) < len(whole.misfit)
-    assert dense.error(shared) < 1.1 * dense.error(whole)
+    as_good = next(each for each in shared if dense.error(each) < dense.error(whole))
+    assert as_good.progress["schedule"]["shares"] >= 4 and len(as_good.misfit) < len(whole.misfit)
+    assert dense.error(shared[-1]) < 1.1 * dense.error(whole)
 
 
 def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path):
@@ -57,3 +61,24 @@ def test_momentum_between_them_keeps_the_unknowns_in_bounds(dense, monkeypatch):
     )
     result = reconstruct(dense.scan, threads=1, background=True)
     assert result.progress["schedule"]["shares"] >= 4 and min(least) == 0
+
+
+def test_an_object_too_large_for_its_copies_gets_as_far(dense, monkeypatch):
+    """It measures its loss anew after each look at the noise, which must not put its step on trial again."""
+    monkeypatch.setattr(state, "LARGE_OBJECT", 0)
+    result = reconstruct(dense.scan, threads=1)
+    assert dense.error(result) < 0.05 and result.progress["schedule"]["step"] == 1
+
+
+@pytest.mark.parametrize("large_object", [0, np.inf], ids=["cramped", "roomy"])
+@pytest.mark.parametrize("spoilt", [1, 4, 8])
+def test_a_step_that_overflows_is_undone(dense, monkeypatch, large_object, spoilt):
+    calls, step_fields = itertools.count(1), descent._step_fields
+
+    def spoiling(fields, slopes, *rest):
+        step_fields(fields, [each * np.nan for each in slopes] if next(calls) == spoilt else slopes, *rest)
+
+    monkeypatch.setattr(state, "LARGE_OBJECT", large_object)
+    monkeypatch.setattr(descent, "_step_fields", spoiling)
+    result = reconstruct(dense.scan, threads=1)
+    assert dense.error(result) < 0.1 and result.progress["schedule"]["step"] in (0.25, 0.5)

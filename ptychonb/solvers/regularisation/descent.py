@@ -65,6 +65,8 @@ def regularised_descent(
     fit, precisions = None, dict[int, np.ndarray]()
     for frames in even_shares(estimate.positions_px, count, problem.rng) if count > 1 else [None]:
         if fit:
+            if not estimate.is_finite:  # the step rule goes back, perhaps to `previous`
+                break
             schedule.streak = min(schedule.streak + 1, MOST_STREAK)
             Steady().prepare(problem, state)
             constrain(problem, estimate)
@@ -116,6 +118,12 @@ def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum)
 @dataclass(frozen=True)
 class Steady(Annealing):
     """The loss rises at first, as noise is taken out. Later, a rise shows that the steps swing ever wider."""
+
+    def prepare(self, problem: Problem, state: State) -> float:
+        step = super().prepare(problem, state)
+        if state.is_cramped:  # no step is longer than `LONGEST`, so going back by one will do
+            state.safe = state.previous
+        return step
 
     def _advance(self, problem: Problem, state: State, loss: float) -> None:
         schedule = state.schedule
