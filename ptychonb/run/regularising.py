@@ -24,7 +24,7 @@ from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.probe import restore_tails
 from ..solvers.regularisation.shares import affordable_shares
-from ..solvers.state import Schedule, State
+from ..solvers.state import Schedule, State, is_cramped
 from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
@@ -156,8 +156,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         return
     if options.noise == "auto":
         problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
-    if state.is_cramped:  # the momentum's memory serves the measure
-        state.previous = state.safe = None
+    if is_cramped(state.estimate):  # the measure needs their memory, and regularised passes their momentum
+        state.safe = state.previous = None if state.schedule.regularised is None else state.previous
     measured = measure_noise(
         with_leeway(replace(problem, refine_positions=False), state), state.estimate, noise
     )

@@ -128,7 +128,7 @@ class State:
         """Whether the scan is so large that passes are to be saved."""
         return len(self.estimate.positions_px) * self.estimate.probe[0].size >= LARGE_SCAN
 
-    @property
-    def is_cramped(self) -> bool:
-        """Whether the object is so large that its copies are to be saved."""
-        return self.estimate.object.size > LARGE_OBJECT
+
+def is_cramped(estimate: Estimate) -> bool:
+    """Whether the object is so large that its copies are to be saved."""
+    return estimate.object.size > LARGE_OBJECT

@@ -43,10 +43,12 @@ def test_shares_give_as_good_an_image_in_fewer_passes(dense, monkeypatch):
     assert dense.error(shared[-1]) < 1.1 * dense.error(whole)
 
 
-def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path):
+@pytest.mark.parametrize(("large_object", "done"), [(np.inf, 1), (0, 2)], ids=["roomy", "cramped, at a look"])
+def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path, monkeypatch, large_object, done):
+    monkeypatch.setattr(state, "LARGE_OBJECT", large_object)
     run = Reconstruction(dense.scan, threads=1)
     states, unbroken = list(run), run.result()
-    next(each for each in states if each.progress["schedule"]["regularised"] == 1).save(tmp_path / "r.h5")
+    next(each for each in states if each.progress["schedule"]["regularised"] == done).save(tmp_path / "r.h5")
     assert_close(
         reconstruct(dense.scan, output=tmp_path / "r.h5", resume=True, threads=1).object,
         unbroken.object,
@@ -64,10 +66,9 @@ def test_momentum_between_them_keeps_the_unknowns_in_bounds(dense, monkeypatch):
 
 
 def test_an_object_too_large_for_its_copies_gets_as_far(dense, monkeypatch):
-    """It measures its loss anew after each look at the noise, which must not put its step on trial again."""
+    roomy = reconstruct(dense.scan, threads=1)
     monkeypatch.setattr(state, "LARGE_OBJECT", 0)
-    result = reconstruct(dense.scan, threads=1)
-    assert dense.error(result) < 0.05 and result.progress["schedule"]["step"] == 1
+    assert dense.error(reconstruct(dense.scan, threads=1)) == pytest.approx(dense.error(roomy), rel=0.05)
 
 
 @pytest.mark.parametrize("large_object", [0, np.inf], ids=["cramped", "roomy"])

@@ -15,7 +15,7 @@ from ..drift import VISIBLE, is_drifting, is_gaining_contrast
 from ..engines.gradient import gradients
 from ..leeway import with_leeway
 from ..problem import Problem
-from ..state import NoiseSpectrum, State
+from ..state import NoiseSpectrum, State, is_cramped
 from .fields import RINGS, Fields, fields_of
 from .prior import find_prior, of_eigenvalues
 from .probe import regularise_probe
@@ -121,7 +121,7 @@ class Steady(Annealing):
 
     def prepare(self, problem: Problem, state: State) -> float:
         step = super().prepare(problem, state)
-        if state.is_cramped:  # no step is longer than `LONGEST`, so going back by one will do
+        if is_cramped(state.estimate):  # no step is longer than `LONGEST`, so going back by one will do
             state.safe = state.previous
         return step
 

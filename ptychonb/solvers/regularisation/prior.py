@@ -1,6 +1,6 @@
 """The noise and the signal in each ring, from the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,7 +13,7 @@ from ...model.preconditioners import illumination, overlap_of
 from ...model.residuals import Noise
 from ...model.sweep import COUNT_OFFSET, Accumulate
 from ..problem import Problem
-from ..state import NoiseSpectrum
+from ..state import NoiseSpectrum, is_cramped
 from .fields import RINGS, Fields, fields_of
 
 LEAST_TRANSFER = 1e-4
@@ -59,18 +59,13 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
 
     Neighbours go to different halves, so that what the model still lacks mostly cancels.
     """
-    halves = even_shares(estimate.positions_px, 2, problem.rng)
-    total, difference = np.zeros_like(estimate.object), np.zeros_like(estimate.object)
-    for half, into in zip(halves, (total, difference), strict=True):
-        problem.sweep(estimate, Accumulate(into), order=half)
-    total += difference
-    difference *= -2
-    difference += total
+    difference = next(gradients := _difference_and_sum(problem, estimate))
     covariance, area, variance, slices = np.zeros(()), 0.0, noise.gain / 4, len(estimate.slices)
     light = illumination(problem.operator, estimate)
     for fields in fields_of(problem, estimate, light):
         covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
     del difference
+    total = next(gradients)
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
     transfer = of_eigenvalues(
@@ -84,6 +79,24 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
         [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate, light)]
     )
     return replace(spectrum, error=priors.error), priors
+
+
+def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[np.ndarray]:
+    """Of the halves' gradients, in one array. A large object sweeps a half again, to save a copy of that."""
+    first, second = even_shares(estimate.positions_px, 2, problem.rng)
+    problem.sweep(estimate, Accumulate(gradient := np.zeros_like(estimate.object)), order=first)
+    of_first = None if is_cramped(estimate) else gradient.copy()
+    gradient *= -1
+    problem.sweep(estimate, Accumulate(gradient), order=second)
+    yield gradient
+    gradient *= 0.5
+    if of_first is None:
+        problem.sweep(estimate, Accumulate(gradient), order=first)
+    else:
+        gradient += of_first
+    del of_first
+    gradient *= 2
+    yield gradient
 
 
 def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -> Prior:
