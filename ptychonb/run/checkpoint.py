@@ -150,8 +150,7 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
     )
     if _solves_another_problem(options, saved):
         return state
-    noise = progress["schedule"].get("noise")
-    state.schedule = Schedule(**progress["schedule"] | {"noise": noise and NoiseSpectrum(**noise)})
+    state.schedule = schedule_of(saved)
     if "rng" in progress and saved.settings["seed"] == options.seed:
         state.rng.bit_generator.state = progress["rng"]
     previous = {name: progress[key] for name in vars(estimate) if (key := f"previous_{name}") in progress}
@@ -163,17 +162,23 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
     return state
 
 
+def schedule_of(saved: Result) -> Schedule:
+    noise = saved.progress["schedule"].get("noise")
+    return Schedule(**saved.progress["schedule"] | {"noise": noise and NoiseSpectrum(**noise)})
+
+
 def _solves_another_problem(options: Options, saved: Result) -> bool:
-    """With more to fit, or another loss, a run that had converged must take large steps again."""
+    """With other unknowns, or another loss, a run that had converged must take large steps again."""
     before = Options().as_settings() | saved.settings  # older results lack the newer options
     return bool(
         (options.vary_probe and saved.probe_weights is None)
-        or (options.refine_positions and not before["refine_positions"])
+        or bool(before["refine_positions"]) != bool(options.refine_positions)
         or bool(before["pure_phase"]) != bool(options.pure_phase)
         or (before["fix_probe"] and not options.fix_probe)
         or (options.fit_gain and not before["fit_gain"])
+        or (options.fit_gain is False and saved.progress.get("has_fitted_gain"))
         or (options.frame_scale and saved.frame_scale is None)
-        or (bool(options.background) and saved.background is None)
+        or (options.background is not None and options.background == (saved.background is None))
         or (options.noise != before["noise"] and (options.noise, before["noise"]) != ("auto", "amplitude"))
         or options.regularise != before["regularise"]
     )

@@ -69,10 +69,11 @@ def refine_until_noise_shows(
     problem: Problem, solver: Solver, state: State, options: Options, is_from_frames: bool
 ) -> Iterator[None]:
     """Or is known not to. A probe that `is_from_frames` needs no engine to fit their mean."""
-    operator, halfway = problem.operator, (options.passes or np.inf) / 2
+    operator = problem.operator
 
     def is_late(state: State) -> bool:
-        return has_settled(state) or len(state.misfits) >= halfway
+        passes_left = (options.passes or np.inf) - len(state.misfits)
+        return has_settled(state) or state.schedule.passes + 1 >= passes_left
 
     def would_drain(state: State) -> bool:
         is_exposed = is_from_frames and bool(state.misfits) and _may_have_tails(problem, state, options)
@@ -169,7 +170,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     if state.schedule.regularised is not None:  # the loss has changed a little
         state.schedule.next_look = state.schedule.passes + LATER_LOOKS
         state.schedule.forget_losses()
-    elif is_noisy or is_wanted or _is_biased(state, options, state.schedule.last_loss, BIASED):
+    elif is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], BIASED):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )

@@ -28,7 +28,15 @@ from ..start.fourier import bright_field_start
 from ..start.probe_guess import orthogonal_modes
 from ..start.spectral import spectral_start
 from ..start.thick import slab_of
-from .checkpoint import as_result, check_belongs, check_slices, checkpoint_to_resume, margin_of, resumed_state
+from .checkpoint import (
+    as_result,
+    check_belongs,
+    check_slices,
+    checkpoint_to_resume,
+    margin_of,
+    resumed_state,
+    schedule_of,
+)
 from .coarse_to_fine import Coarse
 from .earlier import Earlier
 from .findings import Findings
@@ -90,9 +98,11 @@ class Run:
             self.state = (
                 resumed_state(saved, self.scan, options) if saved else self._first_state(probe, earlier)
             )
-            add_unknowns(self.state.estimate, options, self._data.statistics)
             if saved:
                 self._use(Coarse.resumed(self.operator, self.state, saved, options))
+                if len(saved.misfit) >= (options.passes or np.inf):  # the image stays, and so does its noise
+                    self.state.schedule = schedule_of(saved)
+            add_unknowns(self.state.estimate, options, self._data.statistics)
         except BaseException:
             self._data.close()
             raise

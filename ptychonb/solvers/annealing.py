@@ -21,7 +21,7 @@ from .drift import (
 )
 from .leeway import with_leeway
 from .problem import Problem
-from .state import LAST_STEP, LEAST_GAIN, Schedule, State
+from .state import LAST_STEP, LEAST_GAIN, NO_LOSS_YET, Schedule, State
 
 log = logging.getLogger(__name__)
 
@@ -196,9 +196,11 @@ def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
     """Two copies of the estimate: the previous one and the safe one."""
     schedule, estimate = state.schedule, state.estimate
     _measure_safe(problem, state, is_rough=state.is_large and problem.operator.pupil is None)
-    # A harmful first step is too large. But a resumed run is past that, a spectrum gets over it, and a good
-    # start can fit better than a large step does.
-    if not (schedule.passes or schedule.recent or _is_well_started(state)) and problem.operator.pupil is None:
+    schedule.first_loss = NO_LOSS_YET
+    # A harmful first step is too large. But a resumed run is past that, a prior raises the loss on purpose, a
+    # spectrum gets over it, and a good start can fit better than a large step does.
+    is_first = not (schedule.passes or schedule.recent) and schedule.regularised is None
+    if is_first and problem.operator.pupil is None and not _is_well_started(state):
         if schedule.is_noisy and _is_left_with_noise(problem, estimate):  # the trial would fail
             _lower_first_step(schedule)
         else:

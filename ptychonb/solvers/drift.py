@@ -15,8 +15,8 @@ SAMPLES = 24
 """On a side of a cell, at most, so that a large object costs no more."""
 PASSES = 4
 """Whose changes are compared, two against two: in the near field only every other pass has a long step."""
-COHERENT = 0.8
-"""The power of their sum, over what it would be if both went the same way. Noise gives a half, or less."""
+COHERENT = 0.75
+"""The power of their sum, over what it would be if both were alike. Noise or a lone jump gives a half."""
 VISIBLE = 7e-4
 """The same power, over the object's variance. Ten more passes like these would change it by under 0.5 %."""
 GROWTH = 0.015
@@ -101,7 +101,7 @@ def _add_up(changes: list[list[float]], visible: float) -> bool:
         return False
     earlier, later = np.reshape(changes, (2, PASSES // 2, -1)).sum(axis=1)
     power, earlier_power, later_power = np.square([earlier + later, earlier, later]).sum(axis=1)
-    return bool(power > max(COHERENT * (earlier_power**0.5 + later_power**0.5) ** 2, visible))
+    return bool(power > max(COHERENT * 2 * (earlier_power + later_power), visible))
 
 
 def _cells(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

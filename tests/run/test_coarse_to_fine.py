@@ -123,3 +123,10 @@ def test_stopping_does_not_change_the_answer(options, tmp_path):
     states[3].save(path)
     counted = reconstruct(scan, output=path, resume=True, threads=1, passes=12, **options)
     assert len(counted.misfit) == 12 and case.error(counted) < case.error(states[3])
+
+
+def test_an_unknown_that_is_added_just_after_the_start_is_fitted(tmp_path):
+    scan = dark(count=60).scan
+    next(iter(Reconstruction(scan, threads=1))).save(tmp_path / "r.h5")
+    result = reconstruct(scan, output=tmp_path / "r.h5", resume=True, threads=1, frame_scale=True)
+    assert result.frame_scale.std() > 0

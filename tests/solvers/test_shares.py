@@ -1,6 +1,7 @@
 """Several regularised steps in a pass of a dense scan."""
 
 import itertools
+from dataclasses import replace
 
 import kinds
 import numpy as np
@@ -83,3 +84,17 @@ def test_a_step_that_overflows_is_undone(dense, monkeypatch, large_object, spoil
     monkeypatch.setattr(descent, "_step_fields", spoiling)
     result = reconstruct(dense.scan, threads=1)
     assert dense.error(result) < 0.1 and result.progress["schedule"]["step"] in (0.25, 0.5)
+
+
+@pytest.mark.parametrize("large_object", [0, np.inf], ids=["cramped", "roomy"])
+def test_a_loss_that_rises_in_the_first_passes_leaves_the_step_alone(dense, monkeypatch, large_object):
+    """A prior raises it on purpose."""
+    gradients = descent.gradients
+
+    def raised(*given):
+        fit, *rest = gradients(*given)
+        return replace(fit, loss=1.1 * fit.loss), *rest
+
+    monkeypatch.setattr(state, "LARGE_OBJECT", large_object)
+    monkeypatch.setattr(descent, "gradients", raised)
+    assert dense.error(reconstruct(dense.scan, threads=1)) < 0.02
