@@ -55,7 +55,8 @@ class Patch:
     """The frames in the middle of a scan, with scattered readings hidden, and the object under them."""
 
     def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
-        self._all, few = restricted(whole, estimate, np.sort(central_frames(whole)[:frames]))
+        central = central_frames(whole)[: min(frames, whole.data.most_in_subset)]
+        self._all, few = restricted(whole, estimate, np.sort(central))
         first = np.maximum(few.positions_px.min(axis=0).astype(int) - MARGIN_PX, 0)
         last = few.positions_px.max(axis=0).astype(int) + estimate.probe.shape[1:] + MARGIN_PX
         obj = estimate.object[first[0] : last[0], first[1] : last[1]].copy()
@@ -69,7 +70,8 @@ class Patch:
 
     def refined(self, estimate: Estimate, options: Options, passes: int, is_flat: bool = False) -> Estimate:
         """A copy, after so many passes with the options' model. A flat one gets the spectral start first."""
-        options, modes = replace(options, passes=passes), options.modes or len(estimate.probe)
+        options = replace(options, passes=passes, power_iterations=None)
+        modes = options.modes or len(estimate.probe)
         # A background that came unasked would take up some of every other flaw.
         options = replace(options, background=bool(options.background or estimate.background.size))
         state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))

@@ -105,9 +105,13 @@ class Measurements:
     def close(self) -> None:
         self.cache.close()
 
+    @property
+    def most_in_subset(self) -> int:
+        return max(FEWEST_IN_SUBSET, SUBSET_PIXELS // math.prod(self.scan.frame_shape))
+
     def subset(self, indices: np.ndarray) -> Self:
-        """As many of these frames as `SUBSET_PIXELS` allows, from the first on, in every rank's memory."""
-        indices = indices[: max(FEWEST_IN_SUBSET, SUBSET_PIXELS // math.prod(self.scan.frame_shape))]
+        """As many of these frames as it may hold, from the first on, in every rank's memory."""
+        indices = indices[: self.most_in_subset]
         scan = replace(
             self.scan, frames=ArrayFrames(self._read(indices)), positions_m=self.scan.positions_m[indices]
         )

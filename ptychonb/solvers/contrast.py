@@ -1,13 +1,16 @@
 """How strongly an object scatters, and how far."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate
+from ..model.groups import even_shares
 from ..scan.statistics import typical_intensity
 
-WINDOWS = 16
-"""Enough to measure it."""
+WINDOWS, CANDIDATES = 16, 256
+"""Enough to measure it, and the frames that they are spread among. A stride could keep to a raster's edge."""
 OVERLAPPING = 0.05
 """Of the beam with a deflected copy of itself. With less, their interference is too faint to go by."""
 FEWEST_SPECKLES = 4
@@ -16,14 +19,12 @@ FEWEST_SPECKLES = 4
 
 def contrast(estimate: Estimate) -> float:
     """The object's variance under the probe: the share of the beam that it scatters."""
-    departures, share = _departures(estimate)
-    return float((np.abs(departures) ** 2 * share).sum() / len(departures))
+    return float(np.mean([(np.abs(wave) ** 2).sum() for wave in _scattered_waves(estimate)]))
 
 
 def share_beyond_beam(estimate: Estimate) -> float:
     """Of that light, what is deflected clear of the direct beam, and so has no reference for its phase."""
-    departures, share = _departures(estimate)
-    scattered = sum(np.abs(fft2(each * np.sqrt(share))) ** 2 for each in departures)
+    scattered = sum(np.abs(fft2(wave)) ** 2 for wave in _scattered_waves(estimate))
     beam = (np.abs(fft2(estimate.probe / estimate.probe_norm)) ** 2).sum(axis=0)
     overlaps = ifft2(np.abs(fft2(beam)) ** 2).real
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
@@ -43,12 +44,12 @@ def _area_px2(intensity: np.ndarray) -> float:
     return float(intensity.sum(dtype=float) / typical_intensity(intensity))
 
 
-def _departures(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """(n, H, W) of a few windows from their means under the probe, and each pixel's share of its light."""
-    share = estimate.probe_intensity / estimate.probe_norm**2
-    corners = np.rint(estimate.positions_px).astype(int)
-    (height, width), some = share.shape, corners[:: max(len(corners) // WINDOWS, 1)]
-    windows = np.array(
-        [estimate.slices[:, row : row + height, col : col + width].prod(axis=0) for row, col in some]
-    )
-    return windows - (windows * share).sum(axis=(1, 2), keepdims=True), share
+def _scattered_waves(estimate: Estimate) -> Iterator[np.ndarray]:
+    """(H, W) of a few windows: their departures from their means, under a probe's modulus of unit power."""
+    share, rng = estimate.probe_intensity / estimate.probe_norm**2, np.random.default_rng(0)
+    (height, width), modulus = share.shape, np.sqrt(share)
+    some_px = rng.choice(estimate.positions_px, min(CANDIDATES, len(estimate.positions_px)), replace=False)
+    chosen = even_shares(some_px, max(len(some_px) // WINDOWS, 1), rng)[0]
+    for row, col in np.rint(some_px[chosen]).astype(int):
+        window = estimate.slices[:, row : row + height, col : col + width].prod(axis=0)
+        yield (window - (window * share).sum()) * modulus

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from reference import assert_close
 
-from ptychonb import Result, reconstruct
+from ptychonb import Result, Scan, reconstruct
 from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.scan.measurements import Measurements
@@ -158,3 +158,17 @@ def test_a_run_says_and_stores_what_it_set_aside_and_its_image_is_right(case, fr
     assert len(result.positions_px) == 120 and case.error(result) < 0.01
     unscreened = reconstruct(faulty.scan, screen=False, passes=12, threads=1)
     assert unscreened.mask is None and case.error(unscreened) > 0.05
+
+
+def test_sixteen_bright_frames_show_a_dead_pixel(case, frames):
+    frames[:, 20, 22] = 0
+    screen(data := Measurements(replace(case.scan.select(slice(16)), frames=frames[:16])))
+    assert np.argwhere(data.exclusions.pixels).tolist() == [[20, 22]]
+
+
+def test_a_hot_pixel_s_noise_does_not_hide_it_in_a_very_long_scan(case):
+    rng, count = np.random.default_rng(0), 400_000
+    frames = (rng.integers(0, 100, (count, 12, 12), np.uint8) == 0).astype(np.uint8)
+    frames[:, 2, 3] = rng.poisson(100, count)
+    screen(data := Measurements(Scan(frames, rng.random((count, 2)) * 1e-6, case.scan.geometry)))
+    assert np.argwhere(data.exclusions.pixels).tolist() == [[2, 3]]

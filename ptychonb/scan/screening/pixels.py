@@ -10,7 +10,10 @@ from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
 MOST_STRAYS = 0.1
 """Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
 WELL_LIT = 20
-"""Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20."""
+"""Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20.
+
+A shorter scan needs one in every frame.
+"""
 DEEPEST, IN_VALLEY = 2, 10
 """The percentile of the pixels that stands for the deepest real valleys, and the counts that one must hold.
 
@@ -45,7 +48,7 @@ def stuck_pixels(images: np.ndarray) -> np.ndarray:
 
 def dead_pixels(images: np.ndarray) -> np.ndarray:
     """Pixels that never count, between pixels that often do, or in a whole such line beside them."""
-    silent, is_lit = images[LIT] == 0, images[LIT] >= WELL_LIT
+    silent, is_lit = images[LIT] == 0, images[LIT] >= min(WELL_LIT, images[COUNT].max())
     is_lit &= _deepest_valley(images[SUM], is_lit) * images[SUM] >= IN_VALLEY * min(images[FAINTEST].min(), 1)
     dead = _between(silent, is_lit) | _between(silent.T, is_lit.T).T
     rest, ends = silent & ~dead, is_lit | dead
@@ -59,22 +62,22 @@ def dead_pixels(images: np.ndarray) -> np.ndarray:
 def hot_pixels(images: np.ndarray, faulty: np.ndarray, has_direct_beam: bool) -> np.ndarray:
     """Pixels that stand alone far above their neighbours, by an amount that the sample does not change."""
     known, frames = (images[COUNT] > 0) & ~faulty, np.maximum(images[COUNT], 1)
-    mean = np.where(known, images[SUM] / frames, np.nan)
-    spread = np.where(known, images[HIGHEST] - images[LOWEST], 0)
-    near, beyond, one_count = ring(mean, 1), ring(mean, 2), min(images[FAINTEST].min(), 1)
-    usual, second_near = ranked(near, 0.5, SECOND)
-    usual_beyond, *bounds = ranked(beyond, 0.5, SECOND, BRIGHTEST)
+    mean = np.where(known, images[SUM] / frames, np.nan).astype(np.float32)  # a ring is eight copies
+    spread = np.where(known, images[HIGHEST] - images[LOWEST], 0).astype(np.float32)
+    one_count = min(images[FAINTEST].min(), 1)
+    usual, second_near = ranked(ring(mean, 1), 0.5, SECOND)
+    usual_beyond, *bounds = ranked(ring(mean, 2), 0.5, SECOND, BRIGHTEST)
     # The second brightest neighbour forgives a pair, and the ring beyond them a cluster.
-    brighter = np.clip(second_near, *bounds)
-    brighter += one_count / frames
+    brighter = np.clip(second_near, *bounds) + one_count / frames
     sharpness = np.nan_to_num(mean / brighter)
     hot = sharpness > HOT * max(np.percentile(sharpness, SHARPEST), 1)
     hot &= images[SUM] - images[COUNT] * usual > SIGMAS**2 * one_count
     hot &= usual <= SHOULDERS * usual_beyond + SIGMAS * one_count / frames
-    own_noise = np.maximum(SIGMAS * np.sqrt(mean), STEADY * mean)
+    sigmas = max(SIGMAS, 2 * np.sqrt(2 * np.log(frames.max())))  # the range grows with a very long scan
+    own_noise = np.maximum(sigmas * np.sqrt(mean), STEADY * mean)
     hot &= spread < own_noise + 2 * ranked(ring(spread, 1), 0.5)[0]
     if has_direct_beam and hot.any():
-        beam = np.where(known & ~hot, np.maximum(mean - np.nanmedian(mean), 0), 0) + 1e-300
+        beam = np.where(known & ~hot, np.maximum(mean - np.nanmedian(mean), 0), 0).astype(float) + 1e-300
         pixels = np.indices(mean.shape)
         for centre_px in ((pixels * beam).sum(axis=(1, 2)) / beam.sum(), np.array(mean.shape) // 2):
             hot &= np.hypot(*(pixels - centre_px[:, None, None])) > CENTRE_PX

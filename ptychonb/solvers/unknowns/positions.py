@@ -9,6 +9,7 @@ from ...kernels.detector import ERROR, SIGNAL
 from ...kernels.jit import brief_kernel
 from ...kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
 from ...model.estimate import Fit
+from ...model.operator import Operator
 from ...model.residuals import restricted
 from ..problem import Problem
 from ..state import State
@@ -56,16 +57,19 @@ def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:
     """Try jumps for the frames that fit far worse than most: descent has trapped them."""
     if (state.schedule.passes + 1) % PASSES_PER_JUMP:
         return
-    operator, estimate = problem.operator, state.estimate
+    operator = problem.operator
     totals = operator.data.statistics.frame_totals
     scales = np.where(totals > 0, np.maximum(totals, fit.frame_sums[:, SIGNAL]), np.inf)
     misfits = fit.frame_sums[:, ERROR] / scales
     is_stray = misfits > STRAY_MISFIT * np.median(misfits[totals > 0])
     count = min(is_stray.sum(), 1 + len(misfits) // FRAMES_PER_STRAY)
-    if not count:
-        return
-    few, trial = restricted(operator, estimate, strays := np.argsort(-misfits)[:count])
-    strays = strays[: len(few.scan)]
+    strays, at_once = np.argsort(-misfits)[:count], operator.data.most_in_subset
+    for first in range(0, count, at_once):
+        _jump(operator, state, strays[first : first + at_once])
+
+
+def _jump(operator: Operator, state: State, strays: np.ndarray) -> None:
+    few, trial = restricted(operator, estimate := state.estimate, strays)
     room_px, errors = np.subtract(estimate.object.shape, estimate.probe.shape[1:]), []
     for jump_px in JUMPS_PX:
         trial.positions_px = np.clip(estimate.positions_px[strays] + jump_px, 1, room_px - 1)
