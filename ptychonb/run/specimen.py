@@ -87,8 +87,10 @@ def suited(options: Options, data: Measurements, slab: Slab | None) -> Options:
     if options.pure_phase is not None or options.is_as_published or not has_electrons(data.scan):
         return options
     totals = data.statistics.frame_totals[data.in_use]
-    is_steady = totals.var() - totals.mean() < (STEADY * totals.mean()) ** 2
-    is_worthwhile = options.is_thick or data.statistics.mean_reading < LOW_DOSE
+    may_be_counts = totals.var() > totals.mean() / 2  # or they were divided, as by the dose
+    one_count = 1 if may_be_counts else min(data.statistics.one_count, 1)
+    is_steady = totals.var() - one_count * totals.mean() < (STEADY * totals.mean()) ** 2
+    is_worthwhile = options.is_thick or data.statistics.mean_reading < LOW_DOSE * one_count
     if not (is_steady and is_worthwhile and data.scan.geometry.propagation == "far"):
         return options
     log.info(

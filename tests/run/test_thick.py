@@ -231,3 +231,13 @@ def test_aberrations_have_the_stated_signs():
     with Reconstruction(scan, aberrations=given, semi_angle="22mrad", find_geometry=False) as run:
         probe = run.result().probe[0]
     assert abs(np.vdot(probe, lens(given))) > 0.99 * np.linalg.norm(probe) * np.linalg.norm(lens(given))
+
+
+@pytest.mark.parametrize("absorbs", [False, True])
+def test_frames_that_were_divided_by_the_dose_are_judged_as_their_counts(absorbs):
+    scan = stem(atoms(0, 0.7), "C10=-12nm", photons=4000).scan
+    rng, counts = np.random.default_rng(0), scan.frames.read().astype(int)
+    counts = rng.binomial(counts, rng.uniform(1 - 0.4 * absorbs, 1, (len(scan), 1, 1)))
+    for frames in (counts, counts / 4000):
+        result = reconstruct(replace(scan, frames=frames), semi_angle="22mrad", passes=2, threads=1)
+        assert bool(result.settings["pure_phase"]) != absorbs
