@@ -55,8 +55,9 @@ def run(args: argparse.Namespace) -> int:
             return stop_status
         image = (result.verdict or {})["image"]
         outcomes.append(f"{image:10}{scan}: misfit {result.misfit[-1]:.4g}")
-        if image != "poor":  # its probe would spoil the next one too
-            is_fourier = result.geometry.propagation == "fourier"
+        is_fourier = result.geometry.propagation == "fourier"
+        # A poor probe would spoil the next image, and a pupil's defocus could turn its LEDs round.
+        if image != "poor" and not (is_fourier and (args.auto or args.find_geometry)):
             starts[is_fourier] = _start_from(result, written_to(output), args.find_geometry)
     print(*map(printable, outcomes), sep="\n")
     return status

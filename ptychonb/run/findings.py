@@ -3,6 +3,7 @@
 A checkpoint keeps it, so a resumed run need not search.
 """
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -32,6 +33,33 @@ class Findings:
     """What was found, in physical terms."""
     flags: list[str] = field(default_factory=list)
     """Those that repeat the result without a search."""
+    asked: dict[str, int | None] = field(default_factory=dict)
+    """What the user gave for the search itself, and in the place of `options`."""
+    stated_positions_m: np.ndarray | None = None
+    stated_geometry: Geometry | None = None
+    """The scan's own, where they were replaced."""
+
+    def answering(self, scan: Scan, options: Options) -> Self:
+        """With a record of the question."""
+        given = {name: getattr(options, name) for name in ("auto", "find_geometry", *self.options)}
+        return replace(
+            self,
+            asked={name: None if value is None else int(value) for name, value in given.items()},
+            stated_positions_m=None if self.positions_m is None else scan.positions_m,
+            stated_geometry=self.geometry and scan.geometry,
+        )
+
+    def differences(self, scan: Scan, options: Options) -> Iterator[str]:
+        """From that question, which these findings would silently overrule."""
+        if self.stated_geometry not in (None, scan.geometry):
+            yield "geometry"
+        if (stated_m := self.stated_positions_m) is not None and not (
+            stated_m.shape == scan.positions_m.shape and np.allclose(stated_m, scan.positions_m)
+        ):
+            yield "set of positions"
+        for name, value in self.asked.items():
+            if getattr(options, name) != value:
+                yield "--" + name.replace("_", "-")
 
     def applied_to(self, scan: Scan, options: Options) -> tuple[Scan, Options]:
         positions_m = scan.positions_m if self.positions_m is None else self.positions_m
@@ -53,4 +81,7 @@ class Findings:
         }
         if not found:
             return None
-        return cls(**found | {"geometry": found["geometry"] and Geometry(**found["geometry"])})
+        optics = {
+            name: Geometry(**found[name]) for name in ("geometry", "stated_geometry") if found.get(name)
+        }
+        return cls(**found | optics)

@@ -1,5 +1,6 @@
 """The search that comes before a run, where the options ask for one."""
 
+from ..errors import InputError
 from ..scan import Scan
 from .auto import choose_model
 from .checkpoint import checkpoint_to_resume
@@ -17,10 +18,14 @@ def search(scan: Scan, options: Options) -> Findings | None:
         return None
     with options.comm.collective():
         saved = checkpoint_to_resume(options)
-    if findings := saved and Findings.of(saved):
+    if saved:
+        if not (findings := Findings.of(saved)):
+            raise InputError(f"cannot resume: {options.output} was made without a search. Leave out --resume")
+        for what in findings.differences(scan, options):
+            raise InputError(f"cannot resume: {options.output} was made with another {what}")
         return findings
     if is_fourier:
-        return calibrate(scan, options)
+        return calibrate(scan, options).answering(scan, options)
     with options.comm.collective():
-        findings = choose_model(scan, options)
+        findings = choose_model(scan, options).answering(scan, options)
     return options.comm.broadcast(findings)  # trials on threads differ a little

@@ -85,6 +85,9 @@ class Run:
                 check_belongs(saved, scan, self._data_total, options)
             if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
                 saved, probe = None, options.starting_probe(scan)  # its few passes are made again
+            if saved and options.find_geometry and not saved.settings.get("find_geometry"):
+                log.warning("a resumed run keeps its axes: leave out --resume to search for others")
+                self.options = options = replace(options, find_geometry=None)
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)

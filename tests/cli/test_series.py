@@ -88,3 +88,11 @@ def test_a_probe_is_not_passed_between_the_kinds_of_ptychography(capsys):
     assert series("leds.cxi scan_2.cxi -o out --no-picture --passes 2 --probe out/scan_1.h5") == 0
     assert "starts without a probe" in capsys.readouterr().err
     assert [started_from(name) for name in ("leds", "scan_2")] == [None, "scan_1"]
+
+
+def test_a_pupil_does_not_turn_the_next_scan_s_leds_round():
+    for name, defocus_m in (("over", 150e-6), ("under", -150e-6)):
+        simulate_fourier(leds=7, defocus_m=defocus_m).save(f"{name}.cxi")
+    assert series("over.cxi under.cxi -o out --find-geometry --passes 3 --no-picture") == 0
+    over, under = (Result.load(f"out/{name}.h5").positions_px for name in ("over", "under"))
+    assert abs(over - under).max() <= 2

@@ -1,10 +1,14 @@
 """A run that is resumed with other options keeps nothing that held only for the old ones."""
 
+from dataclasses import replace
+
+import flaws
 import kinds
 import numpy as np
 import pytest
 
-from ptychonb import reconstruct
+from ptychonb import InputError, reconstruct
+from ptychonb.simulation.fourier import simulate_fourier
 
 
 @pytest.fixture
@@ -44,3 +48,32 @@ def test_with_no_passes_left_the_verdict_still_knows_the_noise(resumed):
     saved = reconstruct(scan, passes=12, threads=1)
     result = resumed(scan, saved, passes=12, frame_scale=True)
     assert result.verdict["evidence"]["noise"] == saved.verdict["evidence"]["noise"] > 0.01
+
+
+def test_a_search_cannot_be_added(bright, resumed, caplog):
+    saved = reconstruct(bright.scan, passes=3, threads=1)
+    with pytest.raises(InputError, match="made without a search"):
+        resumed(bright.scan, saved, auto=True)
+    assert resumed(bright.scan, saved, find_geometry=True, passes=4).settings["find_geometry"] is None
+    assert "keeps its axes" in caplog.text
+
+
+def test_what_a_search_chose_does_not_overrule_a_new_flag(resumed):
+    scan = flaws.flawed(np.random.default_rng(0), count=100, flicker=0.2).scan
+    saved = reconstruct(scan, auto=True, passes=3, threads=1)
+    with pytest.raises(InputError, match="another --frame-scale"):
+        resumed(scan, saved, auto=True, frame_scale=False)
+
+
+def test_nor_does_a_calibration_overrule_new_optics(resumed):
+    scan = simulate_fourier(leds=7).scan
+    saved = reconstruct(scan, find_geometry=True, passes=3, threads=1)
+    for what, other in {
+        "geometry": replace(scan, geometry=replace(scan.geometry, wavelength_m=630e-9)),
+        "set of positions": replace(scan, positions_m=1.02 * scan.positions_m),
+    }.items():
+        with pytest.raises(InputError, match=f"another {what}"):
+            resumed(other, saved, find_geometry=True)
+    with pytest.raises(InputError, match="another --auto"):
+        resumed(scan, saved, auto=True)
+    assert resumed(scan, saved, find_geometry=True, frame_scale=True).frame_scale.std() > 0

@@ -63,7 +63,8 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
         best.terms,
     )
     return Findings(
-        options={"refine_positions": False, "frame_scale": asks_for(options, "frame_scale")},
+        options={"refine_positions": False}
+        | ({"frame_scale": True} if asks_for(options, "frame_scale") else {}),
         positions_m=best.sines,
         geometry=best.geometry,
         probe=pupil_of(best.terms, best.geometry, scan.frame_shape)[None] if options.probe is None else None,
