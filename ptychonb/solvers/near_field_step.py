@@ -29,7 +29,10 @@ BLOCKS = 2
 SHORT_OF_BEST = 0.8
 """Of the best length along the step, for momentum follows it."""
 LONGEST = 4
-"""Times the length that the parabola is measured at."""
+"""Times the length that the parabola is measured at.
+
+At a low dose the best is far longer, for noise inflates the shares. But under an even beam that fits noise.
+"""
 PASSES_PER_STEP = 2
 """A step takes two sweeps. With more passes between them, the run would end before they have arrived."""
 
