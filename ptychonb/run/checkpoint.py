@@ -31,13 +31,19 @@ def checkpoint_to_resume(options: Options) -> Result | None:
 def check_belongs(saved: Result, scan: Scan, data_total: float, options: Options) -> None:
     scanned_px = with_axes(scan, np.array(saved.progress["axes"])).positions_m / scan.pixel_size_m
     tolerance_px = 1 if scan.geometry.propagation == "fourier" else MOVED_PX  # those were rounded
-    for what, same in {
+    is_same = {
         "geometry": saved.geometry == scan.geometry,
         "number of frames": len(saved.positions_px) == len(scan),
         "set of frames, mask or correction": np.isclose(saved.progress["data_total"], data_total, 1e-9, 0),
         "set of positions": saved.initial_positions_px.shape == scanned_px.shape
         and np.ptp(saved.initial_positions_px - scanned_px, axis=0).max() <= tolerance_px,
-    }.items():
+    }
+    check_same(is_same, options)
+
+
+def check_same(is_same: dict[str, bool], options: Options) -> None:
+    """Refuse a checkpoint by the first thing that differs."""
+    for what, same in is_same.items():
         if not same:
             raise InputError(f"cannot resume: {options.output} was made with another {what}")
 

@@ -3,7 +3,6 @@
 A checkpoint keeps it, so a resumed run need not search.
 """
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -49,17 +48,17 @@ class Findings:
             stated_geometry=self.geometry and scan.geometry,
         )
 
-    def differences(self, scan: Scan, options: Options) -> Iterator[str]:
-        """From that question, which these findings would silently overrule."""
-        if self.stated_geometry not in (None, scan.geometry):
-            yield "geometry"
-        if (stated_m := self.stated_positions_m) is not None and not (
-            stated_m.shape == scan.positions_m.shape and np.allclose(stated_m, scan.positions_m)
-        ):
-            yield "set of positions"
-        for name, value in self.asked.items():
-            if getattr(options, name) != value:
-                yield "--" + name.replace("_", "-")
+    def compared_with(self, scan: Scan, options: Options) -> dict[str, bool]:
+        """Whether each part of that question is the same. These findings would silently overrule a change."""
+        stated_m = scan.positions_m if self.stated_positions_m is None else self.stated_positions_m
+        return {
+            "geometry": self.stated_geometry in (None, scan.geometry),
+            "set of positions": len(stated_m) == len(scan) and np.allclose(stated_m, scan.positions_m),
+            **{
+                f"--{name.replace('_', '-')}": getattr(options, name) == was
+                for name, was in self.asked.items()
+            },
+        }
 
     def applied_to(self, scan: Scan, options: Options) -> tuple[Scan, Options]:
         positions_m = scan.positions_m if self.positions_m is None else self.positions_m

@@ -3,7 +3,7 @@
 from ..errors import InputError
 from ..scan import Scan
 from .auto import choose_model
-from .checkpoint import checkpoint_to_resume
+from .checkpoint import check_same, checkpoint_to_resume
 from .findings import Findings
 from .options import Options
 
@@ -21,8 +21,7 @@ def search(scan: Scan, options: Options) -> Findings | None:
     if saved:
         if not (findings := Findings.of(saved)):
             raise InputError(f"cannot resume: {options.output} was made without a search. Leave out --resume")
-        for what in findings.differences(scan, options):
-            raise InputError(f"cannot resume: {options.output} was made with another {what}")
+        check_same(findings.compared_with(scan, options), options)
         return findings
     if is_fourier:
         return calibrate(scan, options).answering(scan, options)

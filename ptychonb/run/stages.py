@@ -87,7 +87,7 @@ class Run:
                 saved, probe = None, options.starting_probe(scan)  # its few passes are made again
             if saved and options.find_geometry and not saved.settings.get("find_geometry"):
                 log.warning("a resumed run keeps its axes: leave out --resume to search for others")
-                self.options = options = replace(options, find_geometry=None)
+                options = replace(options, find_geometry=None)
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)

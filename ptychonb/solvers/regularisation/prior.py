@@ -64,8 +64,7 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     light = illumination(problem.operator, estimate)
     for fields in fields_of(problem, estimate, light):
         covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
-    del difference
-    total = next(gradients)
+    total = next(gradients)  # in the difference's place
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
     transfer = of_eigenvalues(
