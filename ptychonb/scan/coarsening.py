@@ -1,6 +1,7 @@
 """Far-field frames cropped to where the light is, and binned as far as the probe's size allows."""
 
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
@@ -33,26 +34,23 @@ class Coarsening:
         By slices, which NumPy adds ten times as fast as it sums short axes.
         """
         (rows_kept, cols_kept), (down, across) = self.window, self.binning
-        images = images[..., rows_kept, cols_kept]
-        rows = images[..., ::down, :].astype(dtype)
-        for k in range(1, down):
-            np.add(rows, images[..., k::down, :], out=rows, casting="unsafe")
-        bins = rows[..., ::across].copy()
-        for k in range(1, across):
-            bins += rows[..., k::across]
-        return bins
+        images, add = images[..., rows_kept, cols_kept], partial(np.add, dtype=dtype, casting="unsafe")
+        rows = reduce(add, (images[..., k::down, :] for k in range(down)))
+        return np.array(reduce(add, (rows[..., k::across] for k in range(across))), dtype, order="C")
 
     def of(self, data: Measurements, memory_bytes: float) -> Measurements:
         """The coarse frames. A bin with a reading that does not count, does not count."""
         scan, exclusions, count = data.scan, data.exclusions, int(np.prod(self.binning))
         most = count * float(data.statistics.pixels[HIGHEST].max())
         is_plain = not data.statistics.invalid
-        is_narrow = is_plain and scan.frames.dtype.kind in "ui" and most < np.iinfo(np.uint16).max
+        are_counts = is_plain and scan.frames.dtype.kind in "ui" and not exclusions.lowest
+        narrow = (each for each in (np.uint8, np.uint16) if are_counts and most < np.iinfo(each).max)
+        dtype = next(narrow, np.float32)
 
         def coarse(frames: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):  # a masked pixel may hold anything
                 frames = frames if is_plain else np.where(data.is_valid(frames), frames, np.float32(np.nan))
-                return self.summed(frames, np.uint16 if is_narrow and not exclusions.lowest else np.float32)
+                return self.summed(frames, dtype)
 
         pitch_m = np.multiply(scan.geometry.detector_pixel_m, self.binning)
         scan = replace(

@@ -86,9 +86,10 @@ class Measurements:
     def readings(self, window: tuple[slice, ...] = WHOLE) -> tuple[np.ndarray, np.ndarray]:
         """Of a subset: all frames as float32, with zero for a reading that does not count; and which do."""
         frames = self.scan.frames.read()[:, *window]
-        valid, readings = self.is_valid(frames, window), np.zeros(frames.shape, np.float32)
-        valid &= self.in_use[:, None, None]
-        np.copyto(readings, frames, where=valid)
+        is_whole = not self.statistics.invalid
+        valid = self._ceilings[window] > 0 if is_whole else self.is_valid(frames, window)
+        valid, readings = valid & self.in_use[:, None, None], frames.astype(np.float32)
+        readings[~valid] = 0
         return readings, valid
 
     def quantiles(self, share: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
 
@@ -104,11 +105,12 @@ def measure_statistics(
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
     ranks, most_amplitude = RANKED_READINGS if for_screening else 1, 0.0
     real = np.float32 if pool.itemsize <= 2 else np.float64
-    pixels, packed = np.s_[..., : shape[0], sums.packed_columns(shape[1])], sums.packed_shape(shape)
+    columns, packed = sums.packed_columns(shape[1]), sums.packed_shape(shape)
+    pixels = np.s_[: shape[0], columns]
     images = blank((sums.GIVEN_IMAGES + sums.HIGHEST + ranks, *packed), real)
     given, by_pixel = images[: sums.GIVEN_IMAGES], images[sums.GIVEN_IMAGES :]
     given[sums.CEILING][pixels], given[sums.COLUMN][pixels] = ceilings, np.arange(shape[1])
-    by_pixel[sums.LOWEST : sums.HIGHEST] = sums.NONE_YET
+    by_pixel[sums.FAINTEST] = sums.NONE_YET
     by_frame, pixel_totals = np.zeros((len(scan), sums.FRAME_COLUMNS)), np.zeros((sums.LOWEST, *packed))
 
     def add_band(slots: np.ndarray, found: np.ndarray, thread: int) -> None:
@@ -126,9 +128,14 @@ def measure_statistics(
                 found = np.zeros((threads.count, len(slots[part]), sums.FRAME_COLUMNS))
                 threads.run(partial(add_band, slots[part], found))
                 by_frame[indices[part]] = found.sum(axis=0)
-    by_pixel = by_pixel[pixels].astype(float, order="C")
-    visited = np.array([float(len(frames))])
-    by_pixel[: sums.LOWEST] = pixel_totals[pixels]
+    by_pixel = by_pixel[:, : shape[0]].take(columns, axis=2).astype(float)
+    visited, is_open = np.array([float(len(frames))]), ceilings > 0
+    by_pixel[: sums.LOWEST] = pixel_totals[:, : shape[0]].take(columns, axis=2)
+    by_pixel[sums.COUNT] += visited * is_open
+    by_frame[frames, sums.COUNT] += is_open.sum()
+    np.copyto(
+        by_pixel[sums.LOWEST], by_pixel[sums.FAINTEST], where=by_pixel[sums.LIT] == by_pixel[sums.COUNT]
+    )
     comm.allreduce(by_frame, by_pixel[: sums.LOWEST], visited)
     if comm.size > 1:
         lows, highs = by_pixel[sums.LOWEST : sums.HIGHEST], by_pixel[sums.HIGHEST :]
@@ -151,16 +158,25 @@ def measure_statistics(
         mean_frame=filled(mean_frame, counts > 0),
         pixels=by_pixel,
         total=float(by_pixel[sums.SUM].sum()),
-        invalid=int(visited[0] * (ceilings > 0).sum() - counts.sum()),
+        invalid=int(visited[0] * is_open.sum() - counts.sum()),
     )
 
 
 def _usual_pattern(frames: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, float]:
     """The median amplitudes of a few frames, with a mean of zero and a norm of one; and the most to count."""
     few = as_float(frames)
-    median = np.sqrt(np.sort(np.where(few < ceilings, few, 0), axis=0)[PATTERN_FRAMES // 2], dtype=float)
+    median = np.sqrt(sort_images(np.where(few < ceilings, few, 0))[PATTERN_FRAMES // 2], dtype=float)
     pattern = (median - median[ceilings > 0].mean()) * (ceilings > 0)
     return pattern / (np.sqrt((pattern**2).sum()) or 1), MOST_AMPLITUDE * float(median.max())
+
+
+def sort_images(images_inout: np.ndarray) -> np.ndarray:
+    """Each pixel of a few, with NaN last. NumPy takes five times as long over so short an axis."""
+    for low, high in combinations(images_inout, 2):
+        lower = np.fmin(low, high)
+        np.maximum(low, high, out=high)
+        low[...] = lower
+    return images_inout
 
 
 def typical_intensity(image: np.ndarray) -> float:

@@ -10,6 +10,8 @@ from reference import assert_close
 from ptychonb import Result, Scan, reconstruct
 from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.kernels import statistics as sums
+from ptychonb.scan.exclusions import Exclusions
 from ptychonb.scan.measurements import Measurements
 from ptychonb.scan.screening import screen
 from ptychonb.simulation import NEAR_FIELD, simulate
@@ -43,6 +45,28 @@ def test_the_statistics_are_numpy_s(case, dtype):
     )
     assert_close(found.pixels[-8:], -np.sort(-y, axis=0)[:8])
     assert found.one_count == 1 and found.threshold == 0
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("lowest", [0.0, -3.0])
+def test_dark_negative_and_invalid_readings_are_counted_as_by_numpy(case, lowest):
+    rng = np.random.default_rng(0)
+    frames = rng.choice([0, 1, 5, -2, -9, np.nan, np.inf], (120, 11, 19), p=[0.94, *[0.01] * 6]).astype("f4")
+    frames[:, 3], frames[:, 4, 5] = rng.integers(2, 9, (120, 19)), 0
+    mask, exclusions = rng.random((11, 19)) < 0.1, Exclusions(frames=np.array([7]), lowest=lowest)
+    found = Measurements(replace(case.scan, frames=frames, mask=mask), exclusions=exclusions).statistics
+    is_open = ~mask & (np.arange(120) != 7)[:, None, None]
+    valid = is_open & (frames >= lowest) & np.isfinite(frames)
+    y = np.where(valid, np.maximum(frames, 0), 0)
+    assert found.invalid == (is_open & ~valid).sum()
+    assert_close(found.frame_means, y.sum((1, 2)) / np.maximum(valid.sum((1, 2)), 1))
+    for image, wanted in (
+        (sums.COUNT, valid.sum(axis=0)),
+        (sums.LIT, (y > 0).sum(axis=0)),
+        (sums.LOWEST, frames.min(axis=0, where=valid, initial=sums.NONE_YET)),
+        (sums.FAINTEST, y.min(axis=0, where=y > 0, initial=sums.NONE_YET)),
+    ):
+        np.testing.assert_allclose(found.pixels[image], wanted, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", kinds.ORDINARY[:4] + kinds.ORDINARY[6:], ids=lambda kind: kind.__name__)

@@ -160,7 +160,10 @@ def _dot(builder: Any, a: Any, b: Any, _: bool) -> Any:
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
-    return lambda builder, a, b, _: builder.fcmp_ordered(sign, a, b)
+    """As in Python, NaN is unequal to everything, and neither less nor more."""
+    return lambda builder, a, b, _: (builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered)(
+        sign, a, b
+    )
 
 
 def _extreme(sign: str) -> Any:
@@ -184,12 +187,13 @@ for _function in (operator.add, operator.iadd):
     _operator(_function, _plain("fadd"))
 for _function in (operator.mul, operator.imul):
     _operator(_function, _product)
-for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.ge, ">=")):
+for _function, _sign in ((operator.lt, "<"), (operator.gt, ">"), (operator.ge, ">="), (operator.ne, "!=")):
     _operator(_function, _comparison(_sign), lambda _: Pack(types.boolean))
 _operator(operator.sub, _plain("fsub"))
 _operator(operator.truediv, _plain("fdiv"))
 _operator(operator.and_, lambda builder, a, b, _: builder.and_(a, b))
 _operator(operator.or_, lambda builder, a, b, _: builder.or_(a, b))
+_operator(operator.xor, lambda builder, a, b, _: builder.xor(a, b))
 
 conj_times = _binary(lambda builder, a, b, _: _complex_product(builder, a, b, conjugate_a=True))
 """conj(a) * b."""
@@ -207,12 +211,18 @@ def where(_: Any, condition: Any, values: Any) -> Typed:
     return values(condition, values), lambda context, builder, signature, args: builder.select(*args, zero)
 
 
-@intrinsic
-def sqrt(_: Any, pack: Any) -> Typed:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call_llvm(builder, "sqrt.{}", pack.vector, pack.vector, list(args))
+def _unary(name: str) -> Any:
+    @intrinsic
+    def unary(_: Any, pack: Any) -> Typed:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return call_llvm(builder, name + ".{}", pack.vector, pack.vector, list(args))
 
-    return pack(pack), emit
+        return pack(pack), emit
+
+    return unary
+
+
+sqrt, rint = _unary("sqrt"), _unary("rint")
 
 
 @intrinsic

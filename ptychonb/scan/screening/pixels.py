@@ -6,6 +6,7 @@ Each function takes `Statistics.pixels`, and gives an (H, W) mask.
 import numpy as np
 
 from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
+from ..statistics import sort_images
 
 MOST_STRAYS = 0.1
 """Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
@@ -92,9 +93,9 @@ def ring(image: np.ndarray, radius_px: int) -> np.ndarray:
 
 
 def ranked(values: np.ndarray, *shares: float) -> np.ndarray:
-    """These quantiles along the first axis, of the values that are not NaN."""
+    """These quantiles along the first axis, of the values that are not NaN. They are sorted in place."""
     ranks = np.multiply.outer(shares, np.isfinite(values).sum(axis=0)).astype(int)
-    return np.take_along_axis(np.sort(values, axis=0), ranks, 0)
+    return np.take_along_axis(sort_images(values), ranks, 0)
 
 
 def _deepest_valley(sums: np.ndarray, is_lit: np.ndarray) -> float:
@@ -108,8 +109,7 @@ def _deepest_valley(sums: np.ndarray, is_lit: np.ndarray) -> float:
 
 def _between(silent: np.ndarray, is_lit: np.ndarray) -> np.ndarray:
     """The runs of silent pixels along rows that have a lit one at both ends."""
-    result, columns = silent.copy(), np.arange(silent.shape[1])
-    for way in (np.s_[:, :], np.s_[:, ::-1]):
-        end = np.maximum.accumulate(np.where(silent[way], 0, columns), axis=1)
-        result[way] &= np.take_along_axis(is_lit[way], end, 1)
+    result, columns = silent.copy(), np.arange(silent.shape[1], dtype=np.int32)
+    for way in (np.s_[:, :], np.s_[:, ::-1]):  # the last pixel that is not silent carries its answer along
+        result[way] &= np.maximum.accumulate((2 * columns + is_lit[way]) * ~silent[way], axis=1) & 1 > 0
     return result
