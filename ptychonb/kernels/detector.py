@@ -22,6 +22,9 @@ WEIGHTS = 8  # y, which here is no reading and may be negative
 # These two take no readings: they copy the wave out of the sweep, or into it.
 EMIT = 9
 INJECT = 10
+# WEIGHTS as if the object were 1, with all readings valid. The wave is then the probe's spectrum, which saves
+# an FFT. It measures no fit, and is not for the near field.
+BEAM_WEIGHTS = 11
 
 LEAST_SHIFTED = 0.1
 """Of c: the least that y + c is taken for, where read noise makes y negative."""
@@ -99,7 +102,7 @@ def detect(
         _to_factors(detector, np.int64(AMPLITUDE), np.False_, readings, frame, strip, waves, sums, upcoming)
     elif detector.rule == OPTIMAL and not sums_pixels:
         _to_factors(detector, np.int64(OPTIMAL), np.False_, readings, frame, strip, waves, sums, upcoming)
-    else:
+    elif detector.rule != BEAM_WEIGHTS:
         _to_factors(detector, detector.rule, sums_pixels, readings, frame, strip, waves, sums, upcoming)
     for mode in range(len(waves)):  # apart, because the processor overlaps short loops better
         for line in range(last - first):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .detector import EMIT, INJECT, Detector, Strip, Sums, detect
+from .detector import BEAM_WEIGHTS, EMIT, INJECT, Detector, Strip, Sums, detect
 from .fft.strips import STRIP_ROWS, Transform, begin, finish
 from .jit import inlined_subroutine, kernel, subroutine
 from .machine import NO_DENORMALS, acquire, fetch_add, release, swap_float_mode
@@ -204,7 +204,7 @@ def _visit(
     to_object, to_probe = updates.object_weight.step != 0, updates.probe_weight.step != 0
     returns = to_object or to_probe or updates.positions or (variation is not None and detector.rule != EMIT)
     peak, finds_peak = maximum(updates.probe_weight.peak, 1e-30), to_probe and updates.probe_weight.peak == 0
-    leaves = detector.rule != INJECT or finds_peak or slices > 1
+    leaves = (detector.rule != INJECT or finds_peak or slices > 1) and detector.rule != BEAM_WEIGHTS
 
     # Cross the sample. A fractional position is a shift of the probe, by FFTs or by interpolation.
     shifts, interpolates = optics.fractional and opens_group, model.taps.size > 0
@@ -255,6 +255,8 @@ def _visit(
         for left in range(0, width, STRIP_ROWS):
             if leaves:
                 finish(out, upright, left, waves)
+            elif detector.rule == BEAM_WEIGHTS:
+                shift(source, ramps, _strip(left, width, height), waves)
             _detector_step(detector, k, _strip(left, width, height), queue, scratch)
             if returns:
                 begin(back, waves, transposed, left)

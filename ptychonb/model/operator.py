@@ -90,7 +90,7 @@ class Operator:
         fractional, propagator = self._check(estimate, task, order), self._propagator
         if (slices := len(estimate.slices)) > len(self._scratch[0].incident):
             self._scratch = [propagator.scratch(self.modes, slices) for _ in self._scratch]
-        model, fractional = self._model(estimate, task.leeway, fractional)
+        model, fractional = self._model(estimate, task, fractional)
         probe, readout = model.probe, self._readout.detector(estimate, task.rule)
         variation = propagator.variation(estimate, fractional, self._scratch[0])
         by_pixel = readout.response.shape if estimate.gain.size else readout.background.shape
@@ -129,9 +129,11 @@ class Operator:
                 combine(1.0, reals(task.components[k]), 1.0, reals(gradient))
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
 
-    def _model(self, estimate: Estimate, leeway: Leeway, fractional: bool) -> tuple[Model, bool]:
+    def _model(self, estimate: Estimate, task: Sweep, fractional: bool) -> tuple[Model, bool]:
         """The quickest that the leeway allows. Also tells whether it takes Fourier shifts."""
-        encode, own = self._propagator.encode, self._scratch[0]
+        encode, own, leeway = self._propagator.encode, self._scratch[0], task.leeway
+        if task.rule.kind == detector.BEAM_WEIGHTS:  # the spectrum is needed even for whole pixels
+            leeway, fractional = Leeway(subpixels=0 if fractional else 1), True
         probe, no_taps = encode(estimate.probe, fractional, own), np.empty((0, 0, 0))
         exact = Model(estimate.slices, probe, estimate.positions_px, 0, no_taps)
         if not fractional or len(estimate.probe_components):
@@ -181,6 +183,8 @@ class Operator:
             check_array("waves", waves, (count, *estimate.probe.shape), self.dtype)
         if (waves is None) == (task.rule.kind in (detector.EMIT, detector.INJECT)):
             raise ValueError("the waves do not suit the rule")
+        if task.rule.kind == detector.BEAM_WEIGHTS and not self._propagator.transposes:
+            raise ValueError("in the near field, the probe's spectrum is not the wave at the detector")
         if not are_within(order, count):
             raise ValueError("the order names a frame that is not there")
         margin_px = int(task.position_slopes)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.fft import fft2, fftshift, ifft2, ifftshift
 
-from ..kernels.detector import WEIGHTS
+from ..kernels.detector import BEAM_WEIGHTS, WEIGHTS
 from ..kernels.windows import add_windows
 from ..model.checks import check_windows_fit
 from ..model.estimate import Estimate
@@ -35,9 +35,11 @@ class Agreement:
     """
 
     def __init__(self, few: Operator, pattern: np.ndarray) -> None:
-        self.beam = _beam_window(pattern) if few.scan.geometry.propagation == "far" else np.s_[:, :]
+        is_far = few.scan.geometry.propagation == "far"
+        self.beam = _beam_window(pattern) if is_far else np.s_[:, :]
         """The part of a frame that is used. Beyond it a flat object sends no light."""
         self._few, self._operator = few, _variations(few, self.beam)
+        self._rule = Rule(BEAM_WEIGHTS if is_far else WEIGHTS)
         self._halves = np.array_split(np.random.default_rng(0).permutation(len(few.scan)), 2)
 
     def __call__(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
@@ -85,7 +87,7 @@ class Agreement:
     def _step(self, probe: np.ndarray, positions_px: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         step = np.zeros(shape, probe.dtype)
         flat = Estimate(np.ones_like(step), probe, positions_px)
-        self._operator.sweep(flat, Sweep(Rule(WEIGHTS), Accumulate(step)))
+        self._operator.sweep(flat, Sweep(self._rule, Accumulate(step)))
         return step
 
     def _in_common(self, steps: np.ndarray, estimate: Estimate) -> float:

@@ -93,6 +93,18 @@ def test_power_step_matches_z(case):
     assert_close(result, z @ estimate.object.ravel())
 
 
+def test_weights_on_the_beam_match_the_matrix_of_a_flat_object(case):
+    scan, estimate, operator = case
+    result, task = np.zeros_like(estimate.object), Sweep(Rule(detector.BEAM_WEIGHTS))
+    if scan.geometry.propagation == "near":
+        with pytest.raises(ValueError, match="near field"):
+            operator.sweep(estimate, task)
+        return
+    s, y = dense_s(scan, estimate), np.repeat(scan.frames.read(), len(estimate.probe), axis=0)
+    operator.sweep(estimate, replace(task, object=Accumulate(result)))
+    assert_close(result, s.conj().T @ (y.ravel() * s.sum(axis=1)))
+
+
 def forward_by_numpy(scan, estimate):
     """For frames too large for a matrix. In the far field."""
     (height, width), waves = scan.frame_shape, []
