@@ -24,12 +24,15 @@ def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndar
     for axis in range(2):  # or a pixel's own counts would choose its level
         level = sum(np.roll(level, shift, axis) for shift in range(-2, 3)) / 5
     is_dark = level < min(DARK_COUNTS, DARK * bright)
-    counts = readings[:, is_dark]
-    if counts.sum() < 2 * FEWEST_COUNTS or (counts != np.rint(counts)).any():
+    in_the_dark = readings.sum(axis=0, dtype=float)[is_dark]
+    if in_the_dark.sum() < 2 * FEWEST_COUNTS or (in_the_dark != np.rint(in_the_dark)).any():
         return 0.0
-    departures = np.minimum(readings - usual, MOST_LONE) * valid
-    neighbours = np.roll(departures, 1, 1) + np.roll(departures, 1, 2)
-    products = np.einsum("nrc,nrc->rc", departures, neighbours) / (2 * len(readings))
+    departures = readings - usual
+    np.multiply(np.minimum(departures, MOST_LONE, out=departures), valid, out=departures)
+    products = np.zeros(level.shape, np.float32)
+    for these, those in (np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1]):
+        products[these] += np.einsum("nrc,nrc->rc", departures[:, *these], departures[:, *those])
+    products /= 2 * len(readings)
     order = np.argsort(level[is_dark])
     light, products = level[is_dark][order], products[is_dark][order]
     third = np.searchsorted(np.cumsum(light), light.sum() / 3)

@@ -8,6 +8,8 @@ import itertools
 import numpy as np
 from numpy.fft import fft, fft2, fftfreq, ifft, ifft2, irfft, rfft, rfftfreq
 
+from ..kernels.phases import phase_steps
+
 QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
 """Of a part of the detector: the quickest for the sweep. A smaller one would round positions too much."""
 
@@ -22,21 +24,6 @@ def polar(modulus: np.ndarray | float, phase: np.ndarray) -> np.ndarray:
     result = np.empty(phase.shape, np.result_type(phase, np.complex64))
     result.real, result.imag = modulus * np.cos(phase), modulus * np.sin(phase)
     return result
-
-
-def quick_angle(z: np.ndarray) -> np.ndarray:
-    """To 0.001 rad, except within as much of a half turn. NumPy vectorises its own only with AVX-512.
-
-    z + |z| has half the angle, and for an eighth of it the arctangent's series is short.
-    """
-    limits = np.finfo(z.dtype)
-    modulus = np.abs(z) + limits.tiny
-    x, y = z.real / modulus + (1 + limits.eps), z.imag / modulus
-    for _ in range(2):
-        x += np.sqrt(x * x + y * y)
-    t = y / x
-    t2 = t * t
-    return 8 * t * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 / 7)))
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> float:
@@ -72,13 +59,14 @@ def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
 
     Below a `faint` modulus they fade.
     """
-    divergence = np.zeros(obj.shape, obj.real.dtype)
+    obj = np.ascontiguousarray(obj)
+    divergence, slope = np.zeros((2, *obj.shape), obj.real.dtype)
     for axis in (-2, -1):
-        turn = np.roll(obj, -1, axis) * obj.conj()
-        slope = quick_angle(turn) * np.minimum(np.abs(turn) / faint**2, 1)
-        divergence += slope - np.roll(slope, 1, axis)
+        phase_steps(obj.ravel(), np.roll(obj, -1, axis).ravel(), faint, slope.ravel())
+        divergence += slope
+        divergence -= np.roll(slope, 1, axis)
     rows, cols = (2 * np.cos(2 * np.pi * f) - 2 for f in (fftfreq(obj.shape[-2]), rfftfreq(obj.shape[-1])))
-    laplacian = np.add.outer(rows, cols).astype(divergence.dtype)
+    laplacian = np.add.outer(rows, cols, dtype=divergence.dtype)
     laplacian[0, 0] = np.inf
     return spectrum_of(divergence) * (1 / laplacian)  # or NumPy would divide by complex numbers
 

@@ -1,11 +1,14 @@
 """Shifts without FFTs: a beam that fills only part of a far-field detector is smooth at the sample."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..kernels.shifts import TAPS
 
 STEPS = 32
 """Fractions of a pixel in a table. Between them, weights are linear to a millionth of the light."""
+OFFSETS_PX = np.arange(TAPS) + 1 - TAPS // 2
 RIDGE = 1e-10
 """Of the power. A narrow beam would leave the weights undetermined."""
 
@@ -17,14 +20,19 @@ def taps_for(spectrum: np.ndarray) -> tuple[np.ndarray, float]:
     weights alternate in sign.
     """
     power = (spectrum.real**2 + spectrum.imag**2).sum(axis=0)
-    offsets_px, fractions = np.arange(TAPS) + 1 - TAPS // 2, np.linspace(0, 1, STEPS + 1)
     tables, error = [], 0.0
     for profile in (power.sum(axis=0, dtype=float), power.sum(axis=1, dtype=float)):
-        angles = 2 * np.pi * (np.arange(len(profile)) / len(profile) - 0.5)
-        pixels, wanted = (np.exp(1j * np.outer(places_px, angles)) for places_px in (offsets_px, fractions))
+        pixels, wanted = _ramps(len(profile))
         weighted = pixels.conj() * (profile / (profile.sum() or 1))
         normal, moments = (np.einsum("jf,kf->jk", weighted, each).real for each in (pixels, wanted))
         weights = np.linalg.solve(normal + RIDGE * np.eye(TAPS), moments)
-        tables.append(weights.T * (-1.0) ** offsets_px)
+        tables.append(weights.T * (-1.0) ** OFFSETS_PX)
         error += 1 - (weights * moments).sum(axis=0).mean()
     return np.array(tables), error
+
+
+@lru_cache(maxsize=2)
+def _ramps(side: int) -> list[np.ndarray]:
+    """The spectra of a shift by each tap's offset, and by each of the table's fractions."""
+    angles = 2 * np.pi * (np.arange(side) / side - 0.5)
+    return [np.exp(1j * np.outer(each_px, angles)) for each_px in (OFFSETS_PX, np.linspace(0, 1, STEPS + 1))]

@@ -151,14 +151,12 @@ class Residuals:
 
     def noise(self, threshold: float = 0.0) -> Noise:
         """Fitted to the residuals' variance at each intensity. All that the model misses counts as noise."""
-        model, squares = self.model[self.valid], ((self.readings - self.model)[self.valid] / self.bright) ** 2
-        octaves = np.log2(np.maximum(model / self.bright, 1e-30))
-        levels = np.clip(octaves + LEVELS - 2, 0, LEVELS - 1).astype(int)
-        counts = np.bincount(levels)
+        model, squares = self.model / self.bright, ((self.readings - self.model) / self.bright) ** 2
+        octaves = np.log2(np.maximum(model, 1e-30)) + (LEVELS - 2)
+        levels = np.clip(octaves, 0, LEVELS - 1, out=octaves).astype(np.intp).ravel()
+        counts, *sums = (np.bincount(levels, x.ravel()) for x in (self.valid, model, squares))
         used = counts >= min(FEWEST_READINGS, counts.max())
-        intensity, variance = (
-            np.bincount(levels, x)[used] / counts[used] for x in (model / self.bright, squares)
-        )
+        intensity, variance = (each[used] / counts[used] for each in sums)
         offsets = np.append(2.0 ** -np.arange(0, LEVELS + 2, 0.5), 0)
         offsets = np.maximum(offsets, min(THRESHOLD_OFFSET * threshold / self.bright, 1))
         logs = np.log((variance + 1e-30) / (intensity + offsets[:, None] + 1e-30))

@@ -12,6 +12,8 @@ from ..scan import Scan
 from ..scan.frames import KERNEL_DTYPES
 from ..scan.measurements import Measurements
 from ..scan.scan import check_stack_shape
+from ..solvers.problem import Problem
+from ..solvers.regularisation.fields import fields_of
 from ..start.agreement import Agreement
 from ..start.flat import AS_GIVEN
 from .options import Options
@@ -38,7 +40,11 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
     ):
         (run := Run(scan, Options.from_keywords(common | own), is_aside=True)).finish()
     Agreement(run.operator, frames[0]).of_axes(run.state.estimate.probe[0], [AS_GIVEN])
-    real = np.finfo(Options.from_keywords(common).dtype).dtype
+    estimate, real = run.state.estimate, np.finfo(Options.from_keywords(common).dtype).dtype
+    for fields in fields_of(
+        Problem(run.operator, run.state.rng), estimate, np.ones(estimate.field_shape, real)
+    ):
+        fields.mix((fields.covariance(fields.spectra), fields.spectra))
     for dtype in KERNEL_DTYPES:
         Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))
         reader(np.dtype(dtype), real)

@@ -1,10 +1,12 @@
 """How strongly an object scatters, and how far."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from numpy.fft import fft2, ifft2
 
+from ..kernels.arrays import power, reals
 from ..model.estimate import Estimate
 from ..model.groups import even_shares
 from ..scan.statistics import typical_intensity
@@ -19,7 +21,7 @@ FEWEST_SPECKLES = 4
 
 def contrast(estimate: Estimate) -> float:
     """The object's variance under the probe: the share of the beam that it scatters."""
-    return float(np.mean([(np.abs(wave) ** 2).sum() for wave in _scattered_waves(estimate)]))
+    return float(np.mean([power(reals(wave)) for wave in _scattered_waves(estimate)]))
 
 
 def share_beyond_beam(estimate: Estimate) -> float:
@@ -47,9 +49,10 @@ def _area_px2(intensity: np.ndarray) -> float:
 def _scattered_waves(estimate: Estimate) -> Iterator[np.ndarray]:
     """(H, W) of a few windows: their departures from their means, under a probe's modulus of unit power."""
     share, rng = estimate.probe_intensity / estimate.probe_norm**2, np.random.default_rng(0)
-    (height, width), modulus = share.shape, np.sqrt(share)
+    (height, width), dtype = share.shape, estimate.object.dtype
+    share, modulus = share.astype(dtype), np.sqrt(share).astype(dtype)  # or each product would convert them
     some_px = rng.choice(estimate.positions_px, min(CANDIDATES, len(estimate.positions_px)), replace=False)
     chosen = even_shares(some_px, max(len(some_px) // WINDOWS, 1), rng)[0]
     for row, col in np.rint(some_px[chosen]).astype(int):
-        window = estimate.slices[:, row : row + height, col : col + width].prod(axis=0)
+        window = reduce(np.multiply, estimate.slices[:, row : row + height, col : col + width])
         yield (window - (window * share).sum()) * modulus

@@ -30,9 +30,9 @@ SWELLING_PX = 0.02
 def note_change(schedule: Schedule, estimate: Estimate, previous: Estimate) -> None:
     """Keep the phase's change in each cell, less an offset and a ramp, over the object's contrast."""
     counts, rows, cols = _cells(estimate)
-    now, before = (each.slices[:, rows[:, None], cols].prod(axis=0) for each in (estimate, previous))
+    now, before = (each.slices.take(rows, 1).take(cols, 2).prod(axis=0) for each in (estimate, previous))
     products, mean, intensity = (
-        image.reshape(CELLS, len(rows) // CELLS, CELLS, -1).mean(axis=(1, 3)).ravel().astype(complex)
+        image.reshape(CELLS, -1, len(cols)).mean(axis=1).reshape(CELLS**2, -1).mean(axis=1, dtype=complex)
         for image in (now * before.conj(), now, now.real**2 + now.imag**2)
     )
     weights = np.abs(products) * (is_scanned := counts > 0)

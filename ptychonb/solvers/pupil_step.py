@@ -9,6 +9,7 @@ import numpy as np
 from numpy.fft import fft2, ifft2
 
 from ..model.estimate import Estimate, Fit
+from ..model.filters import polar
 from ..model.sweep import Accumulate
 from .contrast import contrast
 from .engines import Engine
@@ -39,4 +40,4 @@ def turn_pupil(estimate: Estimate, gradient: np.ndarray, step: float = 1.0, vari
     intensity, slope = np.abs(spectrum) ** 2, (spectrum.conj() * fft2(gradient, norm="ortho")).imag
     curvature = (intensity + DIM * intensity.max()) * (len(estimate.positions_px) * contrast(estimate) + 1e-9)
     turn = np.clip(step * STEP * slope / (curvature + variance / SURE_RAD**2), -MOST_RAD, MOST_RAD)
-    estimate.probe[...] = ifft2(spectrum * np.exp(-1j * turn), norm="ortho")
+    estimate.probe[...] = ifft2(spectrum * polar(1, -turn), norm="ortho")

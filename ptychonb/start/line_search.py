@@ -5,8 +5,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from ..kernels.phases import times_exp
+from ..model.checks import check_array
 from ..model.estimate import Estimate, Fit
-from ..model.filters import polar
 from ..model.operator import Operator
 from ..model.residuals import of_frames
 
@@ -18,8 +19,6 @@ LEAST_PHASE_GAIN = 0.15
 """Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
 LOG_AMPLITUDE = (-4, 2)
 """Beyond these, from opaque to a strong fringe, a linear estimate means nothing."""
-PIXELS_AT_ONCE = 2**19
-"""So that no further array has the object's size."""
 
 
 class LineSearch:
@@ -38,14 +37,17 @@ class LineSearch:
         The phase is taken only if it lowers the misfit by the share `least_gain`. Gives the share gained.
         """
         np.clip(logarithm.real, *LOG_AMPLITUDE, out=logarithm.real)
+        check_array("logarithm", logarithm, estimate.object.shape, estimate.object.dtype)
         before, change = (self._windows(image, estimate) for image in (estimate.object, logarithm))
         positions_px = estimate.positions_px[self._chosen]
         stacked_px = np.outer(np.arange(len(positions_px)), (estimate.probe.shape[1], 0.0))
         stacked_px += np.clip(positions_px - np.rint(positions_px), -0.499, 0.499)  # which round to the same
 
+        obj = np.empty_like(before)
+
         @cache
         def fit(amplitude: float, phase: float) -> Fit:
-            obj = _times_exp(before.copy(), change, amplitude, phase)
+            times_exp(before.ravel(), change.ravel(), amplitude, phase, obj.ravel())
             return self._operator.sweep(
                 replace(of_frames(estimate, self._chosen), object=obj, positions_px=stacked_px)
             )
@@ -60,11 +62,12 @@ class LineSearch:
         for _ in range(2):  # each makes up for what the other lacks
             amplitude = min(amplitudes, key=partial(misfit, phase=phase))
             phase = min(phases, key=partial(misfit, amplitude))
-        none, without, whole = (misfit(*each) for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase)))
-        phase *= without - whole > max(LEAST_PHASE_GAIN * (none - without), least_gain * without)
+        none, without, both = (misfit(*each) for each in ((0.0, 0.0), (amplitude, 0.0), (amplitude, phase)))
+        phase *= without - both > max(LEAST_PHASE_GAIN * (none - without), least_gain * without)
         # Rounding must not break a tie two ways.
         amplitude, phase, factor = self._comm.broadcast((amplitude, phase, fit(amplitude, phase).best_factor))
-        _times_exp(estimate.object, logarithm, amplitude, phase)
+        whole = estimate.object.reshape(-1, copy=False)
+        times_exp(whole, logarithm.ravel(), amplitude, phase, whole)
         estimate.object *= factor
         return self._comm.broadcast(1 - fit(amplitude, phase).best_misfit / (none or 1))
 
@@ -73,10 +76,3 @@ class LineSearch:
         height, width = estimate.probe.shape[1:]
         corners = np.rint(estimate.positions_px[self._chosen]).astype(int)
         return np.concatenate([image[row : row + height, col : col + width] for row, col in corners])
-
-
-def _times_exp(obj_inout: np.ndarray, logarithm: np.ndarray, amplitude: float, phase: float) -> np.ndarray:
-    step = max(PIXELS_AT_ONCE // obj_inout.shape[1], 1)
-    for rows in (slice(top, top + step) for top in range(0, len(obj_inout), step)):
-        obj_inout[rows] *= polar(np.exp(amplitude * logarithm[rows].real), phase * logarithm[rows].imag)
-    return obj_inout

@@ -70,7 +70,7 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
     weights, *targets = (_spread(nodes, trust * values, grid) for values in (1, *errors))
     log_intensity, phase = _least_squares(response, roughness, weights, np.array(targets))
     blocks = (log_intensity / 2 + 1j * phase).astype(np.complex64)
-    logarithm = np.empty(obj.shape, np.complex64)
+    logarithm = np.empty_like(obj)
     for rows, values in enlarged_rows(blocks, pitch, obj.shape):
         logarithm[rows] = values
     return logarithm

@@ -121,6 +121,7 @@ ptychonb.warm_up((32, 32))
 with event.install_recorder("numba:compile") as compiled:
     assert reconstructs()
     ptychonb.reconstruct(scan, probe=truth.probe, find_geometry=True, passes=1)
+    ptychonb.reconstruct(scan, regularise=1, passes=4)
 assert not compiled.buffer and plans._plan.cache_info().misses == 2
 """
     caches = dict.fromkeys(("NUMBA_CACHE_DIR", "PTYCHONB_CACHE", "XDG_CACHE_HOME"))

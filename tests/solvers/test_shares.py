@@ -78,7 +78,7 @@ def test_a_step_that_overflows_is_undone(dense, monkeypatch, large_object, spoil
     calls, step_fields = itertools.count(1), descent._step_fields
 
     def spoiling(fields, slopes, *rest):
-        step_fields(fields, [each * np.nan for each in slopes] if next(calls) == spoilt else slopes, *rest)
+        step_fields(fields, slopes * np.nan if next(calls) == spoilt else slopes, *rest)
 
     monkeypatch.setattr(state, "LARGE_OBJECT", large_object)
     monkeypatch.setattr(descent, "_step_fields", spoiling)

@@ -87,15 +87,11 @@ def regularised_descent(
     return fit
 
 
-def _step_fields(fields: Fields, slopes: list[np.ndarray], bound: np.ndarray, precision: np.ndarray) -> None:
+def _step_fields(fields: Fields, slopes: np.ndarray, bound: np.ndarray, precision: np.ndarray) -> None:
     """x -= (M + P)^-1 (slope + P x) for amplitude and phase, with P the prior's precision and M above H."""
     for damping in DAMPINGS:
         inverse = np.linalg.inv(bound + damping * np.eye(2) + precision)
-        from_data, from_prior = (
-            fields.times(inverse, slopes),
-            fields.times(inverse @ precision, fields.spectra),
-        )
-        change = [a + b for a, b in zip(from_data, from_prior, strict=True)]
+        change = fields.mix((inverse, slopes), (inverse @ precision, fields.spectra))
         if fields.rms(change) < LONGEST:
             break
     fields.subtract(change)

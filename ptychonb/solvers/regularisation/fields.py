@@ -6,6 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.fft import fftfreq, rfftfreq
 
+from ...kernels.arrays import power, reals
+from ...kernels.rings import add_covariances, add_products
 from ...model.estimate import Estimate, as_slices
 from ...model.filters import image_of, inner, phase_spectrum, polar, spectrum_of
 from ...scan.statistics import typical_intensity
@@ -33,18 +35,19 @@ def fields_of(problem: Problem, estimate: Estimate, light: np.ndarray) -> Iterat
 
 @lru_cache(maxsize=1)
 def _rings_of(slices: int, height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each frequency's ring, and how many frequencies each ring has."""
+    """Each frequency's ring, flat, and how many frequencies each ring has."""
     rows, cols = fftfreq(height)[:, None], rfftfreq(width)
     radii = np.sqrt(np.maximum(np.hypot(rows, cols) - NARROWEST / min(height, width), 0) / 0.5)
     rings = np.minimum(np.where(radii > 0, np.maximum(radii * RINGS, 2), 0), RINGS - 1).astype(np.uint16)
-    rings = np.add.outer(RINGS * np.arange(slices, dtype=np.uint16), rings)
-    return rings, 2 * np.bincount(rings.ravel(), minlength=slices * RINGS)
+    rings = np.add.outer(RINGS * np.arange(slices, dtype=np.uint16), rings).ravel()
+    return rings, 2 * np.bincount(rings, minlength=slices * RINGS)
 
 
 class Fields:
     """The phase is scaled by the typical amplitude, so that a step in either field is the same step.
 
-    Spectra are (S, rows, cols // 2 + 1), in cosines along the beam. Each cosine has its own `RINGS` rings.
+    Spectra are (2, S, rows, cols // 2 + 1), of amplitude and phase, in cosines along the beam. Each cosine
+    has its own `RINGS` rings.
     """
 
     def __init__(
@@ -64,69 +67,70 @@ class Fields:
         self._scale = (inner(self._taper * intensity, intensity) / inner(self._taper, intensity)) ** 0.5
         self._rings, self.counts = _rings_of(self.slices, *light.shape)
 
-    def slopes(self, gradient: np.ndarray) -> list[np.ndarray]:
+    def slopes(self, gradient: np.ndarray) -> np.ndarray:
         """The spectra of the loss's slope in each field, over the illumination. From the whole gradient."""
         gradient = as_slices(gradient)[:, *self._tile.window] * self._object.conj()
-        gradient *= self._per_light * self._tile.fade
-        return [
-            self._spectrum(gradient.real * (self._absorbs / np.maximum(self._amplitude, 1e-6 * self._scale))),
-            self._spectrum(gradient.imag / self._scale),
-        ]
+        fields, per_light = (
+            np.empty((2, *gradient.shape), self._amplitude.dtype),
+            self._per_light * self._tile.fade,
+        )
+        per_amplitude = self._absorbs / np.maximum(self._amplitude, 1e-6 * self._scale)
+        np.multiply(gradient.real, per_light * per_amplitude, out=fields[0])
+        np.multiply(gradient.imag, per_light / self._scale, out=fields[1])
+        return self._spectra_of(fields)
 
     @cached_property
-    def spectra(self) -> list[np.ndarray]:
-        spectra = [
-            spectrum_of(self._amplitude),
-            phase_spectrum(self._object, OPAQUE * self._scale) * self._scale,
-        ]
-        spectra[0][..., 0, 0] = 0
-        return [self._mixed(self._modes, spectrum) for spectrum in spectra]
+    def spectra(self) -> np.ndarray:
+        phase = phase_spectrum(self._object, OPAQUE * self._scale) * self._scale
+        spectra = np.array([spectrum_of(self._amplitude), phase])
+        spectra[..., 0, 0] = 0
+        return self._mixed(self._modes, spectra)
 
-    def lit_spectra(self) -> list[np.ndarray]:
+    def lit_spectra(self) -> np.ndarray:
         """Of the fields' departures from their means, where they are lit."""
-        found = []
-        for field in (self._amplitude, self._image(self.spectra[1].copy())):
-            mean = (field * self._taper).sum((1, 2), float, keepdims=True) / self._taper.sum(dtype=float)
-            found.append(self._spectrum((field - mean.astype(field.dtype)) * self._taper))
-        return found
+        fields = np.array([self._amplitude, self._fields_of(self.spectra[1].copy())])
+        sums = np.einsum("fsrc,rc->fsr", fields, self._taper).sum(axis=2, dtype=float)
+        fields -= (sums / self._taper.sum(dtype=float)).astype(fields.dtype)[..., None, None]
+        fields *= self._taper
+        return self._spectra_of(fields)
 
-    def rms(self, spectra: list[np.ndarray]) -> float:
+    def rms(self, spectra: np.ndarray) -> float:
         """Of a change where the object is lit, in radians, or as a share of the amplitude."""
-        power = sum(inner(reals, reals) for reals in (each.view(each.real.dtype) for each in spectra))
-        return (2 * power / self.area) ** 0.5 / self._scale  # the spectra are halves
+        return (2 * power(reals(spectra)) / self.area) ** 0.5 / self._scale  # the spectra are halves
 
-    def covariance(self, spectra: list[np.ndarray]) -> np.ndarray:
+    def covariance(self, spectra: np.ndarray) -> np.ndarray:
         """(rings, 2, 2): the mean in each ring, times the number of pixels."""
-        a, b = spectra
-        aa, ab, bb = (
-            np.bincount(self._rings.ravel(), (x.conj() * y).real.ravel(), len(self.counts))
-            for x, y in ((a, a), (a, b), (b, b))
-        )
-        return (
-            np.moveaxis(np.array([[aa, ab], [ab, bb]]), 2, 0)
-            * (2 * self._taper.size / np.maximum(self.counts, 1))[:, None, None]
-        )
+        add_covariances(self._rings, self._as_pair(spectra), sums := np.zeros((len(self.counts), 2, 2)))
+        return sums * (2 * self._taper.size / np.maximum(self.counts, 1))[:, None, None]
 
-    def times(self, matrices: np.ndarray, spectra: list[np.ndarray]) -> list[np.ndarray]:
-        """Each frequency's pair, multiplied by its ring's 2 x 2 matrix."""
-        by_ring = np.moveaxis(matrices, 0, 2).astype(self._amplitude.dtype)
-        factors = by_ring.take(self._rings, axis=2)
-        return [row[0] * spectra[0] + row[1] * spectra[1] for row in factors]
+    def mix(self, *terms: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The sum of matrices @ spectra, with (rings, 2, 2) matrices: a frequency takes its ring's."""
+        total = np.zeros_like(terms[0][1])
+        for matrices, spectra in terms:
+            by_ring = np.array(matrices, self._amplitude.dtype, order="C").reshape(len(self.counts), 2, 2)
+            add_products(by_ring, self._rings, self._as_pair(spectra), self._as_pair(total))
+        return total
 
-    def subtract(self, spectra: list[np.ndarray]) -> None:
+    def subtract(self, spectra: np.ndarray) -> None:
         """From the object. The spectra are lost."""
-        amplitude, phase = (self._image(spectrum) * self._tile.blend for spectrum in spectra)
+        amplitude, phase = fields = self._fields_of(spectra)
+        fields *= self._tile.blend
         phase /= -self._scale
         amplitude = np.maximum(self._amplitude - amplitude, 1e-3 * self._scale)
         self._object *= polar(amplitude / (self._amplitude + 1e-30), phase)
 
-    def _spectrum(self, field: np.ndarray) -> np.ndarray:
-        return spectrum_of(self._mixed(self._modes, field))
+    def _as_pair(self, spectra: np.ndarray) -> np.ndarray:
+        """For the kernels, which check no sizes."""
+        return reals(spectra).reshape(2, 2 * len(self._rings))
 
-    def _image(self, spectrum: np.ndarray) -> np.ndarray:
-        return self._mixed(self._modes.T, image_of(spectrum, np.empty_like(self._amplitude)))
+    def _spectra_of(self, fields: np.ndarray) -> np.ndarray:
+        return spectrum_of(self._mixed(self._modes, fields))
 
-    def _mixed(self, matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    def _fields_of(self, spectra: np.ndarray) -> np.ndarray:
+        fields = np.empty((*spectra.shape[:-1], self._amplitude.shape[-1]), self._amplitude.dtype)
+        return self._mixed(self._modes.T, image_of(spectra, fields))
+
+    def _mixed(self, matrix: np.ndarray, stacks: np.ndarray) -> np.ndarray:
         if self.slices == 1:
-            return stack
-        return np.einsum("st,trc->src", matrix, stack.view(matrix.dtype)).view(stack.dtype)
+            return stacks
+        return np.einsum("st,...trc->...src", matrix, stacks.view(matrix.dtype), order="C").view(stacks.dtype)

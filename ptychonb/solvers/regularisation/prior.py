@@ -98,14 +98,12 @@ def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[np.nda
     yield gradient
 
 
-def find_prior(fields: Fields, slopes: list[np.ndarray], noise: NoiseSpectrum) -> Prior:
+def find_prior(fields: Fields, slopes: np.ndarray, noise: NoiseSpectrum) -> Prior:
     """In units of its noise, the data's own estimate x - slope / H has a covariance of 1 + signal."""
     root = of_eigenvalues(np.array(noise.transfer), np.sqrt)
     inverse_root = np.linalg.inv(root)
     unit, lit = noise.variance * fields.noise_area, fields.lit_spectra()
-    whitened = [
-        x - g for x, g in zip(fields.times(root, lit), fields.times(inverse_root, slopes), strict=True)
-    ]
+    whitened = fields.mix((root, lit), (-inverse_root, slopes))
     powers, axes = np.linalg.eigh(fields.covariance(whitened) / unit)
     scatter = np.sqrt(4 * slopes[0][0].size / (fields.area * np.maximum(fields.counts, 1)))[:, None]
     signal = (powers - 1 + np.hypot(powers - 1, 2 * DOUBT * scatter)) / 2
@@ -129,7 +127,7 @@ def wiener_filter(
     light = illumination(problem.operator, estimate)
     for fields, precision in zip(fields_of(problem, estimate, light), priors.precisions, strict=True):
         shrinking = np.linalg.solve(np.array(noise.transfer) + strength * precision, strength * precision)
-        fields.subtract(fields.times(shrinking, fields.spectra))
+        fields.subtract(fields.mix((shrinking, fields.spectra)))
 
 
 def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
