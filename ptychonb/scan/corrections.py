@@ -15,6 +15,8 @@ TRANSPOSE = 4
 """Its part of an orientation's code."""
 
 _SAMPLED_FRAMES = 32
+_SPECK_PX, _DARK, _BRIGHT = 2, 0.02, 0.1
+"""A speck is at most so wide. In shares of the beam's peak, it lies below the one and reaches the other."""
 
 
 def saturate(scan: Scan, level: float) -> Scan:
@@ -47,10 +49,19 @@ def beam_center_px(scan: Scan) -> np.ndarray:
 
 
 def center_of_mass_px(frame: np.ndarray) -> np.ndarray:
-    """Above the median, because a background would pull it to the middle of the detector."""
-    beam = np.maximum(frame - np.median(frame), 0)
+    """Above the median, because a background would pull it to the middle of the detector.
+
+    Hot pixels would pull it too, so specks in the dark do not count, unless the beam is no more than one.
+    """
+    from scipy.ndimage import grey_opening  # slow to import
+
+    level = np.median(frame)
+    beam = np.maximum(frame - level, 0)
     if not beam.any():
         raise InputError("the frames show no beam: give --center")
+    wide = grey_opening(beam, _SPECK_PX + 1)
+    if (peak := wide.max()) > level - frame.min():  # which noise does not reach
+        beam = np.where((wide < _DARK * peak) & (beam > _BRIGHT * peak), wide, beam)
     return np.array([np.average(np.arange(len(p)), weights=p) for p in (beam.sum(axis=1), beam.sum(axis=0))])
 
 

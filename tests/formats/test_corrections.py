@@ -89,3 +89,18 @@ def test_selected_frames_keep_their_positions(scan_of):
         scan = scan_of(frames=frames)
         assert_array_equal(scan.frames.read(), COUNTS[kept])
         assert_array_equal(scan.positions_m, scan_of().positions_m[kept])
+
+
+@pytest.mark.parametrize("hot", [np.s_[2, 3], np.s_[16:18, 1:3], np.s_[:, 2]])
+def test_hot_pixels_do_not_move_the_crop(scan_of, hot):
+    rows, cols = np.indices(COUNTS.shape[1:])
+    beam = 100 * np.exp(-((rows - 11) ** 2 + (cols - 20) ** 2) / 6)
+    frames = np.random.default_rng(0).poisson(beam + 0.3, COUNTS.shape).astype(np.uint16)
+    frames[:, *hot] = 5000
+    assert_array_equal(scan_of(frames, crop=8).frames.read(), frames[:, 7:15, 16:24])
+
+
+def test_a_beam_of_one_pixel_amid_noise_is_not_taken_for_a_hot_one(scan_of):
+    frames = np.random.default_rng(0).poisson(20, COUNTS.shape).astype(np.uint16)
+    frames[:, 6, 21] = 20000
+    assert_array_equal(scan_of(frames, crop=8).frames.read(), frames[:, 2:10, 17:25])
