@@ -22,7 +22,7 @@ from ..run.options import Options
 from ..run.stages import Run
 from ..run.warmup import checked_frame_shape, warm_up
 from ..scan import Scan
-from ..scan.frames import LARGEST_READING, kernel_dtype
+from ..scan.frames import LARGEST_READING, as_array, kernel_dtype
 from ..scan.scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX
 from .store import FrameStore
 from .workers import Workers
@@ -194,7 +194,7 @@ class LiveReconstruction:
 
     def _checked_frame(self, values: ArrayLike) -> np.ndarray:
         try:
-            frame = np.asarray(values)
+            frame = as_array(values)
         except ValueError as error:
             raise InputError(f"the frame is not an array ({error})") from None
         if frame.shape != self._blank.frame_shape:

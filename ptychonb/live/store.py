@@ -138,7 +138,7 @@ class FrameStore(FrameSource):
 
 
 def _copy(frame: np.ndarray, out: np.ndarray) -> None:
-    if frame.dtype == out.dtype:
+    if frame.dtype == out.dtype and not np.ma.isMaskedArray(frame):
         copy(frame, out)
     else:
         cast_into(out, frame)

@@ -40,6 +40,7 @@ class FrameCache:
             isinstance(source, ArrayFrames)
             and source.array.dtype == source.dtype
             and source.array.flags.c_contiguous
+            and not np.ma.isMaskedArray(source.array)
         ):
             self._block, self.pool, self._held = len(source), source.array, [0]
             return

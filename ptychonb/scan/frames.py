@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..errors import InputError
 
@@ -34,11 +34,19 @@ def is_valid(frames: np.ndarray) -> np.ndarray:
 
 
 def cast_into(out: np.ndarray, frames: np.ndarray) -> None:
-    """Copy frames. Where integers become floats, saturated readings become NaN and so stay invalid."""
+    """Copy frames. Saturated readings stay invalid as floats, and what a masked array hides is invalid."""
     with np.errstate(over="ignore"):
         out[...] = frames
     if frames.dtype.kind in "ui" and out.dtype.kind == "f":
         out[frames == np.iinfo(frames.dtype).max] = np.nan
+    if np.ma.is_masked(frames):
+        out[np.ma.getmask(frames)] = np.nan if out.dtype.kind == "f" else ceiling(out.dtype)
+
+
+def as_array(values: ArrayLike) -> np.ndarray:
+    """`np.asarray`, but it keeps the mask of a masked array, or of a list of them."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    return np.ma.asarray(values) if any(map(np.ma.is_masked, parts)) else np.asarray(values)
 
 
 def as_float(frames: np.ndarray) -> np.ndarray:

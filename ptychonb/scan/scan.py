@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..geometry import Geometry
-from .frames import ArrayFrames, FrameSource, SelectedFrames
+from .frames import ArrayFrames, FrameSource, SelectedFrames, as_array
 
 MAX_FRAME_SIDE_PX = 8192
 MAX_FRAMES = 50_000_000
@@ -38,9 +38,9 @@ class Scan:
         gain: ArrayLike | None = None,
     ) -> None:
         if not isinstance(frames, FrameSource):
-            frames = ArrayFrames(np.asarray(frames))
+            frames = ArrayFrames(as_array(frames))
         check_stack_shape(frames.shape)
-        positions_m = np.array(positions_m, float, order="C")
+        positions_m = np.array(_filled(positions_m), float, order="C")
         if positions_m.ndim != 2 or positions_m.shape[1] != 2:
             raise InputError(f"positions must have shape (N, 2), not {positions_m.shape}")
         if len(positions_m) != len(frames):
@@ -154,7 +154,13 @@ def check_object_shape(extent_px: np.ndarray) -> None:
 
 
 def _per_pixel(values: ArrayLike, name: str, frame_shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(values, order="C")  # kernels read along rows
+    array = np.asarray(_filled(values), order="C")  # kernels read along rows
     if array.shape != frame_shape:
         raise InputError(f"the {name} has shape {array.shape} but the frames have {frame_shape}")
     return array
+
+
+def _filled(values: ArrayLike) -> np.ndarray:
+    """With NaN for what a masked array hides: a position or a gain that is not known, or a bad pixel."""
+    array = as_array(values)
+    return np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array
