@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import Geometry
 from ..kernels.readings import reader
+from ..metrics.images import probe_illumination
 from ..scan import Scan
 from ..scan.frames import KERNEL_DTYPES
 from ..scan.measurements import Measurements
@@ -45,6 +46,7 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         Problem(run.operator, run.state.rng), estimate, np.ones(estimate.field_shape, real)
     ):
         fields.mix((fields.covariance(fields.spectra), fields.spectra))
+    probe_illumination(estimate.probe, estimate.positions_px, estimate.field_shape)
     for dtype in KERNEL_DTYPES:
         Measurements(Scan(np.ones((1, 2, 2), dtype), [(0, 0)], geometry))
         reader(np.dtype(dtype), real)
