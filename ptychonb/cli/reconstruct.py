@@ -128,7 +128,7 @@ def _until_stopped(reconstruction: Reconstruction, comm: Communicator, output: O
     except KeyboardInterrupt:
         if comm is not SERIAL:  # the other ranks are still at work
             raise
-        return run.save(run.snapshot()), signal.SIGINT
+        return run.save(run.result()), signal.SIGINT
 
 
 def _print_outcome(result: Result, elapsed_s: float) -> None:

@@ -1,7 +1,9 @@
 """From the state of a run to a result, and back once that is sure to belong to the same scan."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.fft import fft2, fftshift, ifft2, ifftshift
@@ -17,6 +19,8 @@ from ..start.flat import with_axes
 from ..start.probe_guess import orthogonal_modes
 from ..units import format_length
 from .options import Options
+
+log = logging.getLogger(__name__)
 
 MOVED_PX = 0.01
 """Positions that differ by more are another scan's. Rounding moves them by far less."""
@@ -58,6 +62,19 @@ def check_slices(saved: Result, options: Options) -> None:
         raise InputError(
             f"cannot resume: {options.output} has {made}. Give the same, or start anew from it with --object"
         )
+
+
+def without_new_start(options: Options, saved: Result) -> Options:
+    """A checkpoint is past what these options decide, so each that has changed is dropped with a warning."""
+    kept = {"find_geometry": "axes"} | dict.fromkeys(("probe", "defocus", "aperture", "aberrations"), "probe")
+    settings = options.as_settings()
+    dropped: dict[str, Any] = {}
+    for name, what in (kept | ({"object": "object"} if len(saved.misfit) else {})).items():
+        if settings[name] is not False and settings[name] not in (None, saved.settings.get(name)):
+            flag = "--" + name.replace("_", "-")
+            log.warning("a resumed run keeps its %s, and ignores the new %s: leave out --resume", what, flag)
+            dropped[name] = None
+    return replace(options, **dropped)
 
 
 def margin_of(probe: np.ndarray, frame_shape: tuple[int, ...]) -> tuple[int, int]:
@@ -154,6 +171,8 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
         axes=np.array(progress["axes"]),
         initial_positions_px=saved.initial_positions_px - margin_px,
     )
+    if "misfit_in_pass" in progress:
+        state.misfits[-1] = progress["misfit_in_pass"]
     if _solves_another_problem(options, saved):
         return state
     state.schedule = schedule_of(saved)

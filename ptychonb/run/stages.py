@@ -36,6 +36,7 @@ from .checkpoint import (
     margin_of,
     resumed_state,
     schedule_of,
+    without_new_start,
 )
 from .coarse_to_fine import Coarse
 from .earlier import Earlier
@@ -85,9 +86,7 @@ class Run:
                 check_belongs(saved, scan, self._data_total, options)
             if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
                 saved, probe = None, options.starting_probe(scan)  # its few passes are made again
-            if saved and options.find_geometry and not saved.settings.get("find_geometry"):
-                log.warning("a resumed run keeps its axes: leave out --resume to search for others")
-                options = replace(options, find_geometry=None)
+            options = without_new_start(options, saved) if saved else options
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)
@@ -248,14 +247,13 @@ class Run:
         )
 
     def result(self) -> Result:
-        """A snapshot whose last misfit is measured afresh."""
-        if self.state.misfits:
-            self.state.misfits[-1] = (
-                self._coarse.misfit(self.state)
-                if self._coarse
-                else self.operator.sweep(self.state.estimate).misfit
-            )
-        return self.snapshot()
+        """A snapshot whose last misfit is measured afresh. The run goes on by the one that its pass found."""
+        if not (state := self.state).misfits:
+            return self.snapshot()
+        misfit = self._coarse.misfit(state) if self._coarse else self.operator.sweep(state.estimate).misfit
+        result = self.snapshot()
+        result.misfit[-1] = misfit
+        return replace(result, progress=result.progress | {"misfit_in_pass": state.misfits[-1]})
 
     @library_call()
     def finish(self) -> Result:

@@ -7,7 +7,7 @@ import kinds
 import numpy as np
 import pytest
 
-from ptychonb import InputError, reconstruct
+from ptychonb import InputError, Reconstruction, reconstruct
 from ptychonb.simulation.fourier import simulate_fourier
 
 
@@ -77,3 +77,25 @@ def test_nor_does_a_calibration_overrule_new_optics(resumed):
     with pytest.raises(InputError, match="another --auto"):
         resumed(scan, saved, auto=True)
     assert resumed(scan, saved, find_geometry=True, frame_scale=True).frame_scale.std() > 0
+
+
+@pytest.mark.parametrize("name", ["probe", "object", "defocus"])
+def test_a_new_start_is_not_ignored_in_silence(bright, resumed, caplog, name):
+    saved = reconstruct(bright.scan, passes=3, threads=1)
+    start = {name: getattr(saved, name, 0.0)}
+    assert resumed(bright.scan, saved, passes=4, **start).settings[name] is None
+    assert f"ignores the new --{name}" in caplog.text
+
+    caplog.clear()
+    resumed(bright.scan, reconstruct(bright.scan, passes=3, threads=1, **start), passes=4, **start)
+    assert "ignores" not in caplog.text
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e7])
+def test_a_look_at_the_result_changes_neither_the_run_nor_its_resumption(resumed, photons):
+    scan = kinds.plain(np.random.default_rng(0), photons=photons).scan
+    unbroken = reconstruct(scan, threads=1)
+    with Reconstruction(scan, threads=1) as run:
+        looks = [run.result() for _ in run]
+        for result in (run.result(), resumed(scan, looks[0])):
+            np.testing.assert_allclose(result.misfit, unbroken.misfit, rtol=1e-4)
