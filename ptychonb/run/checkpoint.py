@@ -171,8 +171,8 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
         axes=np.array(progress["axes"]),
         initial_positions_px=saved.initial_positions_px - margin_px,
     )
-    if "misfit_in_pass" in progress:
-        state.misfits[-1] = progress["misfit_in_pass"]
+    if "first_misfit" in progress:
+        state.misfits[0] = progress["first_misfit"]
     if _solves_another_problem(options, saved):
         return state
     state.schedule = schedule_of(saved)

@@ -247,13 +247,13 @@ class Run:
         )
 
     def result(self) -> Result:
-        """A snapshot whose last misfit is measured afresh. The run goes on by the one that its pass found."""
+        """A snapshot whose last misfit is measured afresh. Later passes are judged by the first as it was."""
         if not (state := self.state).misfits:
             return self.snapshot()
         misfit = self._coarse.misfit(state) if self._coarse else self.operator.sweep(state.estimate).misfit
         result = self.snapshot()
         result.misfit[-1] = misfit
-        return replace(result, progress=result.progress | {"misfit_in_pass": state.misfits[-1]})
+        return replace(result, progress=result.progress | {"first_misfit": state.misfits[0]})
 
     @library_call()
     def finish(self) -> Result:
