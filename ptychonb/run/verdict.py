@@ -176,7 +176,7 @@ def _about_data(
 
 def _lacks_reference(operator: Operator, state: State, options: Options) -> bool:
     """As under a pinhole. A false minimum then leaves little unexplained, which can pass for noise."""
-    return options.is_thin_and_far(operator.scan) and share_beyond_beam(state.estimate) > BEYOND_BEAM
+    return operator.scan.geometry.propagation == "far" and share_beyond_beam(state.estimate) > BEYOND_BEAM
 
 
 def _stretch(state: State) -> float:
@@ -195,6 +195,7 @@ def _cause(operator: Operator, state: State, options: Options, unexplained: floa
         return "Most likely the sample absorbs: leave out --pure-phase."
     if options.is_thick:
         others = "--modes 3, --refine-positions" + ", --no-pure-phase" * bool(options.pure_phase)
+        others += ", a known --probe" * (options.probe is None)
         return f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
     return _best_remedy(operator, state, options, unexplained)
 

@@ -170,6 +170,13 @@ def test_a_false_minimum_under_a_gaussian_waist_is_not_called_good(is_probe_give
     assert ("--probe" in reason) != is_probe_given
 
 
+def test_nor_is_one_of_a_thick_object():
+    case = simulated(probe="gaussian", frames=49, photons=2e6, slices=2, thickness_m=4.4e-4)
+    result = reconstruct(case.scan, threads=1, slices=2, thickness=4.4e-4)
+    assert case.error(result) > 0.1 and result.verdict["image"] != "good"
+    assert "beyond the beam" in " ".join(result.verdict["reasons"])
+
+
 @pytest.mark.parametrize(
     "scan",
     [
