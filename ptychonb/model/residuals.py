@@ -81,7 +81,12 @@ class Residuals:
 
     @cached_property
     def _departures(self) -> np.ndarray:
-        return (self.readings - self.usual) * self.weights
+        """A frame's brightness is left out: any probe explains that, and under an absorber it is most."""
+        usual = self.usual * self.valid
+        if len(self.usual) == 1:
+            read, expected = (each.sum((1, 2), keepdims=True) for each in (self.readings, usual))
+            usual *= read / np.maximum(expected, 1e-30)
+        return (self.readings - usual) * self.weights
 
     @cached_property
     def errors(self) -> np.ndarray:

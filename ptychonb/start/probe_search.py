@@ -13,6 +13,7 @@ from ..units import format_length
 from .focus import Focus, FocusSearch
 from .pinhole import beams_behind, pinhole_diameter_m
 from .probe_guess import FocalSeries, centred
+from .refraction import is_deflected
 from .trials import Trial, Trials
 
 log = logging.getLogger(__name__)
@@ -97,7 +98,10 @@ def _by_trials(
     lens = _lens(search, search.best)
     lens = _tried(lens, wider.searching(lens.probe, axes), enough, is_noisy)
     best = min(lens, pinhole or lens, key=lambda each: each.misfit)
-    return _raced(best, search, wider, axes) if best.is_doubted else best
+    # A body that deflects the beam can hide the score's peak, and it swells the signal, of which even a wrong
+    # probe then leaves little unexplained.
+    is_misled = not best.is_found and is_deflected(trials.whole.data.statistics)
+    return _raced(best, search, wider, axes) if best.is_doubted or is_misled else best
 
 
 def _lens(search: FocusSearch, focus: Focus) -> _Candidate:

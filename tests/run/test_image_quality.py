@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from ptychonb import InputError, Reconstruction, Result, reconstruct
 from ptychonb.model.estimate import Estimate
+from ptychonb.model.residuals import Residuals
 from ptychonb.simulation import simulate
 from ptychonb.simulation.patterns import fermat, raster
 from ptychonb.solvers.contrast import share_beyond_beam
@@ -211,6 +212,26 @@ def test_a_smooth_body_that_acts_as_a_lens_does_not_mislead_the_probes_search():
 
     case = kinds.measured(np.random.default_rng(0), kinds.focused((64, 64), 0.25), 7 * fermat(150), body)
     assert case.error(reconstruct(case.scan, threads=1)) < 0.002
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_absorbing_edge_does_not_hide_that_an_astigmatic_probe_is_wrong(seed):
+    def edge(rng, shape):
+        y, x = np.indices(shape) - np.array(shape)[:, None, None] / 2
+        return kinds.tissue(rng, shape) ** 0.5 * np.exp(-(1 + 2j) * (1 + np.tanh((x + y / 2) / 4)))
+
+    probe = kinds.focused((48, 48), 0.18, (18, -12))
+    case = kinds.measured(np.random.default_rng(seed), probe, 3.5 * fermat(200), edge)
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < 0.002 and result.verdict["image"] == "good"
+
+
+def test_frames_that_differ_only_in_brightness_have_no_signal():
+    rng = np.random.default_rng(0)
+    beam = 1e3 * np.exp(-((np.indices((32, 32)) - 16) ** 2).sum(axis=0) / 100)
+    readings = rng.poisson(beam * rng.uniform(0.2, 1, (60, 1, 1))).astype(np.float32)
+    valid, usual = np.ones_like(readings), readings.mean(axis=0, keepdims=True)
+    assert Residuals(readings, usual * valid, valid, usual).signal_share < 0.03
 
 
 def test_a_given_narrow_beam_does_not_take_a_lattices_peaks_for_its_own():
