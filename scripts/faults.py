@@ -40,7 +40,7 @@ def swapped_axes() -> Scan:
 
 def flicker() -> Scan:
     scan = star()
-    factors = np.random.default_rng(0).uniform(0.5, 1.5, (len(scan), 1, 1))
+    factors = np.random.default_rng(0).uniform(0.4, 1.6, (len(scan), 1, 1))
     return replace(scan, frames=scan.frames.read() * factors)
 
 
