@@ -83,9 +83,8 @@ class Residuals:
     def _departures(self) -> np.ndarray:
         """A frame's brightness is left out: any probe explains that, and under an absorber it is most."""
         usual = self.usual * self.valid
-        if len(self.usual) == 1:
-            read, expected = (each.sum((1, 2), keepdims=True) for each in (self.readings, usual))
-            usual *= read / np.maximum(expected, 1e-30)
+        read, expected = (each.sum((1, 2), keepdims=True) for each in (self.readings, usual))
+        usual *= read / np.maximum(expected, 1e-30)
         return (self.readings - usual) * self.weights
 
     @cached_property

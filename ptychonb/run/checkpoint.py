@@ -67,9 +67,11 @@ def check_slices(saved: Result, options: Options) -> None:
 def without_new_start(options: Options, saved: Result) -> Options:
     """A checkpoint is past what these options decide, so each that has changed is dropped with a warning."""
     kept = {"find_geometry": "axes"} | dict.fromkeys(("probe", "defocus", "aperture", "aberrations"), "probe")
+    if len(saved.misfit):
+        kept["object"] = "object"
     settings = options.as_settings()
     dropped: dict[str, Any] = {}
-    for name, what in (kept | ({"object": "object"} if len(saved.misfit) else {})).items():
+    for name, what in kept.items():
         if settings[name] is not False and settings[name] not in (None, saved.settings.get(name)):
             flag = "--" + name.replace("_", "-")
             log.warning("a resumed run keeps its %s, and ignores the new %s: leave out --resume", what, flag)

@@ -138,7 +138,7 @@ def _about_model(
     certain = missed - SCATTERS * evidence["scatter"]
     unexplained = certain - evidence["noise"]  # regularising leaves out on purpose what noise has swamped
     grade = sum(not unexplained < limit for limit in UNEXPLAINED)
-    is_frail = certain > UNEXPLAINED_THERE and _lacks_reference(operator, state, options)
+    is_frail = certain > UNEXPLAINED_THERE and _lacks_reference(operator, state)
     if grade or is_frail:
         share = f"{missed:.{int(missed < UNEXPLAINED[0])}%} of" if unexplained < 0.9 else "all of"
         yield max(grade, 1), f"The model misses {share} what the frames show beyond their noise."
@@ -174,7 +174,7 @@ def _about_data(
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
 
 
-def _lacks_reference(operator: Operator, state: State, options: Options) -> bool:
+def _lacks_reference(operator: Operator, state: State) -> bool:
     """As under a pinhole. A false minimum then leaves little unexplained, which can pass for noise."""
     return operator.scan.geometry.propagation == "far" and share_beyond_beam(state.estimate) > BEYOND_BEAM
 
