@@ -48,16 +48,16 @@ class Operator:
         threads: Threads = Threads(),
         dtype: Any = np.complex64,
         slab: Slab | None = None,
+        propagator: Propagator | None = None,
     ) -> None:
         self.slab = slab
         """What the slices of an object fill. Without it, the object must be thin."""
         self.data, self.scan, self.comm, self.modes = data, data.scan, data.comm, modes
         self.threads, self.dtype = threads.at_most(len(data.scan)), np.dtype(dtype)
         self._allowed = threads
-        self._propagator = Propagator(data.scan, self.dtype, slab)
+        self._propagator = propagator or Propagator(data.scan, self.dtype, slab)
         self.pupil = self._propagator.pupil
         self._readout = Readout(data, self._propagator, modes)
-        self._scratch = [self._propagator.scratch(modes) for _ in range(self.threads.count)]
         self._all = data.own if self.comm.size == 1 else np.arange(len(self.scan))
         self._shares: Iterator[np.ndarray] = iter(())
 
@@ -66,9 +66,15 @@ class Operator:
         data = Measurements(data, exclusions=Exclusions()) if isinstance(data, Scan) else data
         modes = modes or self.modes
         suited = self._allowed.suited_to(math.prod(data.scan.frames.shape) * modes)
-        other = type(self)(data, modes, self._allowed if self.slab else suited, self.dtype, self.slab)
+        shared = self._propagator if self._propagator.suits(data.scan) else None
+        other = type(self)(data, modes, self._allowed if self.slab else suited, self.dtype, self.slab, shared)
         other._allowed = self._allowed
         return other
+
+    def side_by_side(self) -> tuple[Threads, Self]:
+        """All threads, and an operator that each of them may sweep with alone. Its frames are in memory."""
+        one = self._allowed.at_most(1)
+        return self._allowed, type(self)(self.data, self.modes, one, self.dtype, self.slab, self._propagator)
 
     def through(self, slab: Slab) -> Self:
         """An operator like this one for objects that fill the slab."""
@@ -88,13 +94,13 @@ class Operator:
         """For each frame: propagate, apply the detector's rule, propagate back, and make the updates."""
         order = self._all if task.order is None else np.ascontiguousarray(task.order, np.intp)
         fractional, propagator = self._check(estimate, task, order), self._propagator
-        if (slices := len(estimate.slices)) > len(self._scratch[0].incident):
-            self._scratch = [propagator.scratch(self.modes, slices) for _ in self._scratch]
-        model, fractional = self._model(estimate, task, fractional)
+        slices = len(estimate.slices)
+        first, *_ = taken = [propagator.take_scratch(self.modes, slices) for _ in range(self.threads.count)]
+        model, fractional = self._model(estimate, task, fractional, first)
         probe, readout = model.probe, self._readout.detector(estimate, task.rule)
-        variation = propagator.variation(estimate, fractional, self._scratch[0])
+        variation = propagator.variation(estimate, fractional, first)
         by_pixel = readout.response.shape if estimate.gain.size else readout.background.shape
-        scratches = [self._with_sums(own, model, variation, task, by_pixel) for own in self._scratch]
+        scratches = [self._with_sums(own, model, variation, task, by_pixel) for own in taken]
         components = len(estimate.probe_components)
         columns = FRAME_SUMS if task.position_slopes else POSITION_SLOPE
         columns = COMPONENT_SLOPE + 2 * components if components else columns
@@ -118,20 +124,22 @@ class Operator:
             self._join_ranks(estimate, task, probe)
 
         if isinstance(task.probe, InPlace):
-            copy(propagator.decode(probe, fractional, self._scratch[0]), estimate.probe)
+            copy(propagator.decode(probe, fractional, first), estimate.probe)
         elif task.probe:
             total = self._total([own.probe_sum for own in scratches])
-            gradient = propagator.decode(total, fractional, self._scratch[0])
+            gradient = propagator.decode(total, fractional, first)
             combine(1.0, reals(task.probe.into), 1.0, reals(gradient))
         if task.components is not None:
             for k, total in enumerate(self._total([own.component_sum for own in scratches])):
-                gradient = propagator.decode(total[None], fractional, self._scratch[0])
+                gradient = propagator.decode(total[None], fractional, first)
                 combine(1.0, reals(task.components[k]), 1.0, reals(gradient))
+        for own in taken:
+            propagator.give_back(own)
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
 
-    def _model(self, estimate: Estimate, task: Sweep, fractional: bool) -> tuple[Model, bool]:
+    def _model(self, estimate: Estimate, task: Sweep, fractional: bool, own: Scratch) -> tuple[Model, bool]:
         """The quickest that the leeway allows. Also tells whether it takes Fourier shifts."""
-        encode, own, leeway = self._propagator.encode, self._scratch[0], task.leeway
+        encode, leeway = self._propagator.encode, task.leeway
         if task.rule.kind == detector.BEAM_WEIGHTS:  # the spectrum is needed even for whole pixels
             leeway, fractional = Leeway(subpixels=0 if fractional else 1), True
         probe, no_taps = encode(estimate.probe, fractional, own), np.empty((0, 0, 0))

@@ -1,5 +1,7 @@
 """A scan's geometry as the kernels take it: FFT plans, the transfer function, and the arrays' layout."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..geometry import PUPIL_RIM, angular_spectrum
@@ -16,6 +18,7 @@ from .slab import Slab
 class Propagator:
     def __init__(self, scan: Scan, dtype: np.dtype, slab: Slab | None = None) -> None:
         self._scan, self._slab = scan, slab
+        self._spare: dict[tuple[int, int], list[Scratch]] = {}
         self.shape = shape = scan.frame_shape
         self.dtype, self.real = dtype, np.finfo(dtype).dtype
         self.pupil: np.ndarray | None = None
@@ -41,6 +44,9 @@ class Propagator:
 
         self._transfers = {1: (self._transfer, blank((0, 0), dtype))}
 
+    def suits(self, scan: Scan) -> bool:
+        return (scan.geometry, scan.frame_shape) == (self._scan.geometry, self.shape)
+
     def optics(self, fractional: bool, slices: int = 1) -> Optics:
         if slices not in self._transfers:
             self._transfers[slices] = self._thick_transfers(slices)
@@ -65,8 +71,11 @@ class Propagator:
         """Transposed, and with the factor that two unnormalised FFTs lack."""
         return copy(function.T / (function.size or 1), blank(function.T.shape, self.dtype))
 
-    def scratch(self, modes: int, slices: int = 1) -> Scratch:
-        """For one thread. The sums are added for each sweep that needs them."""
+    def take_scratch(self, modes: int, slices: int) -> Scratch:
+        """For one thread, until it is given back. The sums are added for each sweep that needs them."""
+        with suppress(LookupError):
+            return self._spare[modes, slices].pop()
+        self._spare = {(modes, slices): []}  # other sizes have had their turn
         shape, dtype = self.shape, self.dtype
         incident = strips.strip_buffer(slices * modes, shape, dtype, rows=shape[0])
         return Scratch(
@@ -85,6 +94,10 @@ class Propagator:
             returned=blank((0, 0, 0), dtype),
             component_sum=blank((0, 0, 0), dtype),
         )
+
+    def give_back(self, scratch: Scratch) -> None:
+        slices, modes = scratch.incident.shape[:2]
+        self._spare.get((modes, slices), []).append(scratch)
 
     def encode(self, probe: np.ndarray, fractional: bool, scratch: Scratch) -> np.ndarray:
         """The probe as the kernels take it: tilted, and for fractional positions its transposed spectrum."""

@@ -15,6 +15,7 @@ from .gil import quick_switching
 from .helpers import keeping_helpers, run_together
 
 Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 WAKING_PIXELS = 2**15
 """A sweep takes as long over so many as it takes to set one more thread to work."""
@@ -58,6 +59,12 @@ class Threads:
                 deque(turns, maxlen=0)  # so that after a failure the others stop too
 
         self.at_most(len(items)).run(work)
+
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """`for_each`, with the outcomes in the items' order."""
+        outcomes: dict[int, Outcome] = {}
+        self.for_each(range(len(items)), lambda k: outcomes.update({k: job(items[k])}))
+        return [outcomes[k] for k in range(len(items))]
 
     def in_bands(self, image: np.ndarray, fill: Callable[[np.ndarray, int], None]) -> None:
         """Each thread fills a band of the image's rows, and is told which is its first."""

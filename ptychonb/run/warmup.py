@@ -40,7 +40,7 @@ def warm_up(frame_shape: tuple[int, int], *, modes: int = 1, precision: str = "s
         {"passes": 2, "vary_probe": True},
     ):
         (run := Run(scan, Options.from_keywords(common | own), is_aside=True)).finish()
-    Agreement(run.operator, frames[0]).of_axes(run.state.estimate.probe[0], [AS_GIVEN])
+    Agreement(run.operator, frames[0]).of_axes([run.state.estimate.probe[0]], [AS_GIVEN])
     estimate, real = run.state.estimate, np.finfo(Options.from_keywords(common).dtype).dtype
     for fields in fields_of(
         Problem(run.operator, run.state.rng), estimate, np.ones(estimate.field_shape, real)

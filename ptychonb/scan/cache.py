@@ -32,7 +32,9 @@ class FrameCache:
     """Holds frames in their stored type: all of them if they fit, and otherwise a few blocks at a time."""
 
     def __init__(self, source: FrameSource, budget_bytes: float, threads: Threads = Threads()) -> None:
-        self._source, self._threads, self._copy_lock = source, threads, threading.Lock()
+        self._source, self._copy_lock = source, threading.Lock()
+        is_light = not source.costly or source.chunk_frames == 1  # a decoded chunk can be huge
+        self._readers = threads.at_most(MOST_READERS if is_light else 1)
         self._copy: IO[bytes] | None = None
         self._copied: set[int] = set()
         self._may_copy = source.costly
@@ -80,7 +82,9 @@ class FrameCache:
         """A copy of a few frames. Where single ones are quick to read, their blocks are not loaded."""
         frames = np.zeros((len(indices), *self.pool.shape[1:]), self.pool.dtype)
         if self._reads_singly():
-            SelectedFrames(self._source, indices).read_into(0, frames)
+            self._readers.at_most(len(frames)).in_bands(
+                frames, lambda band, first: SelectedFrames(self._source, indices).read_into(first, band)
+            )
             return frames
         for found, slots in self.groups(np.unique(indices), is_read_once=True):
             is_here = np.isin(indices, found)
@@ -113,9 +117,9 @@ class FrameCache:
             self._read(block, self.pool[place * self._block :][:count])
             self._held[place] = block
 
-        is_light = not self._source.costly or self._source.chunk_frames == 1  # a decoded chunk can be huge
-        readers = self._threads.at_most(MOST_READERS if is_light else 1)
-        readers.for_each([place for place, block in enumerate(blocks) if self._held[place] != block], hold)
+        self._readers.for_each(
+            [place for place, block in enumerate(blocks) if self._held[place] != block], hold
+        )
 
     def _read(self, block: int, out: np.ndarray) -> None:
         """Compressed frames are decoded once, and then come from a plain temporary copy."""

@@ -5,7 +5,8 @@ can always explain its own noise, and would do so best with the smallest probe. 
 is left out too: it is the probe's error, and says nothing of the object.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..model.filters import QUICK_SIDES, inner
 from ..model.operator import Operator
 from ..model.preconditioners import object_preconditioner
 from ..model.sweep import Accumulate, Rule, Sweep
+from ..parallel.threads import Item
 from ..scan.frames import ArrayFrames
 from .flat import AS_GIVEN, bright_lines, flat_estimate, with_axes
 
@@ -26,6 +28,8 @@ MOST_OF_BEAM = 0.85
 """Of its width. Its outermost pixels are not worth a wider window."""
 DIM = 1e-3
 """Of the mean frame's peak. Dimmer pixels vary mostly by noise, and so count for less."""
+PIXELS_AT_ONCE, FIELDS_IN_SCORE = 2**24, 8
+"""Complex numbers in all the scores that are under way, and the object-sized arrays of each."""
 
 
 class Agreement:
@@ -39,6 +43,7 @@ class Agreement:
         self.beam = _beam_window(pattern) if is_far else np.s_[:, :]
         """The part of a frame that is used. Beyond it a flat object sends no light."""
         self._few, self._operator = few, _variations(few, self.beam)
+        self._threads, self._operator = self._operator.side_by_side()
         self._rule = Rule(BEAM_WEIGHTS if is_far else WEIGHTS)
         self._halves = np.array_split(np.random.default_rng(0).permutation(len(few.scan)), 2)
 
@@ -46,10 +51,21 @@ class Agreement:
         estimate = self._flat(self._cropped(probe), axes, whole_pixels)
         return self._in_common(self._steps(estimate), estimate)
 
-    def of_axes(self, probe: np.ndarray, candidates: Iterable[np.ndarray]) -> list[float]:
-        """For each of many, in one sweep: at whole pixels, a frame's part of the step is the same
-        wherever it lies.
-        """
+    def map(self, score: Callable[[Item], float], guesses: Sequence[Item]) -> list[float]:
+        """Side by side, for a third of a score is brief steps that threads could not share."""
+        pixels = FIELDS_IN_SCORE * math.prod(self._operator.scan.layout()[1])
+        return self._threads.at_most(PIXELS_AT_ONCE // pixels).map(score, guesses)
+
+    def best_of(self, probes: Sequence[np.ndarray], axes: np.ndarray = AS_GIVEN) -> int:
+        return int(np.argmax(self.map(lambda probe: self(probe, axes), probes)))
+
+    def of_axes(self, probes: Sequence[np.ndarray], candidates: Sequence[np.ndarray]) -> np.ndarray:
+        """(candidates, probes)."""
+        threads = self._threads.at_most(PIXELS_AT_ONCE // (2 * math.prod(self._operator.scan.frames.shape)))
+        return np.array(threads.map(lambda probe: self._of_axes(probe, candidates), probes)).T
+
+    def _of_axes(self, probe: np.ndarray, candidates: Sequence[np.ndarray]) -> list[float]:
+        """In one sweep: at whole pixels, a frame's part of the step is the same wherever it lies."""
         probe, scores = self._cropped(probe), []
         count, height, width = self._operator.scan.frames.shape
         stacked_px = np.outer(range(count), (height, 0.0))

@@ -37,7 +37,7 @@ def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may
 
     def tried(bias: float) -> Trial:
         trials.bias, guesses = bias, guess(bias)
-        return trials.short(guesses[0] if len(guesses) == 1 else max(guesses, key=trials.agreement))
+        return trials.short(guesses[trials.agreement.best_of(guesses) if len(guesses) > 1 else 0])
 
     plain, biased = tried(0.0), tried(floor)
     is_better = biased.misfit < (EVEN_MISFIT if level else MISFIT) * plain.misfit

@@ -121,7 +121,7 @@ def _axes(trials: Trials, guesses: Sequence[np.ndarray], known: Knowledge) -> np
 
 def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:
     """A first look, at the defocus that suits the given axes best, its neighbours, and a few others."""
-    best = max(range(len(series)), key=lambda k: trials.agreement(series[k]))
+    best = trials.agreement.best_of(series)
     probes = [series[k] for k in range(len(series)) if abs(k - best) == 1 or not (k - best) % DEFOCUS_STRIDE]
     return trials.whole.comm.broadcast(not fit_other_axes_better(trials, probes, has_twin=True))
 

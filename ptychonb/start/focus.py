@@ -1,11 +1,11 @@
 """The defocus and astigmatism of a lens's beam, by the quick score of `agreement`."""
 
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ..units import format_length
+from .agreement import Agreement
 from .probe_guess import FocalSeries
 from .trials import Trials
 
@@ -28,15 +28,12 @@ class FocusSearch:
     def __init__(self, series: FocalSeries, rough: Trials, fine: Trials, axes: np.ndarray) -> None:
         self._series, self._step_m = series, series.distances_m[1] - series.distances_m[0]
         self._line: list[Focus] = [(float(round(z / self._step_m)), 0.0, 0.0) for z in series.distances_m]
-        cropped = series.cropped(rough.agreement.beam)
-
-        @cache
-        def score(focus: Focus, is_fine: bool = False) -> float:
-            return (fine if is_fine else rough).agreement(cropped.at(*self._lengths_m(focus)), axes)
-
-        self._score = lambda focus: score(focus, fine is not rough)
-        self._peaks = _peaks(self._line, [score(focus, False) for focus in self._line])
-        self.best = self._climb(max(self._peaks[:FAINT_PEAKS], key=self._score))
+        self._cropped, self._axes = series.cropped(rough.agreement.beam), axes
+        self._scores = self._scorer(rough.agreement)
+        self._peaks = _peaks(self._line, self._scores(self._line))
+        if fine is not rough:
+            self._scores = self._scorer(fine.agreement)
+        self.best = self._climb_from_best(self._peaks[:FAINT_PEAKS])
 
     def probe_at(self, focus: Focus) -> np.ndarray:
         return self._series.at(*self._lengths_m(focus))
@@ -61,7 +58,7 @@ class FocusSearch:
         usual = float(round(USUAL_RADIUS * step_m / self._series.rms_angle_rad / self._step_m))
         rivals = (
             *others[:1],
-            self._climb(max(apart, key=self._score)),
+            self._climb_from_best(apart),
             *((z, 0.0, 0.0) for z in (-near, usual, -usual)),
         )
         return (focus for focus in dict.fromkeys(rivals) if focus != self.best)
@@ -69,14 +66,30 @@ class FocusSearch:
     def _lengths_m(self, focus: Focus) -> np.ndarray:
         return np.multiply(focus, self._step_m)
 
-    def _climb(self, focus: Focus) -> Focus:
+    def _scorer(self, agreement: Agreement) -> Callable[[Sequence[Focus]], list[float]]:
+        """It remembers what it has scored."""
+        known: dict[Focus, float] = {}
+
+        def score(focus: Focus) -> float:
+            return agreement(self._cropped.at(*self._lengths_m(focus)), self._axes)
+
+        def scores(foci: Sequence[Focus]) -> list[float]:
+            new = [focus for focus in foci if focus not in known]
+            known.update(zip(new, agreement.map(score, new), strict=True))
+            return [known[focus] for focus in foci]
+
+        return scores
+
+    def _climb_from_best(self, foci: Sequence[Focus]) -> Focus:
         """Uphill along the defocus, and along each line focus with the other held still."""
+        focus = foci[int(np.argmax(self._scores(foci)))]
         lines = np.array([(1, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1)]) * [[1], *[[0.5]] * 4]
         for step in CLIMBING_STEPS:
             for _ in range(len(lines) * 3):
                 moves = [tuple(move) for move in (focus + step * np.vstack([lines, -lines])).tolist()]
-                scores = [self._score(move) / WORTHWHILE ** (move[1:] != focus[1:]) for move in moves]
-                if not max(scores) > max(self._score(focus), 0):
+                here, *around = self._scores([focus, *moves])
+                scores = np.divide(around, [WORTHWHILE ** (move[1:] != focus[1:]) for move in moves])
+                if not scores.max() > max(here, 0):
                     break
                 focus = moves[np.argmax(scores)]
         return focus

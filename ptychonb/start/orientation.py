@@ -88,8 +88,7 @@ def _coarse_scores(
     """Whether mirrored and by what angle, for each candidate; and its (candidates, probes) agreements."""
     angles_deg = range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
     candidates = [(mirrored, angle_deg) for mirrored in (False, True) for angle_deg in angles_deg]
-    matrices = [axes_matrix(*each) for each in candidates]
-    return candidates, np.array([trials.agreement.of_axes(probe, matrices) for probe in probes]).T
+    return candidates, trials.agreement.of_axes(probes, [axes_matrix(*each) for each in candidates])
 
 
 def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:
@@ -98,7 +97,8 @@ def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_de
 
     angle_deg = float(coarse_deg)
     for step_deg in _FINE_STEPS_DEG:
-        angle_deg = max(angle_deg + step_deg * np.arange(-3, 4), key=score)
+        angles_deg = [angle_deg + step_deg * k for k in range(-3, 4)]
+        angle_deg = angles_deg[np.argmax(trials.agreement.map(score, angles_deg))]
     square_deg = 90 * round(angle_deg / 90)
     return square_deg if score(square_deg) > _SQUARE * score(angle_deg) else round(angle_deg, 1)
 

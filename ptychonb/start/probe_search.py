@@ -110,7 +110,7 @@ def _lens(search: FocusSearch, focus: Focus) -> _Candidate:
 
 def _best_pinhole(series: FocalSeries, trials: Trials, axes: np.ndarray, diameter_m: float) -> _Candidate:
     beams = beams_behind(trials.whole.scan, series.pattern, diameter_m)
-    distance_m = max(beams, key=lambda z: trials.agreement(beams[z], axes))
+    distance_m = list(beams)[trials.agreement.best_of(list(beams.values()), axes)]
     name = f"the beam {format_length(distance_m)} behind a pinhole of {format_length(diameter_m)}"
     return _Candidate(name, beams[distance_m])
 

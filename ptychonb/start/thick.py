@@ -107,7 +107,9 @@ def at_entrance(
     depths_m = np.arange(count) * thickness_m / count
 
     scored_m = np.linspace(-1, 1, 2 * min(count, MOST_SCORES) + 1) * thickness_m
-    scores = [trials.agreement(downstream(operator, probe, z_m), axes) for z_m in scored_m]
+    scores = trials.agreement.map(
+        lambda z_m: trials.agreement(downstream(operator, probe, z_m), axes), list(scored_m)
+    )
     entrances_m = np.linspace(-depths_m[-1], 0, 8 * count)
     rough_m = entrances_m[
         np.interp(np.add.outer(entrances_m, depths_m), scored_m, scores).sum(axis=1).argmax()

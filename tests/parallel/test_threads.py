@@ -161,3 +161,12 @@ def test_after_a_failure_no_thread_takes_more_work():
     with pytest.raises(ZeroDivisionError):
         Threads(3).for_each(range(1000), work)
     assert len(done) < 500
+
+
+def test_outcomes_come_in_the_order_of_their_items():
+    def late_first(k):
+        time.sleep(0.01 * (5 - k))
+        return k * k
+
+    assert Threads(3).map(late_first, range(5)) == [0, 1, 4, 9, 16]
+    assert Threads(3).map(late_first, []) == []

@@ -36,8 +36,20 @@ def test_one_sweep_scores_many_axes_as_a_sweep_for_each_does(propagation):
     agreement, probe = Agreement(operator, operator.data.statistics.mean_frame), np.squeeze(probe)
     candidates = [axes_matrix(mirrored, angle) for mirrored in (False, True) for angle in (0, 35, 90)]
     expected = [agreement(probe, axes) for axes in candidates]
-    assert_close(np.array(agreement.of_axes(probe, candidates)), np.array(expected))
+    assert_close(agreement.of_axes([probe], candidates)[:, 0], np.array(expected))
     assert np.argmax(expected) == 0
+
+
+@pytest.mark.parametrize("propagation", ["far", "near"])
+def test_scores_side_by_side_are_those_of_one_thread_to_the_last_bit(propagation):
+    scan, _, probe, _ = letter_scan(propagation)
+    probes = [np.roll(np.squeeze(probe), shift, 0) for shift in range(24)]
+    one, five = (
+        Agreement(operator, operator.data.statistics.mean_frame)
+        for operator in (operator_of(scan, 1, threads=count) for count in (1, 5))
+    )
+    expected = [one(each) for each in probes]
+    assert five.map(five, probes) == expected and len(set(expected)) == len(probes)
 
 
 def test_a_poor_fit_suggests_the_search_which_names_the_twin_and_can_be_resumed(caplog, tmp_path):
