@@ -9,7 +9,7 @@ from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import Residuals, sample
-from ..solvers.contrast import contrast, share_beyond_beam
+from ..solvers.contrast import contrast, direct_beam, share_beyond_beam
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
@@ -41,6 +41,10 @@ TOO_EVEN = (
     "The beam is too even for the frames to fix the phase of large features: "
     "add a diffuser, distance or dose."
 )
+HIDDEN = (
+    "{:.0%} of the direct beam falls on masked or saturated pixels, so a wrong image can fit as well: "
+    "{}record more of it, attenuated if need be."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -71,6 +75,8 @@ FEWEST_FRAMES = 12
 """With fewer, an unknown probe and the object can fit any frames between them."""
 NOTICEABLE = 0.01
 """Of the contrast. Less uncertainty is not worth a word."""
+MOST_HIDDEN, MOST_HIDDEN_IF_KNOWN = 0.8, 0.97
+"""Of the direct beam. Errors grow from about 0.9, but a wrong probe can show 0.2 too little."""
 MOST_STRETCH = 0.05
 """Stages and distances are seldom off by more."""
 GROSS = 0.1
@@ -166,12 +172,23 @@ def _about_data(
         yield grade, f"Only {overlap:.1f} frames light each point, so the data do not fix it: {cause}."
     elif lit < FEWEST_FRAMES and not options.fix_probe and operator.pupil is None:
         yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
+    if operator.scan.geometry.propagation == "far":
+        yield from _about_beam(operator, state, is_known=options.probe is not None)
     if noise_grade := sum(noise > limit for limit in NOISE):
         yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
     if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
+
+
+def _about_beam(operator: Operator, state: State, is_known: bool) -> Iterator[Doubt]:
+    """Behind a beamstop the frames are a dark field, in which nothing is a reference for the phase."""
+    hidden = operator.data.statistics.share_left_out(
+        direct_beam(state.estimate.probe / state.estimate.probe_norm)
+    )
+    if hidden > (MOST_HIDDEN_IF_KNOWN if is_known else MOST_HIDDEN):
+        yield 1, HIDDEN.format(hidden, "give a known --probe, or " * (not is_known))
 
 
 def _lacks_reference(operator: Operator, state: State) -> bool:

@@ -55,6 +55,11 @@ class Statistics:
     def mean_reading(self) -> float:
         return float(self.frame_means.mean())
 
+    def share_left_out(self, pattern: np.ndarray) -> float:
+        """Of the light in an (H, W) pattern, what falls on readings that are masked or invalid."""
+        counts = self.pixels[sums.COUNT]
+        return 1 - float(np.average(counts, weights=pattern) / counts.max())
+
     def deflections_px(self) -> np.ndarray:
         """(N, 2) of the centres of mass, from their mean. Zero for a frame without light."""
         mean_px = np.average(self.centres_px, axis=0, weights=self.frame_totals)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from numpy.fft import fft2, ifft2
+from numpy.fft import fft2, fftshift, ifft2
 
 from ..kernels.arrays import power, reals
 from ..model.estimate import Estimate
@@ -27,8 +27,7 @@ def contrast(estimate: Estimate) -> float:
 def share_beyond_beam(estimate: Estimate) -> float:
     """Of that light, what is deflected clear of the direct beam, and so has no reference for its phase."""
     scattered = sum(np.abs(fft2(wave)) ** 2 for wave in _scattered_waves(estimate))
-    beam = (np.abs(fft2(estimate.probe / estimate.probe_norm)) ** 2).sum(axis=0)
-    overlaps = ifft2(np.abs(fft2(beam)) ** 2).real
+    overlaps = ifft2(np.abs(fft2(direct_beam(estimate.probe / estimate.probe_norm))) ** 2).real
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
 
 
@@ -39,7 +38,12 @@ def is_featureless(estimate: Estimate) -> bool:
 
 def speckle_px2(probe: np.ndarray) -> float:
     """The area of the finest detail that the beam's angles can make."""
-    return probe[0].size / _area_px2((np.abs(fft2(probe)) ** 2).sum(axis=0))
+    return probe[0].size / _area_px2(direct_beam(probe))
+
+
+def direct_beam(probe: np.ndarray) -> np.ndarray:
+    """(H, W): the intensity of its modes on a far detector, in arbitrary units."""
+    return fftshift((np.abs(fft2(probe)) ** 2).sum(axis=0))
 
 
 def _area_px2(intensity: np.ndarray) -> float:

@@ -338,3 +338,30 @@ def test_many_regularised_passes_grow_no_lattice_on_a_coarse_raster():
     case = kinds.measured(np.random.default_rng(0), probe, 13 * raster(10, 11), particles)
     few, many = (case.error(reconstruct(case.scan, threads=1, regularise=1, passes=n)) for n in (24, 100))
     assert many < 1.5 * few < 0.02
+
+
+def behind_beamstop(radius_px, is_saturated=False):
+    """The beam's own radius is 5.1 px."""
+    case = kinds.measured(np.random.default_rng(1), kinds.focused((64, 64), 0.08, (24, 24)), 5 * fermat(200))
+    hidden, frames = np.hypot(*np.indices((64, 64)) - 32) <= radius_px, case.scan.frames.read()
+    if is_saturated:
+        return case.with_frames(np.where(hidden, 2**16 - 1, frames).astype(np.uint16))
+    return replace(case, scan=replace(case.scan, frames=frames * ~hidden, mask=hidden))
+
+
+@pytest.mark.parametrize(("radius_px", "is_known"), [(4, False), (5, True)])
+def test_a_beamstop_that_leaves_enough_of_the_beam_does_no_harm(radius_px, is_known):
+    case = behind_beamstop(radius_px)
+    result = reconstruct(case.scan, threads=1, probe=case.truth.probe if is_known else None)
+    assert case.error(result) < case.limit and result.verdict["image"] == "good"
+
+
+@pytest.mark.parametrize(
+    ("radius_px", "is_known", "is_saturated"), [(5, False, False), (6, False, True), (6, True, False)]
+)
+def test_a_hidden_beam_is_doubted(radius_px, is_known, is_saturated):
+    case = behind_beamstop(radius_px, is_saturated)
+    result = reconstruct(case.scan, threads=1, probe=case.truth.probe if is_known else None)
+    assert case.error(result) > case.limit and result.verdict["image"] != "good"
+    (reason,) = (each for each in result.verdict["reasons"] if "masked or saturated" in each)
+    assert ("--probe" in reason) != is_known
