@@ -4,6 +4,8 @@ Without a norm, NumPy would work in double precision.
 """
 
 import itertools
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.fft import fft, fft2, fftfreq, ifft, ifft2, irfft, rfft, rfftfreq
@@ -52,6 +54,14 @@ def filter_image(image_inout: np.ndarray, transfer: np.ndarray) -> None:
     spectrum = spectrum_of(image_inout)
     spectrum *= transfer
     image_of(spectrum, image_inout)
+
+
+def box_extreme(image: np.ndarray, reaches: Sequence[int], extreme: np.ufunc) -> np.ndarray:
+    """The `np.minimum` or `np.maximum` of a box around each element."""
+    for reach in reaches:
+        padded = np.pad(image, ((reach, reach), (0, 0)), "edge")
+        image = reduce(extreme, (padded[k : k + len(image)] for k in range(2 * reach + 1))).T
+    return image
 
 
 def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:

@@ -17,8 +17,9 @@ from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
-from .probe_search import find_probe
+from .probe_search import FAINT, find_probe
 from .refraction import is_deflected
+from .rim import within_rim
 from .thick import at_entrance
 from .trials import Trials
 
@@ -75,19 +76,21 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if (known.find_geometry or known.is_resampled) and is_far and probe is not None:
         probe = aimed(scan, probe, mean_frame)
 
-    def guess(bias: Bias) -> Sequence[np.ndarray]:
+    def guess(bias: Bias, alone: np.ndarray | None = None) -> Sequence[np.ndarray]:
         if probe is not None:
             return [orthogonal_modes(probe)[0]]
         if vacuum is not None:
             return probe_guesses(operator, replace(known.beam, semi_angle_rad=None), vacuum)
-        return probe_guesses(operator, known.beam, _usual_pattern(operator, bias))
+        return probe_guesses(operator, known.beam, _usual_pattern(operator, bias) if alone is None else alone)
 
     if operator.pupil is not None:
         return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), AS_GIVEN
     if known.may_have_bias:
         trials.bias = find_bias(trials, guess, may_be_hazy=known.slices == 1)
 
-    guesses = guess(trials.bias)
+    alone = _beam_alone(trials) if is_far and probe is None else None
+    trials.scatters_beyond_rim = alone is not None
+    guesses = guess(trials.bias, alone)
     axes = _axes(trials, guesses, known) if known.axes is None else known.axes
     if np.ndim(trials.bias):
         share = np.sum(trials.bias) / mean_frame.sum()
@@ -138,6 +141,12 @@ def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
     shape = estimate.object.shape
     modulus = np.linalg.norm(estimate.object) / np.sqrt(estimate.object.size)
     estimate.object[...] = modulus * np.exp(2j * np.pi * rng.random(shape, np.float32))
+
+
+def _beam_alone(trials: Trials) -> np.ndarray | None:
+    """The light beyond its rim may be its own after all, and faint frames could not give that back."""
+    pattern = within_rim(beam_pattern(trials.whole, trials.bias))
+    return None if pattern is None or trials.signal_share < FAINT else pattern
 
 
 def _usual_pattern(operator: Operator, bias: Bias) -> np.ndarray:

@@ -4,12 +4,10 @@ The probe would take it for its own faint tails, and so give the dark field a re
 What an object scatters is speckle, which varies from frame to frame by as much as its mean. A haze does not.
 """
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..model.blocks import block_sums
+from ..model.filters import box_extreme
 from ..model.operator import Operator
 from ..model.residuals import Residuals, sampled_frames
 from ..scan.statistics import filled, typical_intensity
@@ -44,7 +42,7 @@ def find_haze(operator: Operator) -> np.ndarray | None:
         [BEAM_ROOM * np.ptp(lines) for lines in bright_lines(pattern)], LEAST_REACH * np.array(pattern.shape)
     )
     reaches = (widths_px // (2 * pitch) + 1).astype(int).tolist()
-    floor = _within(_within(blocks, reaches, np.min), reaches, np.max)
+    floor = box_extreme(box_extreme(blocks, reaches, np.minimum), reaches, np.maximum)
     is_dark, bright, highest = blocks < DARK * floor, typical_intensity(pattern), floor.max() / pitch**2
     outside = np.sum(pattern, where=pattern < BRIGHT * bright)
     if floor[is_dark].sum() < max(LEAST_LIGHT * pattern.sum(), LEAST_FLOOR * outside):
@@ -55,15 +53,9 @@ def find_haze(operator: Operator) -> np.ndarray | None:
         return None
     if operator.comm.broadcast(_speckle(operator, pitch, is_dark) > MOST_SPECKLE):
         return None
-    is_clear = _within(pattern, (1, 1), np.max) < max(DARK * highest, DIM * bright)
+    is_clear = box_extreme(pattern, (1, 1), np.maximum) < max(DARK * highest, DIM * bright)
     haze = filled(pattern * is_clear, is_clear, max(pattern.shape))
     return haze if scan.gain is None else haze * scan.gain
-
-
-def _within(image: np.ndarray, reaches: Sequence[int], extreme: Callable[..., np.ndarray]) -> np.ndarray:
-    """The extreme of a box around each element."""
-    padded = np.pad(image, np.transpose([reaches, reaches]), "edge")
-    return extreme(sliding_window_view(padded, tuple(2 * reach + 1 for reach in reaches)), axis=(2, 3))
 
 
 def _speckle(operator: Operator, pitch: int, is_dark: np.ndarray) -> float:

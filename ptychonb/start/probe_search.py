@@ -91,7 +91,6 @@ def _by_trials(
     is_noisy, enough = trials.signal_share < NOISY, PINHOLE_FOUND if pinhole else FOUND
     if pinhole:
         trial = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES)
-        trial.run(ROUND_PASSES)
         if (pinhole := _tried(pinhole, trial, enough, is_noisy)).is_found:
             return pinhole
     search = FocusSearch(series, trials, trials, axes)

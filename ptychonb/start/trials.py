@@ -33,6 +33,8 @@ TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
 THICK_PASSES = 6
 """By then a slab in the right place has pulled clear of its neighbours."""
+SCATTERING_PASSES = 2
+"""In which the object takes the light beyond the beam's rim. A free probe would take it back sooner."""
 SIGNAL_PIXELS = 2**20
 """Enough to tell signal from noise."""
 ENDLESS = 10**6
@@ -89,6 +91,7 @@ class Trials:
     most_frames: int = 64
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
+    scatters_beyond_rim: bool = False
 
     @cached_property
     def _operator(self) -> Operator:
@@ -143,14 +146,18 @@ class Trials:
         return state.misfits[-1]
 
     def searching(self, probe: np.ndarray, axes: np.ndarray, held_passes: int = 0) -> Trial:
-        """A trial that can go far from this far-field probe, once it has held it for so many passes."""
+        """A trial that can go far from this far-field probe, after so many passes that held it."""
         operator, estimate = self._operator, self._flat(probe, axes)
+        held_passes = max(held_passes, SCATTERING_PASSES * self.scatters_beyond_rim)
         if is_deflected(operator.data.statistics):
             LineSearch(operator, np.random.default_rng(0)).correct(
                 estimate, smooth_correction(operator.data.statistics, estimate)
             )
         estimate.frame_scale = np.ones(len(operator.scan))  # or a flickering source would favour a tiny probe
-        return Trial(operator, partial(with_pupil_step, self.engine), estimate, held_passes)
+        trial = Trial(operator, partial(with_pupil_step, self.engine), estimate, held_passes)
+        if held_passes:
+            trial.run(held_passes)
+        return trial
 
     def _flat(self, probe: np.ndarray, axes: np.ndarray, slices: int = 1) -> Estimate:
         return flat_estimate(

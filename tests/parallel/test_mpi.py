@@ -10,6 +10,7 @@ import kinds
 import numpy as np
 import pytest
 from reference import assert_close
+from scipy.ndimage import gaussian_filter
 
 from ptychonb import InputError, Result, load, reconstruct
 from ptychonb.cli import main
@@ -32,8 +33,10 @@ def command(ranks, path, output, *flags):
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
+    """Its edges are blurred: sharp ones alias, and the misfit then hangs on where the pixel grid ends up."""
     path = tmp_path_factory.mktemp("mpi") / "scan.cxi"
-    scan = simulate(object="siemens-star", position_error_px=0.7).scan
+    star = gaussian_filter(simulate(object="siemens-star", position_error_px=0.7).object, 1)
+    scan = simulate(object=star, position_error_px=0.7).scan
     write_cxi(path, replace(scan, frames=scan.frames.read()))
     reconstruct(load(path), passes=2)  # compiles once, not on every rank
     return path
@@ -103,7 +106,7 @@ def test_the_default_engine_resumes_on_other_ranks_and_fits_as_well_as_alone(pat
     assert ran.returncode == 0 and ran.stdout.count("wrote") == 1
     shared = Result.load(output)
     np.testing.assert_array_equal(shared.misfit[:4], first.misfit)
-    assert shared.misfit[-1] == pytest.approx(alone.misfit[-1], rel=0.05)
+    assert shared.misfit[-1] == pytest.approx(alone.misfit[-1], rel=0.02)
     assert output.with_suffix(".png").exists()
 
 
