@@ -141,12 +141,13 @@ def few_photons(rng):
     return measured(rng, focused((32, 32), 0.22, (14, 14)), 2.5 * fermat(500), photons=150, limit=0.2)
 
 
-def overfilled_detector(rng):
+def overfilled_detector(rng, side=80, diffuser_rad=0.7, distance_m=0.25):
     """Near field: the detector sees the middle of a wide, rough beam."""
-    probe = np.exp((0.7j + 0.1) * smooth_noise(rng, (80, 80), 2))
-    case = measured(rng, probe, 7 * fermat(60), geometry=Geometry(1e-10, 0.25, 1e-6, "near"), photons=2e7)
-    truth = replace(case.truth, positions_px=case.truth.positions_px + 20)
-    return replace(case.with_frames(case.scan.frames.read()[:, 20:-20, 20:-20].copy()), truth=truth)
+    probe = np.exp((1j * diffuser_rad + 0.1) * smooth_noise(rng, (side, side), 2))
+    geometry, rim = Geometry(1e-10, distance_m, 1e-6, "near"), side // 4
+    case = measured(rng, probe, 7 * fermat(60), geometry=geometry, photons=2e7)
+    truth = replace(case.truth, positions_px=case.truth.positions_px + rim)
+    return replace(case.with_frames(case.scan.frames.read()[:, rim:-rim, rim:-rim].copy()), truth=truth)
 
 
 ORDINARY = [plain, off_axis_beam, vortex_beam, crystal, particles_in_vacuum, dark_subtracted_ccd]

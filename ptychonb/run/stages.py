@@ -140,6 +140,7 @@ class Run:
             options.knowledge(probe),
             varies=bool(options.vary_probe),
             is_resampled=options.resamples_probe(self.scan),
+            is_overfilled=self.operator.scan.frame_shape != self.scan.frame_shape,
         )
         estimate, axes = first_estimate(
             self.operator, earlier.known(known, self.operator) if earlier else known

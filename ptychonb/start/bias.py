@@ -14,6 +14,8 @@ SHARES = (0.02, 0.99)
 """Of the mean reading. A smaller bias harms only a weak object, and is then a haze. More leaves no beam."""
 MISFIT = 0.9
 """With a bias, a trial must end below this share of the misfit without: trials differ by less."""
+OVERFILLED_MISFIT = 2 / 3
+"""Or this, if the beam leaves no pixel dark: so high a level then harms more than a small bias."""
 EVEN_MISFIT = 1.1
 """Or below this, if the level is even, as scattering seldom is. At a low dose, an object fits it as well."""
 BLOCKS, EVEN = 12, 0.75
@@ -22,7 +24,9 @@ BEAM = 0.5
 """Of the brightest block, at most. A frame that is even throughout shows no beam to set a bias apart from."""
 
 
-def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may_be_hazy: bool) -> Bias:
+def find_bias(
+    trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may_be_hazy: bool, is_overfilled: bool
+) -> Bias:
     """`guess` gives the probes that would suit one."""
     operator = trials.whole
     mean_frame, gain = operator.data.statistics.mean_frame, operator.scan.gain
@@ -40,7 +44,8 @@ def find_bias(trials: Trials, guess: Callable[[Bias], Sequence[np.ndarray]], may
         return trials.short(guesses[trials.agreement.best_of(guesses) if len(guesses) > 1 else 0])
 
     plain, biased = tried(0.0), tried(floor)
-    is_better = biased.misfit < (EVEN_MISFIT if level else MISFIT) * plain.misfit
+    most = EVEN_MISFIT if level else OVERFILLED_MISFIT if is_overfilled else MISFIT
+    is_better = biased.misfit < most * plain.misfit
     if is_better and not level:  # a bias also shortens the steps, and that alone lowers a noisy misfit
         is_better = biased.residuals().unexplained < plain.residuals().unexplained
     return operator.comm.broadcast(floor if is_better else 0.0)

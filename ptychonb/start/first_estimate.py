@@ -56,6 +56,8 @@ class Knowledge:
     """Whether the beam may turn along the scan."""
     is_resampled: bool = False
     """Whether the probe comes from other frames, and so may miss the beam's place in these."""
+    is_overfilled: bool = False
+    """Whether a near-field beam is wider than the detector."""
 
 
 def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.ndarray]:
@@ -86,7 +88,9 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if operator.pupil is not None:
         return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), AS_GIVEN
     if known.may_have_bias:
-        trials.bias = find_bias(trials, guess, may_be_hazy=known.slices == 1)
+        trials.bias = find_bias(
+            trials, guess, may_be_hazy=known.slices == 1, is_overfilled=known.is_overfilled
+        )
 
     alone = _beam_alone(trials) if is_far and probe is None else None
     trials.scatters_beyond_rim = alone is not None

@@ -365,3 +365,12 @@ def test_a_hidden_beam_is_doubted(radius_px, is_known, is_saturated):
     assert case.error(result) > case.limit and result.verdict["image"] != "good"
     (reason,) = (each for each in result.verdict["reasons"] if "masked or saturated" in each)
     assert ("--probe" in reason) != is_known
+
+
+@pytest.mark.parametrize(("share", "limit"), [(0, 0.001), (0.5, 0.004)])
+def test_the_dim_parts_of_a_beam_that_overfills_the_detector_are_no_bias(share, limit):
+    case = kinds.overfilled_detector(np.random.default_rng(6), side=96, diffuser_rad=0.9, distance_m=0.35)
+    frames = case.scan.frames.read()
+    case = case.with_frames(frames + np.random.default_rng(0).poisson(share * frames.mean(), frames.shape))
+    result = reconstruct(case.scan, threads=1)
+    assert case.error(result) < limit and (result.background is None) == (not share)
