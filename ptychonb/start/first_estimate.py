@@ -19,7 +19,7 @@ from .orientation import check_for_reversal, find_axes, fit_other_axes_better, h
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import FAINT, find_probe
 from .refraction import is_deflected
-from .rim import within_rim
+from .rim import spills_over, within_rim
 from .thick import at_entrance
 from .trials import Trials
 
@@ -134,6 +134,8 @@ def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:
 
 
 def _searched(series: FocalSeries, trials: Trials, axes: np.ndarray, known: Knowledge) -> np.ndarray:
+    if known.beam.semi_angle_rad is not None:  # orders as bright as the beam hide the rim that this states
+        trials.scatters_beyond_rim |= spills_over(beam_pattern(trials.whole, trials.bias), series.pattern)
     # A thin trial would put a thick crystal's scattering into the probe, and its lens needs no such trial.
     is_crystal = known.slices > 1 and has_electrons(trials.whole.scan)
     probe = find_probe(series, trials, axes, not is_crystal, known.beam.aperture_m)

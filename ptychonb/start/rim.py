@@ -7,6 +7,7 @@ probe that starts with them keeps them, and leaves the object without.
 import numpy as np
 
 from ..model.filters import box_extreme
+from .flat import BRIGHT
 
 STEEPEST = 4
 """The power of the slope by which the pattern's levels are weighted: only its highest step then counts."""
@@ -16,6 +17,8 @@ LEAST_INSIDE = 1 / 3
 """Of the bright pixels, those that are not on the rim. Speckle and a narrow peak have fewer."""
 CLEAR, LEAST_BEYOND = 1 / 8, 0.01
 """So far from the rim, in widths of the beam, must so much of the light lie. A mere blur does no harm."""
+SPILT = 0.1
+"""Of the light: more than a blur or a slightly wrong angle puts outside a stated disc."""
 
 
 def within_rim(pattern: np.ndarray) -> np.ndarray | None:
@@ -34,6 +37,11 @@ def within_rim(pattern: np.ndarray) -> np.ndarray | None:
     if (high - low)[on_rim].sum() < SHARP * (highest - lowest)[on_rim].sum():
         return None
     return pattern * np.minimum(shares / level, 1) ** 2 * (high > level)  # the rim may cross a pixel
+
+
+def spills_over(pattern: np.ndarray, disc: np.ndarray) -> bool:
+    """Whether much of the pattern's light lies outside a stated disc. Both are (H, W) intensities."""
+    return bool(pattern[disc < BRIGHT * disc.max()].sum() > SPILT * pattern.sum())
 
 
 def _extremes(image: np.ndarray, reach_px: int) -> list[np.ndarray]:

@@ -52,16 +52,25 @@ def test_other_beams_keep_their_tails(pattern):
     assert within_rim(pattern) is None
 
 
-@pytest.mark.parametrize(("period_px", "height_rad"), [(7, 0.5), (10, 1.0), (14, 1.2)])
-def test_a_grating_is_not_taken_for_the_probe(period_px, height_rad):
-    """The first one's orders hardly overlap the beam, and the last one deflects it."""
-
+def through_grating(period_px, height_rad, radius=0.08, width_px=24):
     def grating(rng, shape):
         y, x = np.indices(shape)
         return np.exp(1j * height_rad * np.sin(2 * np.pi * (0.96 * x + 0.28 * y) / period_px))
 
-    probe = kinds.focused((64, 64), 0.08, (24, 24))
-    case = kinds.measured(np.random.default_rng(1), probe, 4 * fermat(180), grating)
+    probe = kinds.focused((64, 64), radius, (width_px, width_px))
+    return kinds.measured(np.random.default_rng(1), probe, 4 * fermat(180), grating)
+
+
+def test_a_stated_angle_tells_the_beam_from_orders_that_are_as_bright():
+    case = through_grating(8, 1.45, radius=0.11, width_px=18)
+    angle_rad = 0.11 * case.scan.geometry.wavelength_m / case.scan.pixel_size_m[0]
+    assert case.error(reconstruct(case.scan, threads=1, semi_angle=angle_rad)) < case.limit
+
+
+@pytest.mark.parametrize(("period_px", "height_rad"), [(7, 0.5), (10, 1.0), (14, 1.2)])
+def test_a_grating_is_not_taken_for_the_probe(period_px, height_rad):
+    """The first one's orders hardly overlap the beam, and the last one deflects it."""
+    case = through_grating(period_px, height_rad)
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) < case.limit and result.verdict["image"] == "good"
 
