@@ -11,7 +11,7 @@ from ..model.estimate import Estimate
 from ..model.residuals import Residuals, sample
 from ..scan import Scan
 from ..solvers.drift import distortion
-from ..start.probe_search import FAINT
+from ..start.trials import FAINT
 from ..units import format_length
 from .findings import Findings
 from .options import Options

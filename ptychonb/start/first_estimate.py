@@ -17,7 +17,7 @@ from .fourier import flat_spectrum
 from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
-from .probe_search import FAINT, find_probe
+from .probe_search import find_probe
 from .refraction import is_deflected
 from .rim import spills_over, within_rim
 from .thick import at_entrance
@@ -152,7 +152,7 @@ def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
 def _beam_alone(trials: Trials) -> np.ndarray | None:
     """The light beyond its rim may be its own after all, and faint frames could not give that back."""
     pattern = within_rim(beam_pattern(trials.whole, trials.bias))
-    return None if pattern is None or trials.signal_share < FAINT else pattern
+    return None if pattern is None or trials.is_faint else pattern
 
 
 def _usual_pattern(operator: Operator, bias: Bias) -> np.ndarray:

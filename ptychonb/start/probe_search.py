@@ -18,12 +18,10 @@ from .trials import Trial, Trials
 
 log = logging.getLogger(__name__)
 
-FAINT = 0.1
-"""If less of the frames' variation is signal, a trial would only fit noise, and the score decides alone."""
 FAINT_PIXELS = 2**21
-"""It then takes more frames."""
+"""For faint frames the score decides alone, and takes more of them."""
 NOISY, CHECKING_PASSES = 0.5, 2
-"""If less is, so many passes may be enough to check a proposal."""
+"""If less of the frames' variation is signal, so many passes may be enough to check a proposal."""
 ALIKE, STRUCTURE = 0.93, 0.1
 """It stands if the trial's probe has this share of its power in common with it, and leaves mere noise."""
 TRIAL_PIXELS = 2**19
@@ -69,11 +67,10 @@ def find_probe(
     diameter_m: float | None = None,
 ) -> np.ndarray:
     """(H, W). Unless it `is_tried`, the score decides alone. `diameter_m` is that of a known pinhole."""
-    is_faint = trials.signal_share < FAINT
     diameter_m = diameter_m or pinhole_diameter_m(trials.whole.scan, series.pattern)
-    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if is_faint else trials
+    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if trials.is_faint else trials
     pinhole = _best_pinhole(series, fine, axes, diameter_m) if diameter_m else None
-    if is_tried and not is_faint:
+    if is_tried and not trials.is_faint:
         found = _by_trials(series, pinhole, trials, axes)
     else:
         search = FocusSearch(series, trials, fine, axes)

@@ -37,6 +37,8 @@ SCATTERING_PASSES = 2
 """In which the object takes the light beyond the beam's rim. A free probe would take it back sooner."""
 SIGNAL_PIXELS = 2**20
 """Enough to tell signal from noise."""
+FAINT = 0.1
+"""Of the frames' variation. With less signal, a trial would only fit noise."""
 ENDLESS = 10**6
 
 
@@ -92,6 +94,7 @@ class Trials:
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
     scatters_beyond_rim: bool = False
+    """Whether the object does. A searching trial then holds its probe at first."""
 
     @cached_property
     def _operator(self) -> Operator:
@@ -117,6 +120,10 @@ class Trials:
     def signal_share(self) -> float:
         count = max(SIGNAL_PIXELS // self.whole.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
         return Residuals.of(self._operator.subset(np.arange(len(self._operator.scan))[:count])).signal_share
+
+    @property
+    def is_faint(self) -> bool:
+        return self.signal_share < FAINT
 
     @property
     def step_m(self) -> float:
