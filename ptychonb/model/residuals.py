@@ -48,6 +48,8 @@ class Residuals:
     valid: np.ndarray
     usual: np.ndarray
     """What would be expected with no sample: each pixel's mean. In Fourier ptychography, each image's."""
+    wander: np.ndarray | float = 0.0
+    """What a beam that turns would add to that."""
 
     @classmethod
     def of(cls, operator: Operator, estimate: Estimate | None = None) -> Self:
@@ -57,15 +59,14 @@ class Residuals:
         usual = readings.sum(axes, keepdims=True) / np.maximum(valid.sum(axes, np.float32, keepdims=True), 1)
         if estimate is None:
             return cls(readings, usual * valid, valid, usual)
-        model = np.empty_like(readings)
-        for k, waves in enumerate(operator.forward(estimate)):
-            model[k] = (waves.real**2 + waves.imag**2).sum(axis=0)
+        model = _intensities(operator, estimate)
         for factor in (operator.scan.gain, estimate.gain, estimate.frame_scale[:, None, None]):
             if factor is not None and factor.size:
                 model *= factor
         if estimate.background.size:
             model += estimate.background
-        return cls(readings, np.multiply(model, valid, out=model), valid, usual)
+        wander = _wander(operator, estimate, model) if estimate.probe_tilts_px.size else 0.0
+        return cls(readings, np.multiply(model, valid, out=model), valid, usual, wander)
 
     @cached_property
     def bright(self) -> float:
@@ -81,8 +82,8 @@ class Residuals:
 
     @cached_property
     def _departures(self) -> np.ndarray:
-        """A frame's brightness is left out: any probe explains that, and under an absorber it is most."""
-        usual = self.usual * self.valid
+        """A frame's brightness and its beam's turn are left out: they can be most, and check no image."""
+        usual = (self.usual + self.wander) * self.valid
         read, expected = (each.sum((1, 2), keepdims=True) for each in (self.readings, usual))
         usual *= read / np.maximum(expected, 1e-30)
         return (self.readings - usual) * self.weights
@@ -203,6 +204,20 @@ def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tu
     few = operator.subset(frames)
     frames = frames[: len(few.scan)]
     return few, of_frames(estimate, frames)
+
+
+def _intensities(operator: Operator, estimate: Estimate) -> np.ndarray:
+    intensities = np.empty(operator.scan.frames.shape, np.float32)
+    for k, waves in enumerate(operator.forward(estimate)):
+        intensities[k] = (waves.real**2 + waves.imag**2).sum(axis=0)
+    return intensities
+
+
+def _wander(operator: Operator, estimate: Estimate, model: np.ndarray) -> np.ndarray:
+    """The frames with no sample, at the model's brightness, less their mean."""
+    clear = np.ones(estimate.probe.shape[1:], estimate.object.dtype)
+    empty = _intensities(operator, replace(estimate, object=clear, positions_px=0 * estimate.positions_px))
+    return (empty - empty.mean(axis=0)) * (model.sum() / empty.sum())
 
 
 def _power(images: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from ..solvers.contrast import contrast, direct_beam, share_beyond_beam
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
 from ..solvers.state import State
+from ..solvers.unknowns.curvature import curvature_variance
 from ..start.first_estimate import DEFOCUS_STRIDE
 from ..start.flat import AS_GIVEN, beam_pattern
 from ..start.orientation import fit_other_axes_better, has_electrons
@@ -45,6 +46,10 @@ HIDDEN = (
     "{:.0%} of the direct beam falls on masked or saturated pixels, so a wrong image can fit as well: "
     "{}record more of it, attenuated if need be."
 )
+CURVED = (
+    "A drift of the beam looks just like a curvature of the phase, which leaves {:.0%} or more of its "
+    "contrast uncertain: scan in a Fermat spiral or in random order, or include a level area."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -55,6 +60,8 @@ NOISE = (0.3, 0.6)
 """Of the image's variance."""
 PHASE_NOISE = 0.01
 """Of the contrast, in the near field. In simulation, the image's error is several times as large."""
+CURVATURE = 0.05
+"""Of the image's variance, under a beam that turns. The error can be several times as large."""
 OVERLAP = (2.0, 1.3)
 """Frames that light a typical pixel. With fewer, a wrong image fits as well as the right one."""
 SCATTERS = 3
@@ -130,6 +137,8 @@ def _evidence(operator: Operator, state: State, options: Options) -> dict[str, f
     if operator.scan.geometry.propagation == "near" and not options.pure_phase:
         variance = Fringes.of(operator).phase_noise(light, residuals.noise())
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
+    if state.estimate.probe_tilts_px.size and not options.fix_probe:
+        evidence["curvature"] = min(curvature_variance(state.estimate) / schedule.variance, 9)
     return evidence
 
 
@@ -174,6 +183,8 @@ def _about_data(
         yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
     if operator.scan.geometry.propagation == "far":
         yield from _about_beam(operator, state, is_known=options.probe is not None)
+    if evidence.get("curvature", 0) > CURVATURE:
+        yield 1, CURVED.format(min(evidence["curvature"], 1))
     if noise_grade := sum(noise > limit for limit in NOISE):
         yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:

@@ -9,6 +9,7 @@ from numpy.fft import fft2, fftshift, ifft2
 from ..kernels.arrays import power, reals
 from ..model.estimate import Estimate
 from ..model.groups import even_shares
+from ..model.operator import Operator
 from ..scan.statistics import typical_intensity
 
 WINDOWS, CANDIDATES = 16, 256
@@ -17,6 +18,8 @@ OVERLAPPING = 0.05
 """Of the beam with a deflected copy of itself. With less, their interference is too faint to go by."""
 FEWEST_SPECKLES = 4
 """In the beam's area. A Gaussian waist has one."""
+LEAST_SEEN = 0.02
+"""Keeps the steps short under a very weak object."""
 
 
 def contrast(estimate: Estimate) -> float:
@@ -29,6 +32,19 @@ def share_beyond_beam(estimate: Estimate) -> float:
     scattered = sum(np.abs(fft2(wave)) ** 2 for wave in _scattered_waves(estimate))
     overlaps = ifft2(np.abs(fft2(direct_beam(estimate.probe / estimate.probe_norm))) ** 2).real
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
+
+
+def seen_shares(operator: Operator, estimate: Estimate, changes: np.ndarray) -> np.ndarray:
+    """Of each of (K, H, W) changes to the first mode, the share that a far-field detector sees.
+
+    The rest only turns the phase there, and shows in proportion to what the object scatters.
+    """
+    if operator.scan.geometry.propagation != "far":
+        return np.ones(len(changes))
+    changes, beam = fft2(changes), fft2(estimate.probe[0])
+    radial = (changes * np.exp(-1j * np.angle(beam))).real
+    direct = (radial**2).sum(axis=(1, 2)) / ((np.abs(changes) ** 2).sum(axis=(1, 2)) + 1e-30)
+    return np.minimum(direct + 2 * contrast(estimate) + LEAST_SEEN, 1)
 
 
 def is_featureless(estimate: Estimate) -> bool:

@@ -10,12 +10,14 @@ from numpy.fft import fft2, fftfreq, ifft2
 
 from ...kernels.variation import COMPONENT_CURVATURE, COMPONENT_SLOPE, TILT_CURVATURE, TILT_SLOPE
 from ...model.estimate import Estimate, Fit
+from ...model.moments import centre_and_radii_px, offsets_px
 from ...model.residuals import sample
 from ...model.sweep import Sweep
 from ...scan.statistics import Statistics
-from ..contrast import contrast
+from ..contrast import contrast, seen_shares
 from ..problem import Problem
 from ..state import State
+from .bending import bend_to_frames, settle_curvature
 
 SHAPE = 3
 """Among the components, after the two of the place and that of the focus."""
@@ -23,16 +25,18 @@ STEP = 0.5
 """Of Newton's. The object is answering the same residual."""
 DAMPING = 0.1
 """Of the mean curvature. It holds a dark frame's numbers still."""
-LEAST_SEEN = 0.02
-"""Keeps the steps short under a very weak object."""
 FIRST_PASS = 3
 """Before it, the numbers would soak up what the rough object lacks."""
+PASSES_PER_BEND = 4
+"""Each takes a sweep of its own."""
 DRIFT_FRAMES = 2
 """The standard deviation of the running mean that tells a drift from jitter."""
 DRIFTING = 0.6
 """If that mean holds this share of a number's variance, the rest is taken for the object's doing."""
 JITTER_SHRINKS, ALL_SHRINKS = 0.1, 0.05
 """A pass takes the first share off that rest, or else the second off the whole, in the object's favour."""
+SHRINKING_PASSES = 24
+"""For the tilts. By then the object has its share, and more would press the beam's turns into its phase."""
 SAMPLE_PIXELS = 2**18
 """Of the frames that the shape is learnt from."""
 
@@ -48,8 +52,7 @@ def begin_variation(estimate: Estimate, statistics: Statistics) -> None:
     probe, estimate.probe_tilts_px = estimate.probe[0], beam_drift_px(statistics)
     estimate.probe_weights = np.zeros((len(estimate.positions_px), SHAPE + 1))
     estimate.probe_components = np.zeros((SHAPE + 1, *probe.shape), probe.dtype)
-    intensity = np.abs(probe) ** 2
-    radius2 = sum((k - np.average(k, weights=intensity)) ** 2 for k in np.indices(probe.shape))
+    intensity, radius2 = np.abs(probe) ** 2, (_from_centre_px(probe) ** 2).sum(axis=0)
     estimate.probe_components[SHAPE] = probe * np.minimum(
         radius2 / np.average(radius2, weights=intensity) - 1, 2
     )
@@ -57,43 +60,37 @@ def begin_variation(estimate: Estimate, statistics: Statistics) -> None:
 
 
 def vary_probe(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    """A Gauss-Newton step for each of each frame's numbers."""
-    estimate, sums = state.estimate, fit.frame_sums
-    if estimate.probe_weights.size and state.schedule.passes >= FIRST_PASS:
-        seen = _seen_shares(problem, estimate)
-        tilt_sums = sums[:, TILT_SLOPE:TILT_CURVATURE], sums[:, TILT_CURVATURE:COMPONENT_SLOPE] * seen[:2]
-        _descend(estimate.probe_tilts_px, *tilt_sums, step)
-        _descend(
-            estimate.probe_weights,
-            sums[:, COMPONENT_SLOPE::2],
-            sums[:, COMPONENT_CURVATURE::2] * seen[2:],
-            step,
-        )
-        _learn_shape(problem, estimate)
-        _follow_probe(estimate)
+    """A Gauss-Newton step for each of each frame's numbers, and now and then the long steps of `bending`."""
+    estimate, sums, passes = state.estimate, fit.frame_sums, state.schedule.passes
+    if not estimate.probe_weights.size or passes < FIRST_PASS:
+        return
+    turns = 1j * _from_centre_px(estimate.probe[0]) * estimate.probe[0]
+    seen = seen_shares(problem.operator, estimate, np.concatenate([turns, estimate.probe_components]))
+    tilt_sums = sums[:, TILT_SLOPE:TILT_CURVATURE], sums[:, TILT_CURVATURE:COMPONENT_SLOPE] * seen[:2]
+    weight_sums = sums[:, COMPONENT_SLOPE::2], sums[:, COMPONENT_CURVATURE::2] * seen[2:]
+    _descend(estimate.probe_tilts_px, *tilt_sums, step, shrinks=passes < SHRINKING_PASSES)
+    _descend(estimate.probe_weights, *weight_sums, step, shrinks=True)
+    _learn_shape(problem, estimate)
+    if passes % PASSES_PER_BEND == 0:
+        bend_to_frames(problem, state)
+        if not problem.fix_probe:
+            settle_curvature(problem, state)
+    _follow_probe(estimate)
 
 
-def _seen_shares(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """Of the change that each number makes to the wave, the share that a far-field detector sees.
-
-    The rest only turns the phase there, and shows in proportion to what the object scatters.
-    """
-    probe, count = estimate.probe[0], 2 + len(estimate.probe_components)
-    if problem.operator.scan.geometry.propagation != "far":
-        return np.ones(count)
-    tilts = [1j * (k - np.average(k, weights=np.abs(probe) ** 2)) * probe for k in np.indices(probe.shape)]
-    changes, beam = fft2(np.array([*tilts, *estimate.probe_components])), fft2(probe)
-    radial = (changes * np.exp(-1j * np.angle(beam))).real
-    direct = (radial**2).sum(axis=(1, 2)) / ((np.abs(changes) ** 2).sum(axis=(1, 2)) + 1e-30)
-    return np.minimum(direct + 2 * contrast(estimate) + LEAST_SEEN, 1)
+def _from_centre_px(mode: np.ndarray) -> np.ndarray:
+    return offsets_px(mode, centre_and_radii_px(np.abs(mode) ** 2)[0])
 
 
-def _descend(numbers: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray, step: float) -> None:
+def _descend(
+    numbers: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray, step: float, shrinks: bool
+) -> None:
     step = min(step, 1) ** 0.5
     numbers -= STEP * step * slopes / (curvatures + DAMPING * curvatures.mean(axis=0) + 1e-30)
     numbers -= numbers.mean(axis=0)  # the probe itself has that
-    drift, is_drift = _drift(numbers)
-    numbers -= step * np.where(is_drift, JITTER_SHRINKS * (numbers - drift), ALL_SHRINKS * numbers)
+    if shrinks:
+        drift, is_drift = _drift(numbers)
+        numbers -= step * np.where(is_drift, JITTER_SHRINKS * (numbers - drift), ALL_SHRINKS * numbers)
 
 
 def _learn_shape(problem: Problem, estimate: Estimate) -> None:

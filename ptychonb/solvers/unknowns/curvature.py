@@ -1,0 +1,104 @@
+"""The likeliest curvature of an object's phase under a beam that turns, which no frame can tell.
+
+A curvature is three numbers: the second derivatives along rows, along both, and along columns. Its slope
+under each frame could as well be a tilt of the beam, and the rest could be the probe's.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...model.estimate import Estimate
+from ...model.moments import centre_and_radii_px, orthogonalised
+
+ROUNDS = 8
+"""Of fitting the curvature and the scatters in turn."""
+MEMORY = 4
+"""The frames from which the next one's tilt is foretold."""
+TRENDS = 4
+"""Terms of a polynomial in time. A beam may drift so, and then it follows a raster's slow axis."""
+CELLS, SAMPLES, LAG_PX = 5, 64, 2
+"""On a side of the lit area; on a side of a cell, at most; and the base of a slope."""
+FULL = 0.6
+"""Of the most light that any cell has. One with less reaches beyond the scan."""
+
+
+def unit_phases(rows_px: np.ndarray, cols_px: np.ndarray) -> np.ndarray:
+    """(3, ...): the phase that each of a curvature's numbers makes."""
+    return np.array([rows_px**2 / 2, rows_px * cols_px, cols_px**2 / 2])
+
+
+def unit_slopes(places_px: np.ndarray) -> np.ndarray:
+    """(N, 2, 3): their slopes along rows and columns, at (N, 2) places, from the middle of those."""
+    offsets_px = places_px - places_px.mean(axis=0)
+    return np.stack([np.pad(offsets_px, ((0, 0), (axis, 1 - axis))) for axis in range(2)], axis=1)
+
+
+def likeliest_curvature(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """What to add to the object's, and its covariance.
+
+    A beam's turns follow from its last ones, not from the scan's path. And most of an object is level. Each
+    of these counts by how well it holds. Both give (rows, 4) tables: `unit_slopes`, and the slope to match.
+    """
+    turns, cells, curvature = _turns(estimate), _cell_slopes(estimate), np.zeros(3)
+    for _ in range(ROUNDS):
+        factors, products = np.append(curvature, -1), np.zeros((4, 4))
+        tables = [(_unforeseen(each, factors), len(each) - TRENDS - 2 * MEMORY) for each in turns]
+        for table, freedoms in (*tables, (cells, len(cells) / 2)):  # a phase's two slopes are not independent
+            own = np.einsum("ni,nj->ij", table, table)
+            products += own * max(freedoms - 3, 0) / max(factors @ own @ factors, 1e-30)
+        covariance = np.linalg.pinv(products[:3, :3], hermitian=True)
+        curvature = covariance @ products[:3, 3]
+    return curvature, covariance
+
+
+def curvature_variance(estimate: Estimate) -> float:
+    """Of the phase over the lit area, by which the object's curvature may be wrong."""
+    (curvature, covariance), places_px = likeliest_curvature(estimate), _lit_places_px(estimate)
+    phases = unit_phases(*(places_px - places_px.mean(axis=0)).T)
+    return float(((covariance + np.outer(curvature, curvature)) * np.cov(phases, bias=True)).sum())
+
+
+def _turns(estimate: Estimate) -> list[np.ndarray]:
+    """The frames' table for each axis, in radians a pixel, less the trends. Few frames give none."""
+    if (count := len(estimate.positions_px)) <= TRENDS + 2 * MEMORY:
+        return []
+    turns = 2 * np.pi * estimate.probe_tilts_px / estimate.probe.shape[1:]
+    columns = np.dstack([unit_slopes(estimate.positions_px), turns]).reshape(count, 8).T
+    trends = np.linspace(-1, 1, count) ** np.arange(TRENDS)[:, None]
+    return np.split(orthogonalised(columns, trends).T, 2, axis=1)
+
+
+def _unforeseen(table: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Each row, less the mix of the last few that best foretells the turns, `table @ factors`."""
+    runs = sliding_window_view(table, MEMORY + 1, axis=0)
+    turns = np.einsum("nil,i->nl", runs, factors)
+    products = np.einsum("nl,nm->lm", turns, turns)
+    mix = np.linalg.pinv(products[:-1, :-1], hermitian=True) @ products[:-1, -1]
+    return np.einsum("nil,l->ni", runs, np.append(-mix, 1))
+
+
+def _cell_slopes(estimate: Estimate) -> np.ndarray:
+    """The table that would level the median slopes of the phase. Edges do not move those."""
+    counts, edges_px = np.histogramdd(_lit_places_px(estimate), CELLS)
+    places_px, slopes = [], []
+    for cell in np.argwhere(counts > FULL * counts.max()):
+        rows, cols = (
+            np.unique(np.linspace(edges[k], edges[k + 1], SAMPLES).astype(int).clip(0, side - 1 - LAG_PX))
+            for edges, k, side in zip(edges_px, cell, estimate.field_shape, strict=True)
+        )
+        here, *further = (
+            estimate.slices[:, rows[:, None] + down, cols + across].prod(axis=0).ravel()
+            for down, across in ((0, 0), (LAG_PX, 0), (0, LAG_PX))
+        )
+        steps = np.array(further) * here.conj()
+        medians = np.quantile(np.angle(steps), 0.5, 1, weights=np.abs(steps) + 1e-30, method="inverted_cdf")
+        places_px.append((rows.mean(), cols.mean()))
+        slopes.append(medians / LAG_PX)
+    return np.dstack([unit_slopes(np.array(places_px)), np.mean(slopes, axis=0) - slopes]).reshape(-1, 4)
+
+
+def _lit_places_px(estimate: Estimate) -> np.ndarray:
+    """(N, 2): a point in each frame's beam, towards its four corners in turn, so that a line has a width."""
+    centre_px, radii_px = centre_and_radii_px(estimate.probe_intensity)
+    corners = np.resize([(1, 1), (-1, -1), (1, -1), (-1, 1)], estimate.positions_px.shape)
+    return estimate.positions_px + centre_px + corners * radii_px
