@@ -38,6 +38,12 @@ def turn_pupil(estimate: Estimate, gradient: np.ndarray, step: float = 1.0, vari
     """`variance` is that of a reading's root. Where it leaves the phase uncertain, the step is held back."""
     spectrum = fft2(estimate.probe, norm="ortho")
     intensity, slope = np.abs(spectrum) ** 2, (spectrum.conj() * fft2(gradient, norm="ortho")).imag
-    curvature = (intensity + DIM * intensity.max()) * (len(estimate.positions_px) * contrast(estimate) + 1e-9)
+    seen = contrast(estimate) + _mixed_share(estimate.probe_tilts_px)
+    curvature = (intensity + DIM * intensity.max()) * (len(estimate.positions_px) * seen + 1e-9)
     turn = np.clip(step * STEP * slope / (curvature + variance / SURE_RAD**2), -MOST_RAD, MOST_RAD)
     estimate.probe[...] = ifft2(spectrum * polar(1, -turn), norm="ortho")
+
+
+def _mixed_share(tilts_px: np.ndarray) -> float:
+    """Of a pixel's light. A tilt by part of a pixel mixes it with its neighbours', which shows its phase."""
+    return 1 - float(np.mean(np.sinc(tilts_px - tilts_px.round()).prod(axis=1) ** 2)) if tilts_px.size else 0

@@ -25,6 +25,8 @@ NODES_PER_RADIUS = 2
 """Of the grid, in the probe's rms radius. A pass mends all that is finer."""
 DAMPING = 0.01
 """Of what a curvature costs under the frames. It keeps the phase smooth beyond them."""
+RETREAT = 0.75
+"""Of a step that raises the loss. The long tails of a beam in focus make it cost several times as much."""
 
 
 def bend_to_frames(problem: Problem, state: State) -> None:
@@ -38,7 +40,7 @@ def bend_to_frames(problem: Problem, state: State) -> None:
     fineness = ((k * radii_px[:, None, None]) ** 2).sum(axis=0)
     blur = np.exp(-fineness / 2)  # by the probe
 
-    slopes, costs = _curvature_sums(problem, estimate, centre_px)
+    loss, slopes, costs = _curvature_sums(problem, estimate, centre_px)
     roots = np.sqrt(costs.mean(axis=0))
     response = -np.array([k[0] ** 2, k[0] * k[1], k[1] ** 2]) * roots[:, None, None]
     roughness = (response**2).sum(axis=0) * (DAMPING + fineness / 3)  # third derivatives cost too
@@ -51,16 +53,23 @@ def bend_to_frames(problem: Problem, state: State) -> None:
     ramp = turns.mean(axis=0)  # the tilts have no mean, and so cannot make up for that
     phase = phase - np.einsum("a,arc->rc", pitch * ramp, np.indices(grid))
     phase = (phase - values_at(phase, nodes).mean()).astype(estimate.probe.real.dtype)
-    for each in filter(None, (estimate, state.previous)):
-        for rows, values in enlarged_rows(phase, pitch, estimate.field_shape):
+    _bend(state, phase, pitch, turns - ramp)
+    if problem.measure(estimate).loss > loss:
+        _bend(state, -RETREAT * phase, pitch, -RETREAT * (turns - ramp))
+
+
+def _bend(state: State, phase: np.ndarray, pitch: int, turns: np.ndarray) -> None:
+    """By a phase on the grid, whose (N, 2) slopes under the frames are `turns`."""
+    for each in filter(None, (state.estimate, state.previous)):
+        for rows, values in enlarged_rows(phase, pitch, each.field_shape):
             each.slices[0, rows] *= polar(1, values)
-        each.probe_tilts_px -= (turns - ramp) * each.probe.shape[1:] / (2 * np.pi)
+        each.probe_tilts_px -= turns * each.probe.shape[1:] / (2 * np.pi)
 
 
 def _curvature_sums(
     problem: Problem, estimate: Estimate, centre_px: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 3) each: the first and second derivatives of a frame's loss by the curvature of its wave.
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The loss, and the (N, 3) first and second derivatives of a frame's by the curvature of its wave.
 
     Their unit makes the largest mean of the second 1. A probe that is free takes the mean of the first.
     """
@@ -72,13 +81,13 @@ def _curvature_sums(
         probe_components=np.concatenate([changes, estimate.probe_components]),
         probe_weights=np.pad(estimate.probe_weights, ((0, 0), (3, 0))),
     )
-    sums = problem.measure(curved).frame_sums
-    slopes, costs = (sums[:, first : first + 6 : 2] for first in (COMPONENT_SLOPE, COMPONENT_CURVATURE))
+    fit = problem.measure(curved)
+    slopes, costs = (fit.frame_sums[:, k : k + 6 : 2] for k in (COMPONENT_SLOPE, COMPONENT_CURVATURE))
     costs = costs * seen_shares(problem.operator, estimate, changes) + 1e-30
     if not problem.fix_probe:
         slopes = slopes - costs * slopes.sum(axis=0) / costs.sum(axis=0)
     unit = costs.mean(axis=0).max()
-    return slopes / unit, costs / unit
+    return fit.loss, slopes / unit, costs / unit
 
 
 def settle_curvature(problem: Problem, state: State) -> None:
