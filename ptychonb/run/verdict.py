@@ -138,7 +138,7 @@ def _evidence(operator: Operator, state: State, options: Options) -> dict[str, f
         variance = Fringes.of(operator).phase_noise(light, residuals.noise())
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
     if state.estimate.probe_tilts_px.size and not options.fix_probe:
-        evidence["curvature"] = min(curvature_variance(state.estimate) / schedule.variance, 9)
+        evidence["curvature"] = min(curvature_variance(state) / schedule.variance, 9)
     return evidence
 
 

@@ -95,36 +95,45 @@ def test_no_frame_tells_an_even_curvature(geometry, monkeypatch):
 
 
 def bent(path_px, phase, tilts_px):
-    """An estimate that has the opposite of a known curvature, and that curvature."""
+    """A state that has the opposite of a known curvature, and that curvature."""
     curvature = np.array([[4e-4, 1e-4], [1e-4, -2e-4]])
     pixels, positions_px = np.indices(phase.shape) - 60, path_px - path_px.min(axis=0) + 10
     obj = np.exp(1j * (phase - np.einsum("arc,ab,brc->rc", pixels, curvature, pixels) / 2))
     estimate = Estimate(obj, kinds.focused((48, 48))[None], positions_px)
     estimate.probe_tilts_px = tilts_px + (positions_px - 36) @ curvature * 48 / (2 * np.pi)
-    return estimate, curvature.ravel()[[0, 1, 3]]
+    return State(estimate), curvature.ravel()[[0, 1, 3]]
 
 
 def test_smooth_turns_tell_the_curvature_of_rolling_hills():
     rng = np.random.default_rng(0)
     hills, turns_px = 3 * kinds.smooth_noise(rng, (160, 160), 20), kinds.smooth_noise(rng, (300, 2), (6, 0))
-    estimate, curvature = bent(4.5 * fermat(300), hills, turns_px)
-    assert_close(likeliest_curvature(estimate)[0], curvature, 0.01)
+    state, curvature = bent(4.5 * fermat(300), hills, turns_px)
+    assert_close(likeliest_curvature(state)[0], curvature, 0.01)
 
 
 def test_a_level_ground_tells_it_under_a_beam_that_drifts_along_a_raster():
     rng = np.random.default_rng(0)
     spots = ndimage.binary_dilation(rng.random((160, 160)) < 0.003, iterations=3) * 1.0
     turns_px = np.linspace(-2, 2, 324)[:, None] + rng.normal(0, 0.1, (324, 2))
-    estimate, curvature = bent(4.5 * raster(18, 18), spots, turns_px)
-    assert_close(likeliest_curvature(estimate)[0], curvature, 0.02)
+    state, curvature = bent(4.5 * raster(18, 18), spots, turns_px)
+    assert_close(likeliest_curvature(state)[0], curvature, 0.02)
+
+
+def test_errors_that_refined_positions_share_with_the_tilts_are_not_taken_for_it():
+    rng = np.random.default_rng(0)
+    state, curvature = bent(4.5 * raster(18, 18), 0.02 * rng.random((160, 160)), np.zeros((324, 2)))
+    state.initial_positions_px, errors_px = state.estimate.positions_px.copy(), rng.normal(0, 0.1, (324, 2))
+    state.estimate.positions_px += errors_px
+    state.estimate.probe_tilts_px += 0.1 * errors_px
+    assert_close(likeliest_curvature(state)[0], curvature, 0.2)
 
 
 @pytest.mark.parametrize("path_px", [raster(1, 1), raster(1, 3), raster(1, 40), 0 * raster(5, 5)], ids=len)
 def test_a_scan_without_an_area_is_not_made_worse(path_px):
     rng = np.random.default_rng(0)
-    estimate, curvature = bent(2 * path_px, 1e-4 * rng.random((160, 160)), rng.normal(size=path_px.shape))
-    assert np.linalg.norm(likeliest_curvature(estimate)[0] - curvature) <= np.linalg.norm(curvature)
-    assert np.isfinite(curvature_variance(estimate))
+    state, curvature = bent(2 * path_px, 1e-4 * rng.random((160, 160)), rng.normal(size=path_px.shape))
+    assert np.linalg.norm(likeliest_curvature(state)[0] - curvature) <= np.linalg.norm(curvature)
+    assert np.isfinite(curvature_variance(state))
 
 
 def test_the_turns_are_no_part_of_the_signal():

@@ -93,7 +93,7 @@ def _curvature_sums(
 def settle_curvature(problem: Problem, state: State) -> None:
     """Give the object the likeliest curvature, and the probe and the tilts its opposite. No frame changes."""
     estimate = state.estimate
-    curvature = problem.operator.comm.broadcast(likeliest_curvature(estimate)[0])
+    curvature = problem.operator.comm.broadcast(likeliest_curvature(state)[0])
     centre_px = centre_and_radii_px(intensity := estimate.probe_intensity)[0]
     middle_px = estimate.positions_px.mean(axis=0) + centre_px
     cols_px = np.arange(estimate.field_shape[1]) - middle_px[1]

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...model.estimate import Estimate
 from ...model.moments import centre_and_radii_px, orthogonalised
+from ..state import State
 
 ROUNDS = 8
 """Of fitting the curvature and the scatters in turn."""
@@ -33,48 +34,64 @@ def unit_slopes(places_px: np.ndarray) -> np.ndarray:
     return np.stack([np.pad(offsets_px, ((0, 0), (axis, 1 - axis))) for axis in range(2)], axis=1)
 
 
-def likeliest_curvature(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+def likeliest_curvature(state: State) -> tuple[np.ndarray, np.ndarray]:
     """What to add to the object's, and its covariance.
 
     A beam's turns follow from its last ones, not from the scan's path. And most of an object is level. Each
     of these counts by how well it holds. Both give (rows, 4) tables: `unit_slopes`, and the slope to match.
     """
-    turns, cells, curvature = _turns(estimate), _cell_slopes(estimate), np.zeros(3)
+    turns, cells, curvature = _turns(state), _cell_slopes(state.estimate), np.zeros(3)
     for _ in range(ROUNDS):
-        factors, products = np.append(curvature, -1), np.zeros((4, 4))
-        tables = [(_unforeseen(each, factors), len(each) - TRENDS - 2 * MEMORY) for each in turns]
-        for table, freedoms in (*tables, (cells, len(cells) / 2)):  # a phase's two slopes are not independent
-            own = np.einsum("ni,nj->ij", table, table)
-            products += own * max(freedoms - 3, 0) / max(factors @ own @ factors, 1e-30)
+        factors = np.append(curvature, -1)
+        products = _products(
+            cells, cells, factors, len(cells) / 2
+        )  # a phase's two slopes are not independent
+        for pair in turns:
+            table, recorded = _unforeseen(pair, factors)
+            products += _products(table, recorded, factors, len(table) - TRENDS - MEMORY)
         covariance = np.linalg.pinv(products[:3, :3], hermitian=True)
         curvature = covariance @ products[:3, 3]
     return curvature, covariance
 
 
-def curvature_variance(estimate: Estimate) -> float:
+def curvature_variance(state: State) -> float:
     """Of the phase over the lit area, by which the object's curvature may be wrong."""
-    (curvature, covariance), places_px = likeliest_curvature(estimate), _lit_places_px(estimate)
+    (curvature, covariance), places_px = likeliest_curvature(state), _lit_places_px(state.estimate)
     phases = unit_phases(*(places_px - places_px.mean(axis=0)).T)
     return float(((covariance + np.outer(curvature, curvature)) * np.cov(phases, bias=True)).sum())
 
 
-def _turns(estimate: Estimate) -> list[np.ndarray]:
-    """The frames' table for each axis, in radians a pixel, less the trends. Few frames give none."""
-    if (count := len(estimate.positions_px)) <= TRENDS + 2 * MEMORY:
-        return []
+def _products(table: np.ndarray, recorded: np.ndarray, factors: np.ndarray, freedoms: float) -> np.ndarray:
+    """(4, 4) of the table's columns, over the scatter of `table @ factors`.
+
+    Only what the recorded path accounts for is kept: a refined position shares its error with the tilt.
+    """
+    path = recorded[:, :3]
+    mixed, own = (np.einsum("ni,nj->ij", path, each) for each in (table, path))
+    squares = (np.einsum("ni,i", table, factors) ** 2).sum()
+    return mixed.T @ np.linalg.pinv(own, hermitian=True) @ mixed * max(freedoms - 3, 0) / max(squares, 1e-30)
+
+
+def _turns(state: State) -> np.ndarray:
+    """(axes, 2, N, 4): the frames' tables at their positions and at the recorded ones, less the trends."""
+    estimate, count = state.estimate, len(state.estimate.positions_px)
+    if count <= TRENDS + 2 * MEMORY:
+        return np.empty(0)
+    recorded_px = state.initial_positions_px if state.initial_positions_px.size else estimate.positions_px
     turns = 2 * np.pi * estimate.probe_tilts_px / estimate.probe.shape[1:]
-    columns = np.dstack([unit_slopes(estimate.positions_px), turns]).reshape(count, 8).T
+    tables = np.array([np.dstack([unit_slopes(px), turns]) for px in (estimate.positions_px, recorded_px)])
     trends = np.linspace(-1, 1, count) ** np.arange(TRENDS)[:, None]
-    return np.split(orthogonalised(columns, trends).T, 2, axis=1)
+    columns = orthogonalised(tables.transpose(2, 0, 3, 1).reshape(-1, count), trends)
+    return columns.reshape(2, 2, 4, count).swapaxes(2, 3)
 
 
-def _unforeseen(table: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Each row, less the mix of the last few that best foretells the turns, `table @ factors`."""
-    runs = sliding_window_view(table, MEMORY + 1, axis=0)
-    turns = np.einsum("nil,i->nl", runs, factors)
+def _unforeseen(pair: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Each row of both tables, less the mix of the last few that best foretells `pair[0] @ factors`."""
+    runs = sliding_window_view(pair, MEMORY + 1, axis=1)
+    turns = np.einsum("nil,i->nl", runs[0], factors)
     products = np.einsum("nl,nm->lm", turns, turns)
     mix = np.linalg.pinv(products[:-1, :-1], hermitian=True) @ products[:-1, -1]
-    return np.einsum("nil,l->ni", runs, np.append(-mix, 1))
+    return np.einsum("...l,l", runs, np.append(-mix, 1))
 
 
 def _cell_slopes(estimate: Estimate) -> np.ndarray:
