@@ -46,7 +46,7 @@ def least_squares(
     x, direction = np.zeros((2, *residual.shape), np.complex64)
     for _ in range(ITERATIONS):
         descent = (inverse * residual).sum(axis=1)
-        if not (size := product(descent, residual)) > CONVERGED * first:
+        if not (size := product(descent, residual)) > max(CONVERGED * first, 1e-30):  # or it underflows
             break
         first = first or size
         direction, last = descent + size / last * direction, size

@@ -136,6 +136,17 @@ def test_a_scan_without_an_area_is_not_made_worse(path_px):
     assert np.isfinite(curvature_variance(state))
 
 
+def test_a_curvature_of_which_nothing_is_known_is_uncertain():
+    state, _ = bent(9 * raster(1, 3), np.zeros((160, 160)), np.zeros((3, 2)))
+    assert curvature_variance(state) > 1
+
+
+def test_a_blank_at_one_place_is_called_poor():
+    probe = kinds.focused((32, 32), 0.25, (32 / 3, 32 / 3))
+    case = kinds.measured(np.random.default_rng(0), probe, 0 * raster(4, 4), lambda _, shape: np.ones(shape))
+    assert reconstruct(case.scan, vary_probe=True, threads=1, passes=14).verdict["image"] == "poor"
+
+
 def test_the_turns_are_no_part_of_the_signal():
     """Or they would hide that a weak object is missed."""
     truth = (case := turning(4.5 * fermat(60), faint, 1e8)).truth

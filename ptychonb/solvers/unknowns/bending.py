@@ -69,9 +69,9 @@ def _bend(state: State, phase: np.ndarray, pitch: int, turns: np.ndarray) -> Non
 def _curvature_sums(
     problem: Problem, estimate: Estimate, centre_px: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The loss, and the (N, 3) first and second derivatives of a frame's by the curvature of its wave.
+    """The loss, and (N, 3) slopes and costs: a frame's first and second derivatives by its wave's curvature.
 
-    Their unit makes the largest mean of the second 1. A probe that is free takes the mean of the first.
+    The costs are scaled to about 1. A probe that is free takes the slopes' mean.
     """
     offsets = offsets_px(intensity := estimate.probe_intensity, centre_px)
     phases = orthogonalised(unit_phases(*offsets), np.array([np.ones_like(intensity), *offsets]), intensity)
@@ -98,8 +98,8 @@ def settle_curvature(problem: Problem, state: State) -> None:
     middle_px = estimate.positions_px.mean(axis=0) + centre_px
     cols_px = np.arange(estimate.field_shape[1]) - middle_px[1]
 
-    def factor(*offsets_px: np.ndarray) -> np.ndarray:
-        return polar(1, np.einsum("j,j...", curvature, unit_phases(*offsets_px)))
+    def factor(down_px: np.ndarray, across_px: np.ndarray) -> np.ndarray:
+        return polar(1, np.einsum("j,j...", curvature, unit_phases(down_px, across_px)))
 
     opposite = factor(*offsets_px(intensity, centre_px)).conj()
     turns = np.einsum("naj,j->na", unit_slopes(estimate.positions_px), curvature)

@@ -13,6 +13,8 @@ from ..state import State
 
 ROUNDS = 8
 """Of fitting the curvature and the scatters in turn."""
+WIDEST = 1.0
+"""Radians over a pixel squared: the uncertainty of a curvature of which nothing is known."""
 MEMORY = 4
 """The frames from which the next one's tilt is foretold."""
 TRENDS = 4
@@ -43,13 +45,11 @@ def likeliest_curvature(state: State) -> tuple[np.ndarray, np.ndarray]:
     turns, cells, curvature = _turns(state), _cell_slopes(state.estimate), np.zeros(3)
     for _ in range(ROUNDS):
         factors = np.append(curvature, -1)
-        products = _products(
-            cells, cells, factors, len(cells) / 2
-        )  # a phase's two slopes are not independent
+        products = _products(cells, cells, factors, len(cells) / 2)  # a cell's two slopes are of one phase
         for pair in turns:
             table, recorded = _unforeseen(pair, factors)
             products += _products(table, recorded, factors, len(table) - TRENDS - MEMORY)
-        covariance = np.linalg.pinv(products[:3, :3], hermitian=True)
+        covariance = np.linalg.pinv(products[:3, :3] + np.eye(3) / WIDEST**2, hermitian=True)
         curvature = covariance @ products[:3, 3]
     return curvature, covariance
 

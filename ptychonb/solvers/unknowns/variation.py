@@ -28,7 +28,7 @@ DAMPING = 0.1
 FIRST_PASS = 3
 """Before it, the numbers would soak up what the rough object lacks."""
 PASSES_PER_BEND = 4
-"""Each takes a sweep of its own."""
+"""Each takes two sweeps of its own."""
 DRIFT_FRAMES = 2
 """The standard deviation of the running mean that tells a drift from jitter."""
 DRIFTING = 0.6
