@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..kernels.detector import POISSON
+from ..model.estimate import Estimate, Fit
 from ..model.fringes import Fringes
 from ..model.operator import Operator
-from ..model.residuals import Residuals, sample
+from ..model.residuals import Noise, Residuals, sample
 from ..model.sweep import Rule
 from ..solvers.annealing import has_settled
 from ..solvers.contrast import contrast
@@ -23,8 +24,8 @@ from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularis
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
 from ..solvers.regularisation.probe import restore_tails
-from ..solvers.regularisation.shares import affordable_shares
-from ..solvers.state import Schedule, State, is_cramped
+from ..solvers.regularisation.shares import affordable_shares, shares_in_pass
+from ..solvers.state import NoiseSpectrum, Schedule, State, is_cramped
 from ..solvers.stopping import MOST_PASSES
 from ..solvers.unknowns.background import FIRST_PASS, add_background_if_needed
 from .options import Options
@@ -96,20 +97,32 @@ def refine_until_noise_shows(
 def regularised_passes(
     problem: Problem, solver: Solver, state: State, options: Options, fringes: Fringes | None
 ) -> Iterator[None]:
-    engine: Engine = partial(regularised_descent, options.regularise or 1.0, state)
+    engine: Engine = partial(_regularised_pass, state, options)
     if fringes and not problem.fix_probe:
         engine = partial(with_near_field_step, engine, fringes, state)
     unknowns = [each for each in solver.unknowns if each is not add_background_if_needed]
     is_done = solver.is_done if options.passes else has_come_to_rest
 
-    def is_stale(state: State) -> bool:
-        return is_done(state) or state.schedule.passes >= state.schedule.next_look
+    def is_stale(noise: NoiseSpectrum, state: State) -> bool:
+        return is_done(state) or state.schedule.noise is not noise
 
     while (noise := state.schedule.noise) and not is_done(state):
         noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
-        yield from refine(Solver(engine, Steady(), is_stale, unknowns), noisy, state)
-        if not is_done(state):
-            _look_at_noise(problem, state, options)
+        yield from refine(Solver(engine, Steady(), partial(is_stale, noise), unknowns), noisy, state)
+
+
+def _regularised_pass(
+    state: State, options: Options, problem: Problem, estimate: Estimate, step: float
+) -> Fit:
+    """If a look at the noise is due, the same sweep serves for both."""
+    schedule, gradients = state.schedule, None
+    if schedule.passes >= schedule.next_look and shares_in_pass(schedule) == 1:
+        problem, noise, _ = _with_noise(problem, estimate, options)
+        spectrum, _, gradients = measure_noise(with_leeway(problem, state), estimate, noise)
+        schedule.noise = problem.operator.comm.broadcast(spectrum)
+        schedule.next_look = schedule.passes + LATER_LOOKS
+        schedule.forget_losses()  # the loss has changed a little
+    return regularised_descent(options.regularise or 1.0, state, problem, estimate, step, gradients)
 
 
 def harmless_passes(operator: Operator, state: State) -> float:
@@ -139,38 +152,37 @@ def _is_biased(state: State, options: Options, misfit: float, share: float) -> b
     return options.noise == "auto" and not state.schedule.offset and misfit > share * contrast(state.estimate)
 
 
-def _look_at_noise(problem: Problem, state: State, options: Options, least: float = NOISY) -> None:
+def _with_noise(problem: Problem, estimate: Estimate, options: Options) -> tuple[Problem, Noise, float]:
+    """The problem with the loss that suits the residuals, their noise, and their structure."""
+    operator = problem.operator
+    residuals, threshold = Residuals.of(*sample(operator, estimate)), operator.data.statistics.threshold
+    noise, structure = operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
+    loss = Rule(POISSON, offset=noise.offset) if options.noise == "auto" else problem.loss
+    return replace(problem, loss=loss), noise, structure
+
+
+def _look_at_noise(problem: Problem, state: State, options: Options, least: float) -> None:
     """Measure it, and go over to regularised passes if it shows in the image."""
-    threshold = problem.operator.data.statistics.threshold
-    is_wanted = options.regularise or threshold or state.schedule.regularised is not None
+    is_wanted = options.regularise or problem.operator.data.statistics.threshold
     # Until a pass has gained, the object's variance is not known.
     is_clean = state.schedule.has_gained and state.schedule.safe_misfit < CLEAN * state.schedule.variance
     if is_clean and least and not (is_wanted or state.estimate.background.size):  # which dilutes the misfit
         state.schedule.next_look = state.schedule.passes + MOST_PASSES
         return
-    residuals = Residuals.of(*sample(problem.operator, state.estimate))
-    noise, structure = problem.operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
+    problem, noise, structure = _with_noise(problem, state.estimate, options)
     is_bright = state.schedule.is_explained and state.misfits[-1] < BRIGHT * state.misfits[0]
-    del residuals
     if (structure > MOST_STRUCTURE or is_bright) and not is_wanted:
         state.schedule.next_look = 2 * state.schedule.passes + 1
         return
-    if options.noise == "auto":
-        problem = replace(problem, loss=Rule(POISSON, offset=noise.offset))
-    if is_cramped(state.estimate):  # the measure needs their memory, and regularised passes their momentum
-        state.safe = state.previous = None if state.schedule.regularised is None else state.previous
-    measured = measure_noise(
-        with_leeway(replace(problem, refine_positions=False), state), state.estimate, noise
-    )
-    spectrum, prior = problem.operator.comm.broadcast(measured)
+    if is_cramped(state.estimate):  # the measure needs their memory
+        state.safe = state.previous = None
+    held = with_leeway(replace(problem, fix_probe=True, refine_positions=False), state)
+    spectrum, prior = problem.operator.comm.broadcast(measure_noise(held, state.estimate, noise)[:2])
     state.schedule.noise = spectrum
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
     is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
-    if state.schedule.regularised is not None:  # the loss has changed a little
-        state.schedule.next_look = state.schedule.passes + LATER_LOOKS
-        state.schedule.forget_losses()
-    elif is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], BIASED):
+    if is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], BIASED):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )
@@ -178,9 +190,9 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         wiener_filter(problem, state.estimate, spectrum, prior, options.regularise or 1.0)
         if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
             hold_to_aberrations(problem.aperture, state.estimate)
-        if _may_have_tails(problem, state, options):
-            restore_tails(with_leeway(problem, state), state.estimate)
         shares = affordable_shares(state.estimate, spectrum.overlap)
+        if _may_have_tails(problem, state, options):
+            restore_tails(with_leeway(problem, state), state.estimate, shares)
         state.schedule = Schedule(
             passes=passes,
             offset=state.schedule.offset,

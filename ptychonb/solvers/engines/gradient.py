@@ -12,6 +12,9 @@ from ...model.sweep import Accumulate, Rule
 from ...scan.statistics import typical_intensity
 from ..problem import Problem
 
+Gradients = tuple[Fit, np.ndarray, np.ndarray | None]
+"""The fit, and the loss's gradients in the object and, unless that is fixed, in the probe."""
+
 
 def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: bool = False) -> Fit:
     """object -= step sum(conj(probe) chi) / sum |probe|^2, and the same with the two exchanged.
@@ -33,10 +36,7 @@ def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: b
     return fit
 
 
-def gradients(
-    problem: Problem, estimate: Estimate, frames: np.ndarray | None = None
-) -> tuple[Fit, np.ndarray, np.ndarray | None]:
-    """The fit, and the loss's gradients in the object and, unless that is fixed, in the probe."""
+def gradients(problem: Problem, estimate: Estimate, frames: np.ndarray | None = None) -> Gradients:
     to_object = Accumulate(blank(estimate.object.shape, problem.operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, problem.operator.dtype))
     return (

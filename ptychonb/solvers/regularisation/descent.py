@@ -12,7 +12,7 @@ from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..constraints import constrain
 from ..contrast import contrast
 from ..drift import VISIBLE, is_drifting, is_gaining_contrast
-from ..engines.gradient import gradients
+from ..engines.gradient import Gradients, gradients
 from ..leeway import with_leeway
 from ..problem import Problem
 from ..state import NoiseSpectrum, State, is_cramped
@@ -54,9 +54,17 @@ UNSEEN_IF_LARGE = 4
 
 
 def regularised_descent(
-    strength: float, state: State, problem: Problem, estimate: Estimate, step: float
+    strength: float,
+    state: State,
+    problem: Problem,
+    estimate: Estimate,
+    step: float,
+    known: Gradients | None = None,
 ) -> Fit:
-    """A step for each share of the frames, with the prior that the first of them shows."""
+    """A step for each share of the frames, with the prior that the first of them shows.
+
+    A pass of one share may be given its gradients.
+    """
     schedule, noise, count = state.schedule, state.schedule.noise, shares_in_pass(state.schedule)
     assert noise
     problem, of_share = with_leeway(problem, state, count), replace(noise, variance=count * noise.variance)
@@ -70,7 +78,7 @@ def regularised_descent(
             schedule.streak = min(schedule.streak + 1, MOST_STREAK)
             Steady().prepare(problem, state)
             constrain(problem, estimate)
-        part, of_object, of_probe = gradients(problem, estimate, frames)
+        part, of_object, of_probe = known or gradients(problem, estimate, frames)
         fit = part if fit is None else fit + part
         if not np.isfinite(fit.loss):  # the step rule goes back
             break

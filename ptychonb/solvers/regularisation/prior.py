@@ -12,6 +12,7 @@ from ...model.groups import even_shares
 from ...model.preconditioners import illumination, overlap_of
 from ...model.residuals import Noise
 from ...model.sweep import COUNT_OFFSET, Accumulate
+from ..engines.gradient import Gradients, gradients
 from ..problem import Problem
 from ..state import NoiseSpectrum, is_cramped
 from .fields import RINGS, Fields, fields_of
@@ -54,17 +55,20 @@ class Priors:
         return cls([each.precision for each in tiles], error, noise / certain if certain else np.inf)
 
 
-def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[NoiseSpectrum, Priors]:
+def measure_noise(
+    problem: Problem, estimate: Estimate, noise: Noise
+) -> tuple[NoiseSpectrum, Priors, Gradients]:
     """Two halves of the frames have gradients that differ by noise alone, and its covariance is v H.
 
-    Neighbours go to different halves, so that what the model still lacks mostly cancels.
+    Neighbours go to different halves, so that what the model still lacks mostly cancels. Also gives the
+    gradients of all frames, which a step can use.
     """
-    difference = next(gradients := _difference_and_sum(problem, estimate))
+    _, difference, _ = next(halves := _difference_and_sum(problem, estimate))
     covariance, area, variance, slices = np.zeros(()), 0.0, noise.gain / 4, len(estimate.slices)
     light = illumination(problem.operator, estimate)
     for fields in fields_of(problem, estimate, light):
         covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
-    total = next(gradients)  # in the difference's place
+    _, total, _ = whole = next(halves)  # in the difference's place
     in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
     transfer = of_eigenvalues(
@@ -77,17 +81,19 @@ def measure_noise(problem: Problem, estimate: Estimate, noise: Noise) -> tuple[N
     priors = Priors.of(
         [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate, light)]
     )
-    return replace(spectrum, error=priors.error), priors
+    return replace(spectrum, error=priors.error), priors, whole
 
 
-def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[np.ndarray]:
+def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[Gradients]:
     """Of the halves' gradients, in one array. A large object sweeps a half again, to save a copy of that."""
     first, second = even_shares(estimate.positions_px, 2, problem.rng)
-    problem.sweep(estimate, Accumulate(gradient := np.zeros_like(estimate.object)), order=first)
+    fit, gradient, of_probe = gradients(problem, estimate, first)
     of_first = None if is_cramped(estimate) else gradient.copy()
     gradient *= -1
-    problem.sweep(estimate, Accumulate(gradient), order=second)
-    yield gradient
+    fit += problem.sweep(
+        estimate, Accumulate(gradient), None if of_probe is None else Accumulate(of_probe), second
+    )
+    yield fit, gradient, of_probe
     gradient *= 0.5
     if of_first is None:
         problem.sweep(estimate, Accumulate(gradient), order=first)
@@ -95,7 +101,7 @@ def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[np.nda
         gradient += of_first
     del of_first
     gradient *= 2
-    yield gradient
+    yield fit, gradient, of_probe
 
 
 def find_prior(fields: Fields, slopes: np.ndarray, noise: NoiseSpectrum) -> Prior:

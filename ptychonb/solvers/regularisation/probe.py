@@ -9,6 +9,7 @@ from ...kernels.detector import EXPECTED
 from ...kernels.statistics import SUM
 from ...model.estimate import Estimate
 from ...model.filters import filter_image, filtered
+from ...model.groups import even_shares
 from ..contrast import speckle_px2
 from ..problem import Problem
 from ..pupil_step import turn_pupil
@@ -20,18 +21,23 @@ LOOSE = 4
 
 The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
 """
+MEAN_FRAMES = 800
+"""Give the model's mean frame to a few percent, even in the dark field."""
 
 
-def restore_tails(problem: Problem, estimate: Estimate) -> None:
+def restore_tails(problem: Problem, estimate: Estimate, shares: int = 1) -> None:
     """spectrum *= sqrt(sum y / sum m), over the frames, in the far field.
 
     The loss of amplitudes drains the angles that get under a count. The object's steps are the longer there,
-    so it would make up for that light, with the scan's own pattern.
+    so it would make up for that light, with the scan's own pattern. One of the `shares` can stand for all.
     """
     statistics = problem.operator.data.statistics
     # Only a sweep with a gain or a background sums over each pixel.
     gain = estimate.gain if estimate.gain.size else np.ones_like(statistics.mean_frame)
-    expected = problem.measure(replace(estimate, gain=gain)).pixel_sums[EXPECTED]
+    count = np.clip(len(estimate.positions_px) // MEAN_FRAMES, 1, shares)
+    some = even_shares(estimate.positions_px, int(count), problem.rng)[0]
+    expected = problem.measure(replace(estimate, gain=gain), some).pixel_sums[EXPECTED]
+    expected *= statistics.frame_totals.sum() / statistics.frame_totals[some].sum()
     seen = np.maximum(statistics.pixels[SUM], 0)
     factor = np.sqrt((seen + statistics.one_count) / (expected + statistics.one_count))
     estimate.probe[...] = filtered(estimate.probe, ifftshift(factor))
