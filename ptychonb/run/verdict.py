@@ -179,6 +179,8 @@ def _about_data(
     if grade := sum(overlap < limit for limit in OVERLAP):
         cause = "the step is too large for this probe, or the probe is wrong"
         yield grade, f"Only {overlap:.1f} frames light each point, so the data do not fix it: {cause}."
+    elif np.ptp(state.estimate.positions_px, axis=0).max() < 1:
+        yield 2, "All frames are of one place, so the data do not fix it: check the unit of the positions."
     elif lit < FEWEST_FRAMES and not options.fix_probe and operator.pupil is None:
         yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
     if operator.scan.geometry.propagation == "far":

@@ -141,10 +141,13 @@ def test_a_curvature_of_which_nothing_is_known_is_uncertain():
     assert curvature_variance(state) > 1
 
 
-def test_a_blank_at_one_place_is_called_poor():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blank_at_one_place_is_called_poor(seed):
     probe = kinds.focused((32, 32), 0.25, (32 / 3, 32 / 3))
-    case = kinds.measured(np.random.default_rng(0), probe, 0 * raster(4, 4), lambda _, shape: np.ones(shape))
-    assert reconstruct(case.scan, vary_probe=True, threads=1, passes=14).verdict["image"] == "poor"
+    rng = np.random.default_rng(seed)
+    case = kinds.measured(rng, probe, 0 * raster(4, 4), lambda _, shape: np.ones(shape))
+    verdict = reconstruct(case.scan, vary_probe=True, threads=1, passes=14).verdict
+    assert verdict["image"] == "poor" and "of one place" in " ".join(verdict["reasons"])
 
 
 def test_the_turns_are_no_part_of_the_signal():
