@@ -39,8 +39,11 @@ Less is not seen, and not worth its passes.
 """
 GROWING = 4
 """Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
-BIASED = 0.2
-"""Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`."""
+BIASED = {"near": 0.2, "far": 0.05}
+"""Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`.
+
+In the near field all detail fades a little. In the far field the finest is lost, with the dark field.
+"""
 DRAINING = 2
 """Likewise. Where that loss would lose so much, its passes do more harm than good."""
 FAINT = 0.03
@@ -182,7 +185,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
     is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
-    if is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], BIASED):
+    most_lost = BIASED[problem.operator.scan.geometry.propagation]
+    if is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], most_lost):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )

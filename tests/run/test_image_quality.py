@@ -62,6 +62,31 @@ def test_regularising_halves_the_error_at_a_low_dose_and_more_passes_do_not_undo
     assert max(default, long) < 0.5 * none
 
 
+def perforated_film(rng, shape):
+    return 0.1 + 0j + gaussian_filter(1.0 * (kinds.smooth_noise(rng, shape, 1.5) > 0.8), 0.8)
+
+
+def densely_scanned(make_object, photons, seed=0):
+    rng = np.random.default_rng(seed)
+    return kinds.measured(rng, kinds.focused((48, 48)), 3 * fermat(400), make_object, photons=photons)
+
+
+@pytest.mark.parametrize("make_object", [kinds.tissue, perforated_film])
+def test_more_photons_give_a_better_image(make_object):
+    """Between doses whose noise shows and bright ones, the loss of amplitudes still drains the dark field."""
+    cases = [densely_scanned(make_object, photons) for photons in (1e4, 2e4, 4e4)]
+    errors = [case.error(reconstruct(case.scan, threads=1)) for case in cases]
+    assert errors == sorted(errors, reverse=True)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_phase_in_the_holes_of_an_opaque_film_does_not_swing(seed):
+    case = densely_scanned(perforated_film, 1e4, seed)
+    result = reconstruct(case.scan, threads=1)
+    assert result.progress["schedule"]["regularised"] and result.progress["schedule"]["step"] == 1
+    assert case.error(result) < 0.01
+
+
 def test_air_scatter_at_a_low_dose_stays_out_of_the_image():
     rng = np.random.default_rng(0)
     case = kinds.plain(rng, 200, photons=3e3)

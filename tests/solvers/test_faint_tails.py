@@ -43,8 +43,9 @@ def test_it_resumes_from_the_start_and_from_the_first_regularised_pass(tmp_path)
         assert_close(resumed.object, run.result().object, 1e-4)
 
 
-def test_drained_tails_come_back_and_a_masked_angle_stays_as_it_is():
-    case, mask = behind_a_pinhole(3), np.zeros((64, 64), bool)
+@pytest.mark.parametrize(("path_px", "shares"), [(None, 1), (1.5 * fermat(2400), 8)], ids=["all", "a share"])
+def test_drained_tails_come_back_and_a_masked_angle_stays_as_it_is(path_px, shares):
+    case, mask = behind_a_pinhole(3, path_px), np.zeros((64, 64), bool)
     mask[40] = True
     spectrum = fftshift(fft2(case.truth.probe[0], norm="ortho"))
     is_faint = (np.abs(spectrum) ** 2 < 1) & (np.abs(spectrum) ** 2 > 0.2)
@@ -52,7 +53,8 @@ def test_drained_tails_come_back_and_a_masked_angle_stays_as_it_is():
     probe = ifft2(ifftshift(drained), norm="ortho")[None].astype(np.complex64)
     estimate = Estimate(case.truth.object.astype(np.complex64), probe, case.truth.positions_px)
 
-    restore_tails(Problem(operator_of(replace(case.scan, mask=mask)), np.random.default_rng(0)), estimate)
+    problem = Problem(operator_of(replace(case.scan, mask=mask)), np.random.default_rng(0))
+    restore_tails(problem, estimate, shares)
     restored = fftshift(fft2(estimate.probe[0], norm="ortho"))
     assert_close(restored[is_faint & ~mask], spectrum[is_faint & ~mask], 0.12)
     assert_close(restored[mask], drained[mask], 1e-4)

@@ -10,6 +10,7 @@ from reference import assert_close
 
 from ptychonb import Reconstruction, reconstruct
 from ptychonb.model.groups import even_shares
+from ptychonb.run import regularising
 from ptychonb.simulation.patterns import fermat, raster
 from ptychonb.solvers import state
 from ptychonb.solvers.regularisation import descent, shares
@@ -89,12 +90,11 @@ def test_a_step_that_overflows_is_undone(dense, monkeypatch, large_object, spoil
 @pytest.mark.parametrize("large_object", [0, np.inf], ids=["cramped", "roomy"])
 def test_a_loss_that_rises_in_the_first_passes_leaves_the_step_alone(dense, monkeypatch, large_object):
     """A prior raises it on purpose."""
-    gradients = descent.gradients
 
     def raised(*given):
-        fit, *rest = gradients(*given)
-        return replace(fit, loss=1.1 * fit.loss), *rest
+        fit = descent.regularised_descent(*given)
+        return replace(fit, loss=1.1 * fit.loss)
 
     monkeypatch.setattr(state, "LARGE_OBJECT", large_object)
-    monkeypatch.setattr(descent, "gradients", raised)
+    monkeypatch.setattr(regularising, "regularised_descent", raised)
     assert dense.error(reconstruct(dense.scan, threads=1)) < 0.02

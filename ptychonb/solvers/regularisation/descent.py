@@ -68,9 +68,9 @@ def regularised_descent(
     schedule, noise, count = state.schedule, state.schedule.noise, shares_in_pass(state.schedule)
     assert noise
     problem, of_share = with_leeway(problem, state, count), replace(noise, variance=count * noise.variance)
-    light, bound = illumination(problem.operator, estimate), _curvature_bound(problem, estimate, noise) / step
+    light = illumination(problem.operator, estimate)
     for_probe = None if problem.fix_probe else probe_preconditioner(problem.operator, estimate)
-    fit, precisions = None, dict[int, np.ndarray]()
+    fit, matrices = None, dict[int, tuple[np.ndarray, np.ndarray]]()
     for frames in even_shares(estimate.positions_px, count, problem.rng) if count > 1 else [None]:
         if fit:
             if not estimate.is_finite:  # the step rule goes back, perhaps to `previous`
@@ -88,9 +88,10 @@ def regularised_descent(
         of_object *= count
         for tile, fields in enumerate(fields_of(problem, estimate, light)):
             slopes = fields.slopes(of_object)
-            if tile not in precisions:
-                precisions[tile] = strength / count * find_prior(fields, slopes, of_share).precision
-            _step_fields(fields, slopes, bound, precisions[tile])
+            if tile not in matrices:
+                bound = _curvature_bound(problem, estimate, noise, fields.clear_share) / step
+                matrices[tile] = bound, strength / count * find_prior(fields, slopes, of_share).precision
+            _step_fields(fields, slopes, *matrices[tile])
     assert fit
     return fit
 
@@ -105,14 +106,17 @@ def _step_fields(fields: Fields, slopes: np.ndarray, bound: np.ndarray, precisio
     fields.subtract(change)
 
 
-def _curvature_bound(problem: Problem, estimate: Estimate, noise: NoiseSpectrum) -> np.ndarray:
-    """M, (rings, 2, 2)."""
+def _curvature_bound(
+    problem: Problem, estimate: Estimate, noise: NoiseSpectrum, clear_share: float
+) -> np.ndarray:
+    """M, (rings, 2, 2). H is a mean over the area, but only its clear parts have any curvature in phase."""
     slices = len(estimate.slices)
     by_ring = np.maximum(LEAST_CURVATURE, min(DOUBT * noise.error, MOST_DOUBT))
     least = np.tile(by_ring, (slices, 1)) * np.sqrt(slices)
     if problem.pure_phase:  # whose contrast is then all that it scatters
         least *= np.clip(np.sqrt(contrast(estimate) / STRONG), WEAKEST, 1)
-    transfer = np.reshape(noise.transfer, (slices, RINGS, 2, 2))
+    factors = np.array([1, clear_share**-0.5])
+    transfer = np.reshape(noise.transfer, (slices, RINGS, 2, 2)) * np.outer(factors, factors)
     transfer[:, THIN_RINGS[0]] = (transfer[:, THIN_RINGS[0]] + transfer[:, THIN_RINGS[1]]) / 2
     return of_eigenvalues(
         transfer.reshape(-1, 2, 2), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)

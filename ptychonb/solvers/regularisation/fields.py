@@ -64,7 +64,10 @@ class Fields:
         """Well lit, in pixels."""
         self._amplitude = np.abs(self._object)
         intensity = self._amplitude**2
-        self._scale = (inner(self._taper * intensity, intensity) / inner(self._taper, intensity)) ** 0.5
+        transmitted = inner(self._taper, intensity)
+        self._scale = (inner(self._taper * intensity, intensity) / transmitted) ** 0.5
+        self.clear_share = transmitted / (self._scale**2 * self.slices * float(self._taper.sum(dtype=float)))
+        """Of the lit area, if the rest were opaque."""
         self._rings, self.counts = _rings_of(self.slices, *light.shape)
 
     def slopes(self, gradient: np.ndarray) -> np.ndarray:
