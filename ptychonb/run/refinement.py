@@ -22,6 +22,7 @@ from ..solvers.raster_pattern import remove_raster_pattern
 from ..solvers.regularisation.depth import fill_dips
 from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import State
+from ..solvers.unknowns.plane import refocus
 from .options import Options
 from .regularising import harmless_passes, refine_until_noise_shows, regularised_passes
 from .solver import solver_for
@@ -87,8 +88,10 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     is_near = operator.scan.geometry.propagation == "near"
     if fringes := Fringes.of(operator) if has_long_steps and is_near else None:
         solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes, state))
-    if is_thin_and_far and not options.is_as_published and is_featureless(state.estimate):
-        solver = replace(solver, held_passes=HELD_PASSES)
+    if is_thin_and_far and not (options.is_as_published or problem.fix_probe):
+        solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))
+        if not problem.pure_phase:  # whose image cannot be out of focus
+            solver = replace(solver, unknowns=[*solver.unknowns, refocus])
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
