@@ -18,6 +18,7 @@ from ..scan.coarsening import Coarsening
 from ..solvers.leeway import FINEST
 from ..solvers.state import Schedule, State
 from ..start.flat import beam_pattern, bright_lines
+from ..start.pinhole import pinhole_diameter_m
 from .options import Options
 
 log = logging.getLogger(__name__)
@@ -194,6 +195,8 @@ def _choose(operator: Operator, estimate: Estimate) -> Coarsening | None:
     if statistics.threshold:  # whose bias binning would hide
         return None
     pattern = beam_pattern(operator, float(estimate.background.mean()) if estimate.background.size else 0)
+    if pinhole_diameter_m(scan, pattern):  # the object would stand in for the tails that a crop cuts
+        return None
     axes = [
         _along(pattern.sum(axis=1 - axis), lines, estimate.probe_intensity.sum(axis=1 - axis))
         for axis, lines in enumerate(bright_lines(pattern))

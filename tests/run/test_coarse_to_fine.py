@@ -102,6 +102,16 @@ def test_a_weak_objects_detail_is_not_lost_with_the_crop(caplog):
     assert "refining on frames of" in caplog.text and "going on to the full frames" in caplog.text
 
 
+def test_a_pinholes_frames_stay_whole(caplog):
+    def weak(rng, shape):
+        return kinds.tissue(rng, shape) ** 0.15
+
+    hole = np.clip(16 - np.hypot(*np.indices((96, 96)) - 48), 0, 1) + 0j
+    case = kinds.measured(np.random.default_rng(0), hole, 4 * fermat(300), weak, photons=3e4)
+    assert case.error(reconstruct(case.scan, threads=1)) < 0.06
+    assert "refining on frames of" not in caplog.text
+
+
 def test_the_full_frames_misfit_from_a_sample_is_that_of_all(monkeypatch):
     monkeypatch.setattr(measurements, "SUBSET_PIXELS", 40 * 128**2)
     monkeypatch.setattr(coarse_to_fine, "MOST_SAMPLED", 0.9)
