@@ -189,8 +189,10 @@ def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) 
     return restricted(operator, estimate, sampled_frames(operator, pixels // len(estimate.probe)))
 
 
-def sampled_frames(operator: Operator, pixels: int = SAMPLE_PIXELS) -> np.ndarray:
-    count = max(pixels // operator.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
+def sampled_frames(
+    operator: Operator, pixels: int = SAMPLE_PIXELS, fewest: int = FEWEST_IN_SAMPLE
+) -> np.ndarray:
+    count = max(pixels // operator.data.statistics.mean_frame.size, fewest)
     return np.sort(shuffled_frames(operator)[:count])
 
 

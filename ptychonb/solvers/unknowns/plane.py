@@ -13,7 +13,7 @@ from numpy.fft import fft, fftfreq, ifft, ifftshift
 
 from ...model.estimate import Estimate, Fit
 from ...model.filters import polar
-from ...model.residuals import shuffled_frames
+from ...model.residuals import sampled_frames
 from ..contrast import direct_beam, is_featureless
 from ..problem import Problem
 from ..state import State
@@ -29,8 +29,7 @@ def refocus(problem: Problem, state: State, fit: Fit, step: float) -> None:
     passes, estimate = state.schedule.passes + 1, state.estimate
     if passes < 2 or passes.bit_count() > 1 or not is_featureless(estimate):
         return
-    count = max(PIXELS // estimate.probe[0].size, FEWEST_FRAMES)
-    frames, here_px2 = np.sort(shuffled_frames(problem.operator)[:count]), 0.0
+    frames, here_px2 = sampled_frames(problem.operator, PIXELS, FEWEST_FRAMES), 0.0
     aspects = problem.operator.scan.pixel_size_m.prod() / problem.operator.scan.pixel_size_m**2
 
     def go_to(distance_px2: float) -> None:
