@@ -45,6 +45,10 @@ def tissue(rng, shape):
     return np.exp((1j - 0.2) * thickness - 0.2)
 
 
+def weak(rng, shape):
+    return tissue(rng, shape) ** 0.15
+
+
 def focused(shape, radius=0.18, width_px=(20, 20), centre_px=(0, 0), phase=None):
     """An even disc on the detector, `radius` cycles a pixel, defocused to these widths along rows
     and columns.

@@ -103,11 +103,8 @@ def test_a_weak_objects_detail_is_not_lost_with_the_crop(caplog):
 
 
 def test_a_pinholes_frames_stay_whole(caplog):
-    def weak(rng, shape):
-        return kinds.tissue(rng, shape) ** 0.15
-
     hole = np.clip(16 - np.hypot(*np.indices((96, 96)) - 48), 0, 1) + 0j
-    case = kinds.measured(np.random.default_rng(0), hole, 4 * fermat(300), weak, photons=3e4)
+    case = kinds.measured(np.random.default_rng(0), hole, 4 * fermat(300), kinds.weak, photons=3e4)
     assert case.error(reconstruct(case.scan, threads=1)) < 0.06
     assert "refining on frames of" not in caplog.text
 

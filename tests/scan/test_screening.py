@@ -93,11 +93,8 @@ def test_nor_does_any_simulated_one(probe, settings):
 
 @pytest.mark.parametrize("photons", [1e4, 1e5, 1e6])
 def test_the_zeros_between_a_pinholes_rings_are_not_dead_pixels(photons):
-    def weak(rng, shape):
-        return kinds.tissue(rng, shape) ** 0.15
-
     pinhole = np.clip(11.5 - np.hypot(*np.indices((64, 64)) - 32), 0, 1) + 0j
-    case = kinds.measured(np.random.default_rng(0), pinhole, 4 * fermat(150), weak, photons=photons)
+    case = kinds.measured(np.random.default_rng(0), pinhole, 4 * fermat(150), kinds.weak, photons=photons)
     frames = case.scan.frames.read()
     frames[:, 34, 35] = 0
     assert np.argwhere(screened(case, frames).exclusions.pixels).tolist() == [[34, 35]]

@@ -15,16 +15,14 @@ from ptychonb.solvers.problem import Problem
 from ptychonb.solvers.regularisation.probe import restore_tails
 
 
-def weak(rng, shape):
-    return kinds.tissue(rng, shape) ** 0.15
-
-
 def behind_a_pinhole(seed, path_px=None):
     """A little oval and uneven, as real ones are."""
     rng, (y, x) = np.random.default_rng(seed), np.indices((64, 64)) - 32
     hole = np.clip(10.5 - np.hypot(1.1 * y, x), 0, 1) * np.exp(0.1 * kinds.smooth_noise(rng, (64, 64), 5))
     probe = ifft2(fft2(hole) * ifftshift(np.exp(-0.015j * (y**2 + x**2))))
-    return kinds.measured(rng, probe, 4.5 * fermat(200) if path_px is None else path_px, weak, photons=2e4)
+    return kinds.measured(
+        rng, probe, 4.5 * fermat(200) if path_px is None else path_px, kinds.weak, photons=2e4
+    )
 
 
 @pytest.mark.parametrize("path_px", [None, 4 * raster(14, 14)], ids=["spiral", "raster"])
@@ -66,6 +64,6 @@ def test_a_halo_beyond_a_stated_aperture_does_not_become_a_lattice():
     halo = 0.15 * np.exp(2j * np.pi * rng.random((64, 64)) - (y**2 + x**2) / 400)
     spectrum = fftshift(fft2(ifftshift(kinds.focused((64, 64), 0.15, (24, 24)))))
     probe = fftshift(ifft2(ifftshift(spectrum + halo * (np.hypot(y, x) > 10))))
-    case = kinds.measured(rng, probe, 5 * raster(14, 14), weak, photons=2e4)
+    case = kinds.measured(rng, probe, 5 * raster(14, 14), kinds.weak, photons=2e4)
     semi_angle = 0.15 * 64 * case.scan.geometry.detector_pixel_m[0] / case.scan.geometry.distance_m
     assert case.error(reconstruct(case.scan, semi_angle=semi_angle, threads=1)) < 0.15

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kinds import focused, measured, tissue
+from kinds import focused, measured, weak
 
 from ptychonb import reconstruct
 from ptychonb.model.operator import Operator
@@ -16,10 +16,6 @@ MODES = np.array([focused((64, 64), centre_px=at) for at in np.array([(0, 0), (1
 
 def haze_of(scan):
     return find_haze(Operator(Measurements(scan)))
-
-
-def weak(rng, shape):
-    return tissue(rng, shape) ** 0.15
 
 
 def hazy(shape=(64, 64), photons=1e6):
