@@ -1,7 +1,5 @@
 """Smooth images on a periodic grid, of which something is known at scattered places."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from .filters import image_of, spectrum_of
@@ -63,20 +61,24 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
 
-def _corners(nodes: np.ndarray, grid: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each of the four nodes around (N, 2) places on a periodic grid: its flat index, and its share."""
-    below = np.floor(nodes).astype(int)
-    for corner in np.ndindex(2, 2):
-        yield (
-            np.ravel_multi_index((below + corner).T, grid, "wrap"),
-            (1 - np.abs(below + corner - nodes)).prod(axis=1),
+class Places:
+    """(N, 2) places on a periodic grid, each shared among the four nodes around it."""
+
+    def __init__(self, nodes: np.ndarray, grid: tuple[int, ...]) -> None:
+        self._grid, below = grid, np.floor(nodes)
+        rows, cols = (
+            np.array([first, first + 1], np.int32) % side for first, side in zip(below.T, grid, strict=True)
         )
+        down, across = (np.array([1 - part, part], np.float32) for part in (nodes - below).T)
+        self._corners = (rows[:, None] * grid[1] + cols).reshape(4, -1)
+        self._shares = (down[:, None] * across).reshape(4, -1)
 
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        corners = zip(self._corners, self._shares, strict=True)
+        images = (np.bincount(at, share * values, np.prod(self._grid)) for at, share in corners)
+        return np.reshape(sum(images), self._grid)
 
-def spread(nodes: np.ndarray, values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    parts = [np.bincount(at, share * values, grid[0] * grid[1]) for at, share in _corners(nodes, grid)]
-    return np.sum(parts, axis=0).reshape(grid)
-
-
-def values_at(image: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    return np.sum([share * image.flat[at] for at, share in _corners(nodes, image.shape)], 0)
+    def values_in(self, images: np.ndarray) -> np.ndarray:
+        """(..., N), of (..., rows, cols)."""
+        flat = images.reshape(*images.shape[:-2], -1)
+        return np.einsum("...cn,cn->...n", flat.take(self._corners, axis=-1), self._shares)

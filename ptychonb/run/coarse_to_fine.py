@@ -15,6 +15,7 @@ from ..model.residuals import Residuals, restricted, sample
 from ..model.sweep import Leeway, Sweep
 from ..result import Result
 from ..scan.coarsening import Coarsening
+from ..solvers.binning import with_full_contrast
 from ..solvers.leeway import FINEST
 from ..solvers.state import Schedule, State
 from ..start.flat import beam_pattern, bright_lines
@@ -136,6 +137,8 @@ class Coarse:
         For after the last coarse pass.
         """
         self.operator.data.cache.empty()
+        if max(self._grids.coarsening.binning) > 1:
+            state = replace(state, estimate=with_full_contrast(self.operator.data.statistics, state.estimate))
         self._last = estimate = self.lifted(state).estimate
         schedule = state.schedule
         light = self.full.data.statistics.mean_frame - (

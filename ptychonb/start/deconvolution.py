@@ -14,12 +14,12 @@ from ..model.estimate import Estimate, Fit
 from ..model.filters import filter_image
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
+from ..model.refraction import smooth_correction
 from ..model.sweep import Accumulate, Leeway, Rule, Sweep
 from ..scan.statistics import typical_intensity
 from ..solvers.leeway import subpixels_for
 from .empty_frame import EmptyFrame
 from .line_search import LineSearch
-from .refraction import smooth_correction
 
 DIM = 0.05
 """Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.estimate import MARGIN_PX, Estimate
 from ..model.operator import Operator
+from ..model.refraction import is_deflected
 from ..solvers.engines import ENGINES
 from ..solvers.unknowns.variation import beam_drift_px
 from .bias import find_bias
@@ -18,7 +19,6 @@ from .given import is_vacuum_frame
 from .orientation import check_for_reversal, find_axes, fit_other_axes_better, has_electrons
 from .probe_guess import Beam, FocalSeries, aimed, beam_centre_px, orthogonal_modes, probe_guesses, with_modes
 from .probe_search import find_probe
-from .refraction import is_deflected
 from .rim import spills_over, within_rim
 from .thick import at_entrance
 from .trials import Trials

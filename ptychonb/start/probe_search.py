@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..model.refraction import is_deflected
 from ..units import format_length
 from .focus import Focus, FocusSearch
 from .pinhole import beams_behind, pinhole_diameter_m
 from .probe_guess import FocalSeries, centred
-from .refraction import is_deflected
 from .trials import Trial, Trials
 
 log = logging.getLogger(__name__)

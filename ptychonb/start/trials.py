@@ -12,6 +12,7 @@ from numpy.fft import fft2, fftfreq, ifft2
 from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
+from ..model.refraction import is_deflected, smooth_correction
 from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
 from ..scan.frames import ArrayFrames
 from ..solvers.annealing import Annealing
@@ -27,7 +28,6 @@ from ..solvers.unknowns.frame_scale import scale_frames
 from .agreement import Agreement
 from .flat import AS_GIVEN, Bias, beam_pattern, flat_estimate, with_axes
 from .line_search import LineSearch
-from .refraction import is_deflected, smooth_correction
 
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""

@@ -15,7 +15,7 @@ from ...model.blocks import enlarged_rows, grid_for
 from ...model.estimate import Estimate
 from ...model.filters import polar
 from ...model.moments import centre_and_radii_px, offsets_px, orthogonalised
-from ...model.nodes import MOST_NODES, least_squares, spread, values_at
+from ...model.nodes import MOST_NODES, Places, least_squares
 from ..contrast import seen_shares
 from ..problem import Problem
 from ..state import State
@@ -35,7 +35,7 @@ def bend_to_frames(problem: Problem, state: State) -> None:
     centre_px, radii_px = centre_and_radii_px(estimate.probe_intensity)
     pitch = int(max(radii_px.min() / NODES_PER_RADIUS, -(-max(estimate.field_shape) // MOST_NODES), 1))
     grid = grid_for(estimate.field_shape, pitch)
-    nodes = (estimate.positions_px + centre_px - (pitch - 1) / 2) / pitch
+    frames = Places((estimate.positions_px + centre_px - (pitch - 1) / 2) / pitch, grid)
     k = 2 * np.pi / pitch * np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
     fineness = ((k * radii_px[:, None, None]) ** 2).sum(axis=0)
     blur = np.exp(-fineness / 2)  # by the probe
@@ -44,15 +44,15 @@ def bend_to_frames(problem: Problem, state: State) -> None:
     roots = np.sqrt(costs.mean(axis=0))
     response = -np.array([k[0] ** 2, k[0] * k[1], k[1] ** 2]) * roots[:, None, None]
     roughness = (response**2).sum(axis=0) * (DAMPING + fineness / 3)  # third derivatives cost too
-    weights = spread(nodes, costs.sum(axis=1) / (roots**2).sum(), grid)
-    targets = np.array([spread(nodes, each, grid) for each in (-slopes / roots).T])
+    weights = frames.spread(costs.sum(axis=1) / (roots**2).sum())
+    targets = np.array([frames.spread(each) for each in (-slopes / roots).T])
     phase = least_squares((response * blur)[:, None], roughness[None], weights, targets)[0]
     phase = problem.operator.comm.broadcast(phase)
 
-    turns = np.transpose([values_at(each, nodes) for each in irfft2(1j * k * blur * rfft2(phase), grid)])
+    turns = frames.values_in(irfft2(1j * k * blur * rfft2(phase), grid)).T
     ramp = turns.mean(axis=0)  # the tilts have no mean, and so cannot make up for that
     phase = phase - np.einsum("a,arc->rc", pitch * ramp, np.indices(grid))
-    phase = (phase - values_at(phase, nodes).mean()).astype(estimate.probe.real.dtype)
+    phase = (phase - frames.values_in(phase).mean()).astype(estimate.probe.real.dtype)
     _bend(state, phase, pitch, turns - ramp)
     if problem.measure(estimate).loss > loss:
         _bend(state, -RETREAT * phase, pitch, -RETREAT * (turns - ramp))
