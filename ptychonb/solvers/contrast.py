@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from numpy.fft import fft2, fftshift, ifft2
 
-from ..kernels.arrays import power, reals
 from ..model.estimate import Estimate
+from ..model.filters import inner
 from ..model.groups import even_shares
 from ..model.operator import Operator
 from ..scan.statistics import typical_intensity
@@ -24,12 +24,24 @@ LEAST_SEEN = 0.02
 
 def contrast(estimate: Estimate) -> float:
     """The object's variance under the probe: the share of the beam that it scatters."""
-    return float(np.mean([power(reals(wave)) for wave in _scattered_waves(estimate)]))
+    shares = _shares(estimate)
+    return float(np.mean([inner(shares, np.abs(each) ** 2) for each in _departures(estimate, shares)]))
+
+
+def contrast_by_place(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """(H, W): what each place in the window would add to that. And the object's (2,) mean squared slopes."""
+    squares, slopes2 = np.zeros_like(shares := _shares(estimate)), []
+    for each in _departures(estimate, shares):
+        squares += np.abs(each) ** 2
+        down, across = np.abs(each[1:] - each[:-1]) ** 2, np.abs(each[:, 1:] - each[:, :-1]) ** 2
+        slopes2.append((inner(shares[1:], down), inner(shares[:, 1:], across)))
+    return squares / len(slopes2), np.mean(slopes2, axis=0)
 
 
 def share_beyond_beam(estimate: Estimate) -> float:
     """Of that light, what is deflected clear of the direct beam, and so has no reference for its phase."""
-    scattered = sum(np.abs(fft2(wave)) ** 2 for wave in _scattered_waves(estimate))
+    modulus = np.sqrt(shares := _shares(estimate))
+    scattered = sum(np.abs(fft2(modulus * each)) ** 2 for each in _departures(estimate, shares))
     overlaps = ifft2(np.abs(fft2(direct_beam(estimate.probe / estimate.probe_norm))) ** 2).real
     return float(np.sum(scattered, where=overlaps < OVERLAPPING * overlaps[0, 0]) / (np.sum(scattered) or 1))
 
@@ -66,13 +78,17 @@ def _area_px2(intensity: np.ndarray) -> float:
     return float(intensity.sum(dtype=float) / typical_intensity(intensity))
 
 
-def _scattered_waves(estimate: Estimate) -> Iterator[np.ndarray]:
-    """(H, W) of a few windows: their departures from their means, under a probe's modulus of unit power."""
-    share, rng = estimate.probe_intensity / estimate.probe_norm**2, np.random.default_rng(0)
-    (height, width), dtype = share.shape, estimate.object.dtype
-    share, modulus = share.astype(dtype), np.sqrt(share).astype(dtype)  # or each product would convert them
+def _shares(estimate: Estimate) -> np.ndarray:
+    """(H, W) of the probe's power."""
+    return (estimate.probe_intensity / estimate.probe_norm**2).astype(estimate.object.real.dtype)
+
+
+def _departures(estimate: Estimate, shares: np.ndarray) -> Iterator[np.ndarray]:
+    """(H, W) of a few windows, from their means under the probe."""
+    (height, width), rng = shares.shape, np.random.default_rng(0)
+    shares = shares.astype(estimate.object.dtype)  # or each product would convert them
     some_px = rng.choice(estimate.positions_px, min(CANDIDATES, len(estimate.positions_px)), replace=False)
     chosen = even_shares(some_px, max(len(some_px) // WINDOWS, 1), rng)[0]
     for row, col in np.rint(some_px[chosen]).astype(int):
         window = reduce(np.multiply, estimate.slices[:, row : row + height, col : col + width])
-        yield (window - (window * share).sum()) * modulus
+        yield window - (window * shares).sum()

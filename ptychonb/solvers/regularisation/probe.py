@@ -12,7 +12,7 @@ from ...model.filters import filter_image, filtered
 from ...model.groups import even_shares
 from ..contrast import speckle_px2
 from ..problem import Problem
-from ..pupil_step import turn_pupil
+from ..pupil_step import turn_noisy_pupil
 from ..state import NoiseSpectrum
 from .lens import step_aberrations
 
@@ -50,7 +50,7 @@ def regularise_probe(
     if problem.aperture:
         step_aberrations(problem.aperture, estimate, gradient, step)
     elif problem.operator.scan.geometry.propagation == "far":
-        turn_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
+        turn_noisy_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
         _fade_unlit_places(estimate, noise.variance, step)
         if estimate.background.size:
             _fade_unseen_angles(estimate, noise.variance, step)
