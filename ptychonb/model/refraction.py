@@ -19,6 +19,8 @@ from .nodes import MOST_NODES, Places, least_squares
 
 NODES_PER_RADIUS = 4
 """Of the grid, in the probe's rms radius. The probe blurs all that is finer."""
+GRID_BLUR = 5 / 12
+"""The variance, in nodes, that a block and two interpolations add. It would weaken deflections by 3 %."""
 SMOOTHING = np.array([0.2, 0.02])
 """The weights of the log intensity's slope and of the phase's curvature, over the probe's radius."""
 TOTALS_WEIGHT = 10
@@ -55,10 +57,12 @@ class Refraction:
         frequencies = np.array(np.meshgrid(fftfreq(grid[0]), rfftfreq(grid[1]), indexing="ij"))
         self._waves = 2j * np.pi * radius_px / pitch * frequencies
         window = Places(offsets_px(kernels[0], centre_px).reshape(2, -1).T / pitch, grid)
-        k, *j = (rfft2(window.spread(each.ravel())).conj() for each in kernels)
+        sharpening = (1 + GRID_BLUR * (1 - np.cos(2 * np.pi * frequencies))).prod(axis=0)
+        k, *j = (sharpening * rfft2(window.spread(each.ravel())).conj() for each in kernels)
         self._k, self._j = k, radius_px * np.array(j)
 
         intensity, *currents = rfft2(_object_moments(obj, pitch, grid))
+        currents = currents * np.exp(-1j * np.pi * frequencies / pitch)  # they lie between pixels
         total = np.maximum(self._at_frames(k * intensity), 1e-9)
         slopes = radius_px * self._at_frames(k * currents + j * intensity) / total
         measured = 2 * np.pi * radius_px * statistics.deflections_px() / kernels.shape[1:]
