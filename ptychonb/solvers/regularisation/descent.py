@@ -118,6 +118,9 @@ def _curvature_bound(
     factors = np.array([1, clear_share**-0.5])
     transfer = np.reshape(noise.transfer, (slices, RINGS, 2, 2)) * np.outer(factors, factors)
     transfer[:, THIN_RINGS[0]] = (transfer[:, THIN_RINGS[0]] + transfer[:, THIN_RINGS[1]]) / 2
+    # The frames' totals show all of a smooth amplitude. If a thin ring says less, its steps would swing.
+    smooth_amplitude = transfer[0, : THIN_RINGS[0].stop, 0, 0]
+    np.maximum(smooth_amplitude, MOST_CURVATURE / CAUTION, out=smooth_amplitude)
     return of_eigenvalues(
         transfer.reshape(-1, 2, 2), lambda h: np.minimum(CAUTION * h + least, slices * MOST_CURVATURE)
     )
