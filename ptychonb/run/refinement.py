@@ -98,8 +98,7 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     elif problem.refine_positions and is_thin_and_far and not options.is_as_published:
         yield from _place_frames(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
-    is_from_frames = _is_probe_open(problem, options) and options.semi_angle is None
-    yield from refine_until_noise_shows(problem, solver, state, options, is_from_frames)
+    yield from refine_until_noise_shows(problem, solver, state, options)
     if state.schedule.regularised is None:
         yield from refine(solver, problem, state)
     else:

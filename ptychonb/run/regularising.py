@@ -23,7 +23,7 @@ from ..solvers.problem import Problem
 from ..solvers.regularisation.descent import Steady, has_come_to_rest, regularised_descent
 from ..solvers.regularisation.lens import hold_to_aberrations
 from ..solvers.regularisation.prior import measure_noise, wiener_filter
-from ..solvers.regularisation.probe import restore_tails
+from ..solvers.regularisation.probe import beam_misfit, restore_tails
 from ..solvers.regularisation.shares import affordable_shares, shares_in_pass
 from ..solvers.state import NoiseSpectrum, Schedule, State, is_cramped
 from ..solvers.stopping import MOST_PASSES
@@ -70,22 +70,19 @@ FEWEST_FRAMES = 16
 
 
 def refine_until_noise_shows(
-    problem: Problem, solver: Solver, state: State, options: Options, is_from_frames: bool
+    problem: Problem, solver: Solver, state: State, options: Options
 ) -> Iterator[None]:
-    """Or is known not to. A probe that `is_from_frames` needs no engine to fit their mean."""
+    """Or is known not to."""
     operator = problem.operator
 
     def is_late(state: State) -> bool:
         passes_left = (options.passes or np.inf) - len(state.misfits)
         return has_settled(state) or state.schedule.passes + 1 >= passes_left
 
-    def would_drain(state: State) -> bool:
-        is_exposed = is_from_frames and bool(state.misfits) and _may_have_tails(problem, state, options)
-        return is_exposed and _is_biased(state, options, operator.data.statistics.counting_misfit, DRAINING)
-
     def is_due(state: State) -> bool:
         passes = state.schedule.passes
-        is_ready = is_late(state) or passes >= harmless_passes(operator, state) or would_drain(state)
+        is_ready = is_late(state) or passes >= harmless_passes(operator, state)
+        is_ready = is_ready or _would_only_drain(problem, state, options)
         return solver.is_done(state) or (is_ready and passes >= state.schedule.next_look)
 
     while state.schedule.noise is None and _may_regularise(operator, options) and not solver.is_done(state):
@@ -145,9 +142,17 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
 
 
 def _may_have_tails(problem: Problem, state: State, options: Options) -> bool:
-    """Whether the faint light that all frames share is the probe's to fit."""
-    is_free = not (problem.fix_probe or state.estimate.background.size)
-    return is_free and options.is_thin_and_far(problem.operator.scan)
+    """Whether the faint light that all frames share is the probe's."""
+    return options.is_thin_and_far(problem.operator.scan) and not state.estimate.background.size
+
+
+def _would_only_drain(problem: Problem, state: State, options: Options) -> bool:
+    """Whether the engine would do harm, with a probe that does not need it to fit the mean frame."""
+    statistics = problem.operator.data.statistics
+    if problem.aperture or not (state.misfits and _may_have_tails(problem, state, options)):
+        return False
+    noise = statistics.counting_misfit
+    return _is_biased(state, options, noise, DRAINING) and beam_misfit(statistics, state.estimate) < noise
 
 
 def _is_biased(state: State, options: Options, misfit: float, share: float) -> bool:
@@ -195,7 +200,7 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
         if problem.aperture and not problem.fix_probe and prior.error > FAINT and problem.operator.modes == 1:
             hold_to_aberrations(problem.aperture, state.estimate)
         shares = affordable_shares(state.estimate, spectrum.overlap)
-        if _may_have_tails(problem, state, options):
+        if _may_have_tails(problem, state, options) and not problem.fix_probe:
             restore_tails(with_leeway(problem, state), state.estimate, shares)
         state.schedule = Schedule(
             passes=passes,

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2, ifftshift, rfftfreq
 
 from ...kernels.detector import EXPECTED
-from ...kernels.statistics import SUM
+from ...kernels.statistics import COUNT, SUM
 from ...model.estimate import Estimate
 from ...model.filters import filter_image, filtered
 from ...model.groups import even_shares
-from ..contrast import speckle_px2
+from ...scan.statistics import Statistics
+from ..contrast import direct_beam, speckle_px2
 from ..problem import Problem
 from ..pupil_step import turn_noisy_pupil
 from ..state import NoiseSpectrum
@@ -23,6 +24,13 @@ The fewer frames hold the object, the more it follows the pupil, and momentum wo
 """
 MEAN_FRAMES = 800
 """Give the model's mean frame to a few percent, even in the dark field."""
+
+
+def beam_misfit(statistics: Statistics, estimate: Estimate) -> float:
+    """Of the probe alone to the mean frame, at the best scale. It is large if the probe lacks its tails."""
+    is_measured = statistics.pixels[COUNT] > 0
+    beam, mean = direct_beam(estimate.probe)[is_measured], np.maximum(statistics.mean_frame[is_measured], 0)
+    return float(1 - np.sqrt(beam * mean).sum() ** 2 / (beam.sum(dtype=float) * mean.sum(dtype=float) or 1))
 
 
 def restore_tails(problem: Problem, estimate: Estimate, shares: int = 1) -> None:
