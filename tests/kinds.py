@@ -145,6 +145,15 @@ def few_photons(rng):
     return measured(rng, focused((32, 32), 0.22, (14, 14)), 2.5 * fermat(500), photons=150, limit=0.2)
 
 
+def dim_and_dense(rng, count=1000, step_px=1.2, photons=300):
+    """The object's slopes are far below its contrast, so it hardly shows a defocus."""
+
+    def smooth(rng, shape):
+        return np.exp((0.4j - 0.05) * smooth_noise(rng, shape, 4))
+
+    return measured(rng, focused((32, 32), 0.2, (14, 14)), step_px * fermat(count), smooth, photons=photons)
+
+
 def overfilled_detector(rng, side=80, diffuser_rad=0.7, distance_m=0.25):
     """Near field: the detector sees the middle of a wide, rough beam."""
     probe = np.exp((1j * diffuser_rad + 0.1) * smooth_noise(rng, (side, side), 2))

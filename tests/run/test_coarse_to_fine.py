@@ -17,6 +17,7 @@ from ptychonb.scan import measurements
 from ptychonb.scan.coarsening import Coarsening
 from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.patterns import fermat
+from ptychonb.solvers import binning
 
 
 @pytest.fixture(autouse=True)
@@ -25,12 +26,12 @@ def _small_scans_too(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "ptychonb")
 
 
+def smooth(rng, shape):
+    return np.exp(0.4j * kinds.smooth_noise(rng, shape, 4))
+
+
 def dark(shape=(128, 128), centre_px=(9, -14), photons=4e3, count=150):
     rng = np.random.default_rng(0)
-
-    def smooth(rng, shape):
-        return np.exp(0.4j * kinds.smooth_noise(rng, shape, 4))
-
     probe = kinds.focused(shape, 0.12, (26, 26), centre_px)
     case = kinds.measured(rng, probe, 5 * fermat(count), smooth, photons=photons)
     return case.with_frames(case.scan.frames.read().astype(np.uint16))
@@ -80,6 +81,15 @@ def test_a_noisy_scan_ends_on_coarse_frames_with_the_shapes_and_the_misfit_of_fu
     assert case.error(result) < 1.5 * case.error(full) < 0.05 and result.verdict["image"] == "good"
     estimate = Estimate(result.object, result.probe, result.positions_px)
     assert result.misfit[-1] == pytest.approx(operator_of(case.scan).sweep(estimate).misfit, 1e-4)
+
+
+def test_binned_frames_give_large_features_their_whole_contrast(monkeypatch):
+    rng, probe = np.random.default_rng(0), kinds.focused((128, 128), 0.2, (26, 26))
+    case = kinds.measured(rng, probe, 5 * fermat(400), smooth, photons=1e4)
+    result = reconstruct(case.scan, threads=1)
+    assert tuple(result.progress["coarse_frames"]["binning"]) == (2, 2)
+    monkeypatch.setattr(binning, "MOST_LOST", 0)
+    assert case.error(result) < 0.7 * case.error(reconstruct(case.scan, threads=1))
 
 
 def test_a_bright_scan_is_left_whole_and_would_else_go_on_to_its_full_frames(caplog, monkeypatch):

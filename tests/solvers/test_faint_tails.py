@@ -15,13 +15,13 @@ from ptychonb.solvers.problem import Problem
 from ptychonb.solvers.regularisation.probe import restore_tails
 
 
-def behind_a_pinhole(seed, path_px=None):
+def behind_a_pinhole(seed, path_px=None, photons=2e4):
     """A little oval and uneven, as real ones are."""
     rng, (y, x) = np.random.default_rng(seed), np.indices((64, 64)) - 32
     hole = np.clip(10.5 - np.hypot(1.1 * y, x), 0, 1) * np.exp(0.1 * kinds.smooth_noise(rng, (64, 64), 5))
     probe = ifft2(fft2(hole) * ifftshift(np.exp(-0.015j * (y**2 + x**2))))
     return kinds.measured(
-        rng, probe, 4.5 * fermat(200) if path_px is None else path_px, kinds.weak, photons=2e4
+        rng, probe, 4.5 * fermat(200) if path_px is None else path_px, kinds.weak, photons=photons
     )
 
 
@@ -30,6 +30,19 @@ def behind_a_pinhole(seed, path_px=None):
 def test_the_scans_pattern_stays_out_of_the_image(seed, path_px):
     case = behind_a_pinhole(seed, path_px)
     assert case.error(reconstruct(case.scan, threads=1)) < 0.15
+
+
+@pytest.mark.parametrize("fix_probe", [False, True])
+def test_a_given_probe_is_spared_the_engines_passes_too(fix_probe):
+    case = behind_a_pinhole(0, photons=5e3)
+    assert case.error(reconstruct(case.scan, probe=case.truth.probe, fix_probe=fix_probe, threads=1)) < 0.15
+
+
+def test_a_given_probe_that_lacks_the_tails_gets_them_from_the_engine():
+    case = behind_a_pinhole(0)
+    spectrum = fft2(case.truth.probe)
+    core = ifft2(spectrum * (np.abs(spectrum) > 0.2 * np.abs(spectrum).max()))
+    assert case.error(reconstruct(case.scan, probe=core, threads=1)) < 0.3
 
 
 def test_it_resumes_from_the_start_and_from_the_first_regularised_pass(tmp_path):

@@ -29,20 +29,18 @@ def test_shares_hold_every_frame_once_and_each_covers_the_scan(positions_px, cou
 
 @pytest.fixture(scope="module")
 def dense():
-    def smooth(rng, shape):
-        return np.exp((0.4j - 0.05) * kinds.smooth_noise(rng, shape, 4))
-
-    probe = kinds.focused((32, 32), 0.2, (14, 14))
-    return kinds.measured(np.random.default_rng(0), probe, 1.2 * fermat(1000), smooth, photons=300)
+    return kinds.dim_and_dense(np.random.default_rng(0))
 
 
-def test_shares_give_as_good_an_image_in_fewer_passes(dense, monkeypatch):
+def test_shares_give_as_good_an_image_in_half_the_passes(monkeypatch):
+    """Both runs end where noise stops them. On a smaller scan, the error there wanders by over a tenth."""
+    dense = kinds.dim_and_dense(np.random.default_rng(0), 3000)
     shared = list(Reconstruction(dense.scan, threads=1))
     monkeypatch.setattr(shares, "MOST_SHARES", 1)
     whole = reconstruct(dense.scan, threads=1)
-    as_good = next(each for each in shared if dense.error(each) < dense.error(whole))
-    assert as_good.progress["schedule"]["shares"] >= 4 and len(as_good.misfit) < len(whole.misfit)
-    assert dense.error(shared[-1]) < 1.1 * dense.error(whole)
+    halfway = shared[len(whole.misfit) // 2 - 1]
+    assert halfway.progress["schedule"]["shares"] >= 4
+    assert max(dense.error(halfway), dense.error(shared[-1])) < 1.1 * dense.error(whole)
 
 
 @pytest.mark.parametrize(("large_object", "done"), [(np.inf, 1), (0, 2)], ids=["roomy", "cramped, at a look"])
@@ -65,6 +63,18 @@ def test_momentum_between_them_keeps_the_unknowns_in_bounds(dense, monkeypatch):
     )
     result = reconstruct(dense.scan, threads=1, background=True)
     assert result.progress["schedule"]["shares"] >= 4 and min(least) == 0
+
+
+def test_a_smooth_amplitude_does_not_swing_if_a_thin_ring_misjudges_it(dense, monkeypatch):
+    def misjudged(*given):
+        noise, *rest = measure_noise(*given)
+        noise.transfer[0][0][0] = 0.25  # as its few frequencies can give by chance
+        return noise, *rest
+
+    measure_noise = regularising.measure_noise
+    monkeypatch.setattr(regularising, "measure_noise", misjudged)
+    errors = [dense.error(each) for each in Reconstruction(dense.scan, threads=1)]
+    assert max(errors[10:]) < 0.012
 
 
 def test_an_object_too_large_for_its_copies_gets_as_far(dense, monkeypatch):
