@@ -97,7 +97,7 @@ def _by_trials(
     # A body that deflects the beam can hide the score's peak, and it swells the signal, of which even a wrong
     # probe then leaves little unexplained.
     is_misled = not best.is_found and is_deflected(trials.whole.data.statistics)
-    return _raced(best, search, wider, axes) if best.is_doubted or is_misled else best
+    return _raced(best, search, wider.spread_out(), axes) if best.is_doubted or is_misled else best
 
 
 def _lens(search: FocusSearch, focus: Focus) -> _Candidate:

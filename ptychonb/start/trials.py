@@ -10,6 +10,7 @@ import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
 
 from ..model.estimate import Estimate
+from ..model.groups import even_shares
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
 from ..model.refraction import is_deflected, smooth_correction
@@ -39,6 +40,8 @@ SIGNAL_PIXELS = 2**20
 """Enough to tell signal from noise."""
 FAINT = 0.1
 """Of the frames' variation. With less signal, a trial would only fit noise."""
+MOST_THINNING, THINNING_SIGNAL = 3, 0.2
+"""Frames are thinned once for each such share of signal: noisier ones need all their overlap."""
 ENDLESS = 10**6
 
 
@@ -95,10 +98,16 @@ class Trials:
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
     scatters_beyond_rim: bool = False
     """Whether the object does. A searching trial then holds its probe at first."""
+    thinning: int = 1
+    """One in so many frames is taken, from an area so many times as large."""
 
     @cached_property
     def _operator(self) -> Operator:
-        few = self.whole.subset(chosen := central_frames(self.whole)[: self.most_frames], modes=1)
+        chosen = central_frames(self.whole)[: self.thinning * self.most_frames]
+        if self.thinning > 1:
+            shares = even_shares(self.whole.scan.positions_m[chosen], self.thinning, np.random.default_rng(0))
+            chosen = chosen[np.sort(shares[0])]
+        few = self.whole.subset(chosen, modes=1)
         if self.drift_px is None or not self.drift_px.any():
             return few
         readings, valid = few.data.readings()
@@ -134,6 +143,12 @@ class Trials:
     def with_frames(self, count: int) -> Self:
         """At least so many."""
         return self if count <= self.most_frames else replace(self, most_frames=count)
+
+    def spread_out(self) -> Self:
+        """As many frames from a larger area: on a small one, the object can make up for a wrong probe."""
+        by_count = len(central_frames(self.whole)) / self.most_frames
+        thinning = int(min(MOST_THINNING, by_count, self.signal_share / THINNING_SIGNAL))
+        return replace(self, thinning=thinning) if thinning > 1 else self
 
     def short(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> Trial:
         """A short reconstruction: slower than `agreement`, but it forgives a rough probe."""
