@@ -132,7 +132,10 @@ def _raced(holder: _Candidate, search: FocusSearch, trials: Trials, axes: np.nda
     rivals = {focus: trials.searching(search.probe_at(focus), axes) for focus in search.rivals(trials.step_m)}
     leader = min(rivals, key=lambda focus: rivals[focus].run(RIVAL_ROUNDS * ROUND_PASSES))
     rivals[leader].run(ROUND_PASSES)
-    if _finish(rivals[leader], FOUND) < holder.to_beat:
+    unexplained, to_beat = _finish(rivals[leader], FOUND), holder.to_beat
+    if trials.thinning > 1 and to_beat <= unexplained < DOUBTFUL:  # the holder had an easier, smaller area
+        to_beat = _tried(holder, trials.searching(holder.probe, axes), FOUND, is_noisy=False).to_beat
+    if unexplained < to_beat:
         return _Candidate(search.describe(leader), centred(rivals[leader].probe))
     return holder
 
