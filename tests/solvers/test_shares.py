@@ -38,6 +38,8 @@ def test_shares_give_as_good_an_image_in_half_the_passes(monkeypatch):
     shared = list(Reconstruction(dense.scan, threads=1))
     monkeypatch.setattr(shares, "MOST_SHARES", 1)
     whole = reconstruct(dense.scan, threads=1)
+    as_good = next(each for each in shared if dense.error(each) < dense.error(whole))
+    assert len(as_good.misfit) < len(whole.misfit)
     halfway = shared[len(whole.misfit) // 2 - 1]
     assert halfway.progress["schedule"]["shares"] >= 4
     assert max(dense.error(halfway), dense.error(shared[-1])) < 1.1 * dense.error(whole)
