@@ -5,8 +5,9 @@ can always explain its own noise, and would do so best with the smallest probe. 
 is left out too: it is the probe's error, and says nothing of the object.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,19 +34,23 @@ PIXELS_AT_ONCE, FIELDS_IN_SCORE = 2**24, 8
 
 
 class Agreement:
-    """For an operator on a few frames, and the pattern of their beam.
+    """For an operator on a few frames, and the pattern of their beam. `more` frames are read in turn.
 
     `axes` is a 2 x 2 matrix on the positions.
     """
 
-    def __init__(self, few: Operator, pattern: np.ndarray) -> None:
+    def __init__(self, few: Operator, pattern: np.ndarray, more: Iterable[Operator] = ()) -> None:
         is_far = few.scan.geometry.propagation == "far"
         self.beam = _beam_window(pattern) if is_far else np.s_[:, :]
         """The part of a frame that is used. Beyond it a flat object sends no light."""
-        self._few, self._operator = few, _variations(few, self.beam)
+        self._few, self._operator = few, _variations(few, more, self.beam)
         self._threads, self._operator = self._operator.side_by_side()
         self._rule = Rule(BEAM_WEIGHTS if is_far else WEIGHTS)
-        self._halves = np.array_split(np.random.default_rng(0).permutation(len(few.scan)), 2)
+        self._halves = np.array_split(np.random.default_rng(0).permutation(len(self)), 2)
+
+    def __len__(self) -> int:
+        """Its frames."""
+        return len(self._operator.scan)
 
     def __call__(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
         estimate = self._flat(self._cropped(probe), axes, whole_pixels)
@@ -120,9 +125,10 @@ def _beam_window(pattern: np.ndarray) -> tuple[slice, ...]:
     return tuple(window)
 
 
-def _variations(few: Operator, window: tuple[slice, ...]) -> Operator:
+def _variations(few: Operator, more: Iterable[Operator], window: tuple[slice, ...]) -> Operator:
     """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
-    shares, known = few.data.readings(window)
+    parts = ((*each.data.readings(window), each.scan.positions_m) for each in itertools.chain([few], more))
+    shares, known, positions_m = map(np.concatenate, zip(*parts, strict=True))
     np.sqrt(np.maximum(shares, 0, out=shares), out=shares)
     mean = shares.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
     shares -= mean
@@ -131,7 +137,9 @@ def _variations(few: Operator, window: tuple[slice, ...]) -> Operator:
     if few.scan.geometry.propagation == "far":
         _remove_moments(shares, mean)
     shares += 1e-9  # frames that are all alike would count as empty
-    return few.on(replace(few.scan, frames=ArrayFrames(shares), mask=None, gain=None))
+    return few.on(
+        replace(few.scan, frames=ArrayFrames(shares), positions_m=positions_m, mask=None, gain=None)
+    )
 
 
 def _remove_moments(shares_inout: np.ndarray, mean: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The defocus and astigmatism of a lens's beam, by the quick score of `agreement`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,22 +19,21 @@ WORTHWHILE = 1.02
 """A further term must raise the score by this factor, or noise would lead it astray."""
 USUAL_RADIUS = 1.3
 """Of a beam, rms, in steps of the scan. Ten frames then light each point."""
-FAINT_PEAKS = 8
-"""So many peaks get a second look, for noise may have raised any of them."""
+LIKELY_STEPS = 6
+"""A beam over a third of the window. If no peak is clear, wider ones count for less: few scans have them."""
 
 
 class FocusSearch:
-    """The few frames of `rough` are scored along the whole series, and those of `fine` from then on."""
+    """The whole series is scored, and then the surroundings of its peak."""
 
-    def __init__(self, series: FocalSeries, rough: Trials, fine: Trials, axes: np.ndarray) -> None:
+    def __init__(self, series: FocalSeries, trials: Trials, axes: np.ndarray) -> None:
         self._series, self._step_m = series, series.distances_m[1] - series.distances_m[0]
         self._line: list[Focus] = [(float(round(z / self._step_m)), 0.0, 0.0) for z in series.distances_m]
-        self._cropped, self._axes = series.cropped(rough.agreement.beam), axes
-        self._scores = self._scorer(rough.agreement)
+        self._cropped, self._axes = series.cropped(trials.agreement.beam), axes
+        self.agreement, scores, self._is_clear = trials.scored(partial(self._measured, self._line))
+        self._known = dict(zip(self._line, scores, strict=True))
         self._peaks = _peaks(self._line, self._scores(self._line))
-        if fine is not rough:
-            self._scores = self._scorer(fine.agreement)
-        self.best = self._climb_from_best(self._peaks[:FAINT_PEAKS])
+        self.best = self._climb_from_best(self._peaks[:1])
 
     def probe_at(self, focus: Focus) -> np.ndarray:
         return self._series.at(*self._lengths_m(focus))
@@ -66,19 +66,17 @@ class FocusSearch:
     def _lengths_m(self, focus: Focus) -> np.ndarray:
         return np.multiply(focus, self._step_m)
 
-    def _scorer(self, agreement: Agreement) -> Callable[[Sequence[Focus]], list[float]]:
-        """It remembers what it has scored."""
-        known: dict[Focus, float] = {}
+    def _measured(self, foci: Sequence[Focus], agreement: Agreement) -> list[float]:
+        return agreement.map(
+            lambda focus: agreement(self._cropped.at(*self._lengths_m(focus)), self._axes), foci
+        )
 
-        def score(focus: Focus) -> float:
-            return agreement(self._cropped.at(*self._lengths_m(focus)), self._axes)
-
-        def scores(foci: Sequence[Focus]) -> list[float]:
-            new = [focus for focus in foci if focus not in known]
-            known.update(zip(new, agreement.map(score, new), strict=True))
-            return [known[focus] for focus in foci]
-
-        return scores
+    def _scores(self, foci: Sequence[Focus]) -> list[float]:
+        """Each is measured only once."""
+        new = [focus for focus in foci if focus not in self._known]
+        self._known.update(zip(new, self._measured(new, self.agreement), strict=True))
+        rarity = 0 if self._is_clear else LIKELY_STEPS**-2
+        return [self._known[focus] / (1 + rarity * np.square(focus).sum()) for focus in foci]
 
     def _climb_from_best(self, foci: Sequence[Focus]) -> Focus:
         """Uphill along the defocus, and along each line focus with the other held still."""

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..scan import Scan
+from .agreement import Agreement
 from .flat import AS_GIVEN
 from .trials import Trials
 
@@ -19,6 +20,20 @@ _SQUARE = 0.995  # most stages are square to the detector, so that angle wins wi
 _REVERSED = 0.7  # reversed axes must fit better by this factor
 _HARMLESS_MISFIT = 1e-3  # and by this much, or both fit
 _LONGEST_ELECTRON_M = 12e-12  # from 10 kV up; photons would need 100 keV
+
+
+class _Scores(NamedTuple):
+    candidates: list[tuple[bool, int]]
+    """Whether mirrored, and the angle in degrees."""
+    agreement: Agreement
+    scores: np.ndarray
+    """(candidates, probes)."""
+    is_clear: bool
+
+    @property
+    def beats_given(self) -> bool:
+        given = self.scores[self.candidates.index((False, 0))]
+        return bool(self.is_clear and given.max() < _CLEAR * self.scores.max())
 
 
 def axes_matrix(mirrored: bool, angle_deg: float) -> np.ndarray:
@@ -37,18 +52,19 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     Axes that are trusted stay as they are unless others win clearly.
     """
     reach_deg = 90 if has_twin else 180
-    candidates, scores = _coarse_scores(trials, probes, reach_deg)
-    is_close = scores[candidates.index((False, 0))].max() >= _CLEAR * scores.max()
-    if trust_given and trials.whole.comm.broadcast(is_close):  # ranks that went on would read frames together
+    found = _coarse_scores(trials, probes, reach_deg)
+    candidates, agreement, scores, is_clear = found
+    if trust_given and not trials.whole.comm.broadcast(found.beats_given):  # or ranks could part ways
         return AS_GIVEN
     best, best_probe = np.unravel_index(scores.argmax(), scores.shape)
     mirrored, coarse_deg = candidates[best]
     # More frames, because a stage's local errors look like a turn of a degree or two.
-    wider, probe = replace(trials, most_frames=4 * trials.most_frames), probes[int(best_probe)]
+    wider = max(agreement, trials.with_frames(4 * trials.most_frames).agreement, key=len)
+    probe = probes[int(best_probe)]
     angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and (mirrored or angle_deg != 0)
-    if by_phase and wider.agreement.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
+    if by_phase and wider.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
         angle_deg = round(angle_deg % 360 - 180, 1)
 
     def is_rival(other_mirrored: bool, other_deg: float) -> bool:
@@ -57,8 +73,9 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
 
     rival = max(scores[k].max() for k, candidate in enumerate(candidates) if is_rival(*candidate))
     share = max(rival, 0) / max(scores.max(), 1e-30)
+    is_win = is_clear and share < _CLEAR
     log.log(
-        logging.INFO if share < _CLEAR else logging.WARNING,
+        logging.INFO if is_win else logging.WARNING,
         "the scan fits best %s and turned by %g degrees (--scan-axes=%s --scan-rotation=%gdeg on what was "
         "read); the best rival scores %.0f %% as well%s",
         "with x reversed" if mirrored else "unmirrored",
@@ -66,7 +83,7 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
         "y,-x" if mirrored else "y,x",
         angle_deg,
         100 * share,
-        "" if share < _CLEAR else ", so this is not a clear win",
+        "" if is_win else ", so this is not a clear win",
     )
     if has_twin:
         log.info(
@@ -78,27 +95,24 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
 
 
 def fit_other_axes_better(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool) -> bool:
-    candidates, scores = _coarse_scores(trials, probes, 90 if has_twin else 180)
-    return bool(scores[candidates.index((False, 0))].max() < _CLEAR * scores.max())
+    return _coarse_scores(trials, probes, 90 if has_twin else 180).beats_given
 
 
-def _coarse_scores(
-    trials: Trials, probes: Sequence[np.ndarray], reach_deg: int
-) -> tuple[list[tuple[bool, int]], np.ndarray]:
-    """Whether mirrored and by what angle, for each candidate; and its (candidates, probes) agreements."""
+def _coarse_scores(trials: Trials, probes: Sequence[np.ndarray], reach_deg: int) -> _Scores:
     angles_deg = range(_STEP_DEG - reach_deg, reach_deg + 1, _STEP_DEG)
     candidates = [(mirrored, angle_deg) for mirrored in (False, True) for angle_deg in angles_deg]
-    return candidates, trials.agreement.of_axes(probes, [axes_matrix(*each) for each in candidates])
+    matrices = [axes_matrix(*each) for each in candidates]
+    return _Scores(candidates, *trials.scored(lambda agreement: agreement.of_axes(probes, matrices)))
 
 
-def _fine_angle_deg(trials: Trials, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:
+def _fine_angle_deg(agreement: Agreement, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:
     def score(angle_deg: float) -> float:
-        return trials.agreement(probe, axes_matrix(mirrored, angle_deg), whole_pixels=False)
+        return agreement(probe, axes_matrix(mirrored, angle_deg), whole_pixels=False)
 
     angle_deg = float(coarse_deg)
     for step_deg in _FINE_STEPS_DEG:
         angles_deg = [angle_deg + step_deg * k for k in range(-3, 4)]
-        angle_deg = angles_deg[np.argmax(trials.agreement.map(score, angles_deg))]
+        angle_deg = angles_deg[np.argmax(agreement.map(score, angles_deg))]
     square_deg = 90 * round(angle_deg / 90)
     return square_deg if score(square_deg) > _SQUARE * score(angle_deg) else round(angle_deg, 1)
 

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.refraction import is_deflected
+from ..scan import Scan
 from ..units import format_length
+from .agreement import Agreement
 from .focus import Focus, FocusSearch
 from .pinhole import beams_behind, pinhole_diameter_m
 from .probe_guess import FocalSeries, centred
@@ -18,8 +20,6 @@ from .trials import Trial, Trials
 
 log = logging.getLogger(__name__)
 
-FAINT_PIXELS = 2**21
-"""For faint frames the score decides alone, and takes more of them."""
 NOISY, CHECKING_PASSES = 0.5, 2
 """If less of the frames' variation is signal, so many passes may be enough to check a proposal."""
 ALIKE, STRUCTURE = 0.93, 0.1
@@ -66,31 +66,35 @@ def find_probe(
     is_tried: bool = True,
     diameter_m: float | None = None,
 ) -> np.ndarray:
-    """(H, W). Unless it `is_tried`, the score decides alone. `diameter_m` is that of a known pinhole."""
+    """(H, W). `diameter_m` is that of a known pinhole.
+
+    The score decides alone if the frames are faint, or unless it `is_tried`.
+    """
     diameter_m = diameter_m or pinhole_diameter_m(trials.whole.scan, series.pattern)
-    fine = trials.with_frames(FAINT_PIXELS // series.pattern.size) if trials.is_faint else trials
-    pinhole = _best_pinhole(series, fine, axes, diameter_m) if diameter_m else None
-    if is_tried and not trials.is_faint:
-        found = _by_trials(series, pinhole, trials, axes)
-    else:
-        search = FocusSearch(series, trials, fine, axes)
-        found = _lens(search, search.best)
-        if pinhole and fine.agreement(pinhole.probe, axes) > fine.agreement(found.probe, axes):
-            found = pinhole
+    found = (_by_trials if is_tried and not trials.is_faint else _by_score)(series, diameter_m, trials, axes)
     log.info("starting from %s", found.name)
     return found.probe
 
 
-def _by_trials(
-    series: FocalSeries, pinhole: _Candidate | None, trials: Trials, axes: np.ndarray
-) -> _Candidate:
+def _by_score(series: FocalSeries, diameter_m: float | None, trials: Trials, axes: np.ndarray) -> _Candidate:
+    search = FocusSearch(series, trials, axes)
+    lens = _lens(search, search.best)
+    if not diameter_m:
+        return lens
+    pinhole = _best_pinhole(series, trials.whole.scan, search.agreement, axes, diameter_m)
+    return max(lens, pinhole, key=lambda each: search.agreement(each.probe, axes))
+
+
+def _by_trials(series: FocalSeries, diameter_m: float | None, trials: Trials, axes: np.ndarray) -> _Candidate:
+    scan = trials.whole.scan
+    pinhole = _best_pinhole(series, scan, trials.agreement, axes, diameter_m) if diameter_m else None
     wider = trials.with_frames(min(TRIAL_PIXELS // series.pattern.size, 2 * trials.most_frames))
     is_noisy, enough = trials.signal_share < NOISY, PINHOLE_FOUND if pinhole else FOUND
     if pinhole:
         trial = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES)
         if (pinhole := _tried(pinhole, trial, enough, is_noisy)).is_found:
             return pinhole
-    search = FocusSearch(series, trials, trials, axes)
+    search = FocusSearch(series, trials, axes)
     lens = _lens(search, search.best)
     lens = _tried(lens, wider.searching(lens.probe, axes), enough, is_noisy)
     best = min(lens, pinhole or lens, key=lambda each: each.misfit)
@@ -104,9 +108,11 @@ def _lens(search: FocusSearch, focus: Focus) -> _Candidate:
     return _Candidate(search.describe(focus), search.probe_at(focus))
 
 
-def _best_pinhole(series: FocalSeries, trials: Trials, axes: np.ndarray, diameter_m: float) -> _Candidate:
-    beams = beams_behind(trials.whole.scan, series.pattern, diameter_m)
-    distance_m = list(beams)[trials.agreement.best_of(list(beams.values()), axes)]
+def _best_pinhole(
+    series: FocalSeries, scan: Scan, agreement: Agreement, axes: np.ndarray, diameter_m: float
+) -> _Candidate:
+    beams = beams_behind(scan, series.pattern, diameter_m)
+    distance_m = list(beams)[agreement.best_of(list(beams.values()), axes)]
     name = f"the beam {format_length(distance_m)} behind a pinhole of {format_length(diameter_m)}"
     return _Candidate(name, beams[distance_m])
 

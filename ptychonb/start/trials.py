@@ -1,6 +1,7 @@
 """Quick trials on a few frames, which judge a guess of the probe or of the scan's axes."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
@@ -8,6 +9,7 @@ from typing import Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
+from numpy.typing import ArrayLike
 
 from ..model.estimate import Estimate
 from ..model.groups import even_shares
@@ -16,6 +18,7 @@ from ..model.preconditioners import illumination, overlap_of
 from ..model.refraction import is_deflected, smooth_correction
 from ..model.residuals import FEWEST_IN_SAMPLE, Residuals, sample
 from ..scan.frames import ArrayFrames
+from ..scan.measurements import SUBSET_PIXELS
 from ..solvers.annealing import Annealing
 from ..solvers.engines import Engine
 from ..solvers.loop import Solver, refine
@@ -42,6 +45,8 @@ FAINT = 0.1
 """Of the frames' variation. With less signal, a trial would only fit noise."""
 MOST_THINNING, THINNING_SIGNAL = 3, 0.2
 """Frames are thinned once for each such share of signal: noisier ones need all their overlap."""
+CLEAR, FAINT_FRAMES = 12, (256, 1024)
+"""Median deviations by which a score must stand out (noise reaches five), and the frames taken until then."""
 ENDLESS = 10**6
 
 
@@ -107,6 +112,9 @@ class Trials:
         if self.thinning > 1:
             shares = even_shares(self.whole.scan.positions_m[chosen], self.thinning, np.random.default_rng(0))
             chosen = chosen[np.sort(shares[0])]
+        return self._subset(chosen)
+
+    def _subset(self, chosen: np.ndarray) -> Operator:
         few = self.whole.subset(chosen, modes=1)
         if self.drift_px is None or not self.drift_px.any():
             return few
@@ -124,6 +132,28 @@ class Trials:
     @cached_property
     def agreement(self) -> Agreement:
         return Agreement(self._operator, beam_pattern(self.whole, self.bias))
+
+    def scored(self, scores_by: Callable[[Agreement], ArrayLike]) -> tuple[Agreement, np.ndarray, bool]:
+        """The scores of many guesses, and whether the best is clear of the noise.
+
+        Faint frames are scored again, ever more of them, until it is. The last agreement is given too.
+        """
+        for agreement in self._agreements():
+            scores = np.array(scores_by(agreement))
+            excess = scores - np.median(scores)
+            stands_out = excess.max() > CLEAR * np.median(np.abs(excess))
+            if is_clear := self.whole.comm.broadcast(bool(stands_out or not self.is_faint)):
+                break
+        return agreement, scores, is_clear
+
+    def _agreements(self) -> Iterator[Agreement]:
+        yield (last := self.agreement)
+        pattern, at_once = beam_pattern(self.whole, self.bias), self.whole.data.most_in_subset
+        for count in FAINT_FRAMES:
+            chosen = central_frames(self.whole)[: min(count, SUBSET_PIXELS // pattern[last.beam].size)]
+            if len(chosen) > len(last):
+                parts = (self._subset(chosen[k:]) for k in range(0, len(chosen), at_once))
+                yield (last := Agreement(next(parts), pattern, parts))
 
     @cached_property
     def signal_share(self) -> float:
