@@ -124,7 +124,7 @@ def dark_subtracted_ccd(rng):
     return case.with_frames(frames)
 
 
-def bead(rng):
+def bead(rng, **settings):
     """Its phase wraps twice."""
 
     def body(rng, shape):
@@ -132,7 +132,7 @@ def bead(rng):
         height = ndimage.gaussian_filter(np.sqrt(np.maximum(1 - (y**2 + x**2) / 38**2, 0)), 2)
         return tissue(rng, shape) * np.exp(-(12j + 0.3) * height)
 
-    return measured(rng, focused((48, 48)), 5 * fermat(330), body)
+    return measured(rng, focused((48, 48)), 5 * fermat(330), body, **settings)
 
 
 def speckled_beam(rng):

@@ -10,6 +10,8 @@ FEWEST_COUNTS = 1000
 """At each of two levels of light, to measure a blur by."""
 LEAST, MOST = 0.3, 0.7
 """The covariance per count that a strong sample can feign, and that a blur over a few pixels gives."""
+BEYOND_PX = 4
+"""No blur reaches so far. What such pixels have in common is light, as from a steep edge."""
 MARGIN = 1.4
 """A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
 
@@ -28,10 +30,11 @@ def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndar
     if in_the_dark.sum() < 2 * FEWEST_COUNTS or (in_the_dark != np.rint(in_the_dark)).any():
         return 0.0
     departures = readings - usual
-    np.multiply(np.minimum(departures, MOST_LONE, out=departures), valid, out=departures)
+    np.multiply(np.minimum(departures, MOST_LONE, out=departures), valid & is_dark, out=departures)
     products = np.zeros(level.shape, np.float32)
-    for these, those in (np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1]):
-        products[these] += np.einsum("nrc,nrc->rc", departures[:, *these], departures[:, *those])
+    for lag, sign in (1, 1), (BEYOND_PX, -1):
+        for these, those in (np.s_[lag:, :], np.s_[:-lag, :]), (np.s_[:, lag:], np.s_[:, :-lag]):
+            products[these] += sign * np.einsum("nrc,nrc->rc", departures[:, *these], departures[:, *those])
     products /= 2 * len(readings)
     order = np.argsort(level[is_dark])
     light, products = level[is_dark][order], products[is_dark][order]

@@ -32,7 +32,7 @@ NOISE_TRANSFER = 0.5
 LEAST_LIGHT = 0.1
 """Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
 THICK = 0.2
-"""A smooth phase that gains this share of the misfit goes first. A lesser one may be sharp edges, misread."""
+"""Of what can be mended. A smooth phase that gains so much goes first: less may be sharp edges, misread."""
 WORTHWHILE = 0.01
 """One that gains less, even last, is noise, and would stay as blobs where the rim is too dim to undo it."""
 LONG_SCAN = 20_000
@@ -48,7 +48,7 @@ BLIND = 1e-6
 def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
     """Give the flat estimate its object, and return the fit of the pass."""
     search = LineSearch(operator, rng)
-    _match_moments(operator, estimate, search, THICK)
+    _match_moments(operator, estimate, search, max(THICK * search.mendable_share(estimate), WORTHWHILE))
     fit = _deconvolved_iteration(operator, estimate, beta, search, rng)
     _match_moments(operator, estimate, search, WORTHWHILE)
     return fit

@@ -17,6 +17,8 @@ STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
 """The last two are for a strong object, which a linear estimate makes too weak."""
 LEAST_PHASE_GAIN = 0.15
 """Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
+MOST_COUNTING = 1.5
+"""Times the counting misfit: what noise leaves in pixels with about one count."""
 LOG_AMPLITUDE = (-4, 2)
 """Beyond these, from opaque to a strong fringe, a linear estimate means nothing."""
 
@@ -28,6 +30,12 @@ class LineSearch:
         chosen = np.argsort(np.where(is_lit, rng.random(len(is_lit)), 1))[:count]
         self._operator, self._comm = operator.subset(chosen), operator.comm
         self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
+
+    def mendable_share(self, estimate: Estimate) -> float:
+        """Of its misfit. Counting noise leaves the rest."""
+        misfit = self._operator.sweep(of_frames(estimate, self._chosen)).best_misfit
+        noise = MOST_COUNTING * self._operator.data.statistics.counting_misfit
+        return self._comm.broadcast(max(1 - noise / (misfit or 1), 0))
 
     def correct(
         self, estimate: Estimate, logarithm: np.ndarray, is_linear: bool = False, least_gain: float = 0.0

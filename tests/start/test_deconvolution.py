@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import kinds
 import numpy as np
 import pytest
 from reference import GEOMETRIES, curved_probe, dense_s, operator_of
@@ -51,3 +52,9 @@ def test_it_saves_passes_of_the_same_engine(settings, passes_saved):
         for init, passes in (("spectral", 3), ("flat", 3 + passes_saved))
     )
     assert spectral < flat
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_thick_body_goes_first_even_where_noise_is_most_of_the_misfit(seed):
+    case = kinds.bead(np.random.default_rng(seed), photons=250)
+    assert case.error(reconstruct(case.scan, probe=case.truth.probe, passes=1, threads=1)) < 0.5
