@@ -28,6 +28,8 @@ COMMANDS = {
 }
 SWITCH_S = 1e-4
 """Between the run and the import of Matplotlib. Much less, and both would spend their time switching."""
+KEPT_BYTES = 2**24
+"""Once glibc has freed so large a block, it keeps smaller ones for reuse, and their pages fault only once."""
 EXPECTED_ERRORS = (InputError, OSError, MemoryError)
 NEW_TOPIC = {"is_new_topic": True}
 """The `extra` of a log record after which what was said before is worth saying again."""
@@ -63,6 +65,7 @@ def run_process() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
     _import_pyfftw_alone()
+    bytes(KEPT_BYTES)
     gc.set_threshold(20_000)  # compiling makes objects by the million
     with quick_switching(SWITCH_S), keeping_helpers():
         status = main()
