@@ -146,9 +146,14 @@ def return_to_position(
     probe: np.ndarray,
     strip: Strip,
     waves: np.ndarray,
+    below: np.ndarray,
     frame_sums: np.ndarray,
 ) -> None:
-    """The loss's slope and Gauss-Newton curvature: a move changes the wave by probe * grad(object)."""
+    """The loss's slope and Gauss-Newton curvature: a move changes the wave by probe * grad(object).
+
+    For the strips from last to first. `below` hands on the object's row under each, as it was before PIE
+    changed it: a slope against the frame's own step would push every frame the same way.
+    """
     first, last, width = strip
     left, obj, right = (
         columns(obj, corner[1] - 1, width),
@@ -156,19 +161,23 @@ def return_to_position(
         columns(obj, corner[1] + 1, width),
     )
     probe, waves = columns(probe, 0, width), columns(waves, 0, width)
+    below, kept_row = columns(below, 0, width), last if last < probe.shape[1] else -1
     slope_row = slope_col = curvature_row = curvature_col = mixed = zeros(obj)
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
                 y = corner[0] + row
                 a, chi = load(probe, (mode, row, col)), load(waves, (mode, row - first, col))
-                down = a * (load(obj, (y + 1, col)) - load(obj, (y - 1, col)))
+                under = load(below, (0, col)) if row + 1 == kept_row else load(obj, (y + 1, col))
+                down = a * (under - load(obj, (y - 1, col)))
                 across = a * (load(right, (y, col)) - load(left, (y, col)))
                 slope_row += dot(down, chi)
                 slope_col += dot(across, chi)
                 curvature_row += dot(down, down)
                 curvature_col += dot(across, across)
                 mixed += dot(down, across)
+    for col in range(0, width, LANES):
+        store(below, (0, col), load(obj, (corner[0] + first, col)))
     frame_sums[POSITION_SLOPE] += total(slope_row) / 2
     frame_sums[POSITION_SLOPE + 1] += total(slope_col) / 2
     frame_sums[POSITION_CURVATURE] += total(curvature_row) / 4

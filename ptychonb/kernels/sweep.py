@@ -113,6 +113,8 @@ class Scratch(NamedTuple):
     ramps: np.ndarray
     lines: np.ndarray
     """For `interpolate`."""
+    below: np.ndarray
+    """For `return_to_position`."""
     tilts: np.ndarray
     group_sum: np.ndarray
     """(2 modes, H, W): what a group returns to its shifted probe, and the part that has been added
@@ -281,7 +283,7 @@ def _visit(
             strip = _strip(top, height, width)
             finish(back, transposed, top, waves)
             if updates.positions:
-                return_to_position(obj, corner, incident, strip, waves, sums)
+                return_to_position(obj, corner, incident, strip, waves, scratch.below, sums)
             if variation is not None and not depth:
                 return_to_tilt(obj, corner, incident, strip, waves, variation.angles, sums)
                 return_to_first_mode(

@@ -86,6 +86,7 @@ class Propagator:
             incident=incident.reshape(slices, modes, *incident.shape[1:]),
             ramps=blank((2, max(shape)), dtype),
             lines=blank((strips.STRIP_ROWS, shape[1] + -shape[1] % LANES + 2 * LANES), dtype),
+            below=blank((1, shape[1]), dtype),
             tilts=blank((2, max(shape)), dtype),
             group_sum=blank((0, 0, 0), dtype),
             probe_sum=blank((0, 0, 0), dtype),

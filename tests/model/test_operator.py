@@ -290,6 +290,17 @@ def test_position_slopes_match_finite_differences(geometry):
         )
 
 
+@pytest.mark.parametrize("fractional", [False, True])
+@pytest.mark.parametrize("shape", [(24, 24), (21, 13)])
+def test_a_frames_own_step_does_not_change_its_position_slopes(shape, fractional):
+    scan, estimate = problem("far", shape, modes=2, count=1, fractional=fractional)
+    measured, stepping = (
+        operator_of(scan, 2).sweep(estimate, Sweep(object=update, position_slopes=True)).frame_sums
+        for update in (None, InPlace(Weight(-0.1)))
+    )
+    assert_close(stepping[:, POSITION_SLOPE:], measured[:, POSITION_SLOPE:])
+
+
 def test_illumination_is_the_diagonal_of_the_normal_matrix():
     scan, estimate = problem(modes=2, fractional=False)
     assert_close(
