@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,20 @@ import numpy as np
 
 from ..model.estimate import Estimate
 from ..model.residuals import Residuals, sample
+from ..parallel.threads import Threads
 from ..scan import Scan
+from ..scan.measurements import Measurements
+from ..scan.screening import screen
 from ..solvers.drift import distortion
+from ..start.flat import with_axes
+from ..start.middle import central_frames
 from ..start.trials import FAINT
 from ..units import format_length
 from .findings import Findings
 from .options import Options
 from .remedies import Patch, as_flag
 from .stages import Run
-from .verdict import UNEXPLAINED
+from .verdict import UNEXPLAINED, has_wrong_axes
 
 log = logging.getLogger(__name__)
 
@@ -52,14 +58,16 @@ MODES = (3, 5, 8)
 
 def choose_model(scan: Scan, given: Options) -> Findings:
     """Every rank of a run makes the same search. What the options give is not searched for."""
-    count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
-    apart_m = np.linalg.norm(scan.positions_m - np.median(scan.positions_m, axis=0), axis=1)
-    middle = scan.select(np.sort(np.argsort(apart_m)[:count]))
     options = replace(given, auto=False, output=None, resume=False, communicator=None, passes=None)
     options = replace(options, threads=options.threads or given.comm.cores())
+    middle = _middle(scan, options)
 
     best, chosen = _Trial.first(middle, options), dict[str, Any]()
-    if given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
+    if given.find_geometry is None and best.is_faint:
+        if (axes := _other_axes(scan, options)) is not None:
+            best, chosen = _Trial.first(with_axes(middle, axes), options), {"find_geometry": True}
+            best.axes = axes
+    elif given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
         log.info("trying --find-geometry")
         turned = _Trial.first(middle, replace(options, find_geometry=True))
         if turned.is_turned and best.patch.gain(best.residuals, turned.residuals) > 0:
@@ -72,7 +80,7 @@ def choose_model(scan: Scan, given: Options) -> Findings:
         chosen[name] = value
     if given.fit_gain is None and (even := _if_uneven(best)):
         best, chosen["fit_gain"] = even, True
-    may_move = best.options.refine_positions is None and best.residuals.signal_share > FAINT
+    may_move = best.options.refine_positions is None and not best.is_faint
     is_turned = "find_geometry" in chosen
     moved = _if_distorted(best, is_turned) if may_move else None
     if moved and not is_turned and (blurred := _if_blurred(best, moved)):
@@ -93,11 +101,12 @@ class _Trial:
 
     @classmethod
     def first(cls, scan: Scan, options: Options) -> "_Trial":
-        run = Run(scan, options, is_aside=True)
-        try:
+        with closing(Run(scan, options, is_aside=True)) as run:
             return cls(Patch(run.operator, run.state.estimate, len(scan)), options, run.state.axes)
-        finally:
-            run.close()
+
+    @property
+    def is_faint(self) -> bool:
+        return self.residuals.signal_share < FAINT
 
     @property
     def lacks_something(self) -> bool:
@@ -134,6 +143,27 @@ class _Trial:
     @property
     def is_turned(self) -> bool:
         return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
+
+
+def _middle(scan: Scan, options: Options) -> Scan:
+    """The frames for the trials. It takes a look at all to tell where the sample is."""
+    count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
+    if len(scan) <= count:
+        return scan
+    with closing(Measurements(scan, options.memory_bytes, threads=Threads(options.threads or 1))) as data:
+        if options.screens:
+            screen(data)
+        return scan.select(np.sort(central_frames(data)[:count]))
+
+
+def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:
+    """If they clearly fit better. From the whole scan, for a few faint frames would choose by their noise."""
+    with closing(Run(scan, options, is_aside=True)) as run:
+        if not has_wrong_axes(run.operator, run.state, options):
+            return None
+    log.info("trying --find-geometry")
+    with closing(Run(scan, replace(options, find_geometry=True), is_aside=True)) as run:
+        return run.state.axes
 
 
 def _is_explained(scan: Scan, options: Options, trial: _Trial) -> bool:

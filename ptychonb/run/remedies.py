@@ -14,8 +14,9 @@ from ..solvers.loop import refine
 from ..solvers.problem import Problem
 from ..solvers.state import Schedule, State
 from ..start.deconvolution import deconvolved_start
+from ..start.middle import central_frames
 from ..start.probe_guess import with_modes
-from ..start.trials import TRIAL_STEP, central_frames
+from ..start.trials import TRIAL_STEP
 from .options import Options
 from .solver import add_unknowns, solver_for
 
@@ -55,7 +56,7 @@ class Patch:
     """The frames in the middle of a scan, with scattered readings hidden, and the object under them."""
 
     def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
-        central = central_frames(whole)[: min(frames, whole.data.most_in_subset)]
+        central = central_frames(whole.data)[: min(frames, whole.data.most_in_subset)]
         self._all, few = restricted(whole, estimate, np.sort(central))
         first = np.maximum(few.positions_px.min(axis=0).astype(int) - MARGIN_PX, 0)
         last = few.positions_px.max(axis=0).astype(int) + estimate.probe.shape[1:] + MARGIN_PX

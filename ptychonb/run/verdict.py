@@ -191,7 +191,7 @@ def _about_data(
         yield noise_grade, f"Noise leaves {noise:.0%} of its contrast uncertain: only more dose helps."
     elif is_blank:
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
-    if (noise_grade or is_blank) and not options.passes and _has_wrong_axes(operator, state, options):
+    if (noise_grade or is_blank) and not options.passes and has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
 
 
@@ -219,7 +219,7 @@ def _cause(operator: Operator, state: State, options: Options, unexplained: floa
     """Of a misfit, by trials."""
     if options.passes or options.is_as_published:
         return "It may not have converged: a default run, without --passes, names the cause."
-    if unexplained > GROSS and _has_wrong_axes(operator, state, options):
+    if unexplained > GROSS and has_wrong_axes(operator, state, options):
         return WRONG_AXES
     if options.pure_phase and not options.is_thick and not has_electrons(operator.scan):
         return "Most likely the sample absorbs: leave out --pure-phase."
@@ -230,7 +230,7 @@ def _cause(operator: Operator, state: State, options: Options, unexplained: floa
     return _best_remedy(operator, state, options, unexplained)
 
 
-def _has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
+def has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
     if options.find_geometry or operator.pupil is not None or not np.array_equal(state.axes, AS_GIVEN):
         return False
     guesses = probe_guesses(operator, Beam(), beam_pattern(operator, 0))

@@ -17,6 +17,7 @@ _STEP_DEG = 15  # the agreement's peak is about twice as wide
 _FINE_STEPS_DEG = (3.0, 0.8, 0.2)  # seven of each cover a step of the last
 _CLEAR = 0.8  # a rival that scores less than this share of the best is beaten
 _SQUARE = 0.995  # most stages are square to the detector, so that angle wins with this share
+_SQUARE_IF_FAINT = 0.95  # noise alone gives the best angle a few percent
 _REVERSED = 0.7  # reversed axes must fit better by this factor
 _HARMLESS_MISFIT = 1e-3  # and by this much, or both fit
 _LONGEST_ELECTRON_M = 12e-12  # from 10 kV up; photons would need 100 keV
@@ -61,7 +62,7 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     # More frames, because a stage's local errors look like a turn of a degree or two.
     wider = max(agreement, trials.with_frames(4 * trials.most_frames).agreement, key=len)
     probe = probes[int(best_probe)]
-    angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg)
+    angle_deg = _fine_angle_deg(wider, probe, mirrored, coarse_deg, trials.is_faint)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and (mirrored or angle_deg != 0)
     if by_phase and wider.phase_skew(probe, axes_matrix(mirrored, angle_deg)) < 0:
@@ -105,7 +106,9 @@ def _coarse_scores(trials: Trials, probes: Sequence[np.ndarray], reach_deg: int)
     return _Scores(candidates, *trials.scored(lambda agreement: agreement.of_axes(probes, matrices)))
 
 
-def _fine_angle_deg(agreement: Agreement, probe: np.ndarray, mirrored: bool, coarse_deg: float) -> float:
+def _fine_angle_deg(
+    agreement: Agreement, probe: np.ndarray, mirrored: bool, coarse_deg: float, is_faint: bool
+) -> float:
     def score(angle_deg: float) -> float:
         return agreement(probe, axes_matrix(mirrored, angle_deg), whole_pixels=False)
 
@@ -114,7 +117,8 @@ def _fine_angle_deg(agreement: Agreement, probe: np.ndarray, mirrored: bool, coa
         angles_deg = [angle_deg + step_deg * k for k in range(-3, 4)]
         angle_deg = angles_deg[np.argmax(agreement.map(score, angles_deg))]
     square_deg = 90 * round(angle_deg / 90)
-    return square_deg if score(square_deg) > _SQUARE * score(angle_deg) else round(angle_deg, 1)
+    share = _SQUARE_IF_FAINT if is_faint else _SQUARE
+    return square_deg if score(square_deg) > share * score(angle_deg) else round(angle_deg, 1)
 
 
 def check_for_reversal(trials: Trials, probe: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ from ..solvers.unknowns.frame_scale import scale_frames
 from .agreement import Agreement
 from .flat import AS_GIVEN, Bias, beam_pattern, flat_estimate, with_axes
 from .line_search import LineSearch
+from .middle import central_frames
 
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
@@ -48,12 +49,6 @@ MOST_THINNING, THINNING_SIGNAL = 3, 0.2
 CLEAR, FAINT_FRAMES = 12, (256, 1024)
 """Median deviations by which a score must stand out (noise reaches five), and the frames taken until then."""
 ENDLESS = 10**6
-
-
-def central_frames(operator: Operator) -> np.ndarray:
-    """The frames with light, from the middle of the scan outwards."""
-    positions_m, lit = operator.scan.positions_m, np.flatnonzero(operator.data.statistics.frame_totals)
-    return lit[np.argsort(np.linalg.norm(positions_m[lit] - np.median(positions_m, axis=0), axis=1))]
 
 
 class Trial:
@@ -107,8 +102,12 @@ class Trials:
     """One in so many frames is taken, from an area so many times as large."""
 
     @cached_property
+    def _central(self) -> np.ndarray:
+        return central_frames(self.whole.data)
+
+    @cached_property
     def _operator(self) -> Operator:
-        chosen = central_frames(self.whole)[: self.thinning * self.most_frames]
+        chosen = self._central[: self.thinning * self.most_frames]
         if self.thinning > 1:
             shares = even_shares(self.whole.scan.positions_m[chosen], self.thinning, np.random.default_rng(0))
             chosen = chosen[np.sort(shares[0])]
@@ -150,7 +149,7 @@ class Trials:
         yield (last := self.agreement)
         pattern, at_once = beam_pattern(self.whole, self.bias), self.whole.data.most_in_subset
         for count in FAINT_FRAMES:
-            chosen = central_frames(self.whole)[: min(count, SUBSET_PIXELS // pattern[last.beam].size)]
+            chosen = self._central[: min(count, SUBSET_PIXELS // pattern[last.beam].size)]
             if len(chosen) > len(last):
                 parts = (self._subset(chosen[k:]) for k in range(0, len(chosen), at_once))
                 yield (last := Agreement(next(parts), pattern, parts))
@@ -176,7 +175,7 @@ class Trials:
 
     def spread_out(self) -> Self:
         """As many frames from a larger area: on a small one, the object can make up for a wrong probe."""
-        by_count = len(central_frames(self.whole)) / self.most_frames
+        by_count = len(self._central) / self.most_frames
         thinning = int(min(MOST_THINNING, by_count, self.signal_share / THINNING_SIGNAL))
         return replace(self, thinning=thinning) if thinning > 1 else self
 

@@ -71,3 +71,10 @@ def test_noise_alone_does_not_speak_against_the_given_axes(seed):
     case = faint(seed, lambda rng, shape: np.ones(shape, complex))
     trials = Trials(operator_of(case.scan, 1), ENGINES["gd"])
     assert not fit_other_axes_better(trials, [np.squeeze(case.truth.probe)], has_twin=True)
+
+
+@pytest.mark.parametrize(("angle_deg", "flags"), [(0, []), (50, ["--find-geometry"])])
+def test_auto_turns_the_axes_only_if_they_are_wrong(angle_deg, flags):
+    scan = faint(1, photons=1500).scan
+    turned = replace(scan, positions_m=scan.positions_m @ axes_matrix(False, angle_deg))
+    assert reconstruct(turned, auto=True, passes=1).verdict["flags"] == flags
