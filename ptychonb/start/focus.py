@@ -48,6 +48,22 @@ class FocusSearch:
         suit the scan's step. A thick body acts as a lens, and can hide all of the score's peak.
         """
         (near, *_), *others = self._peaks
+        usual = float(round(USUAL_RADIUS * step_m / self._series.rms_angle_rad / self._step_m))
+        rivals = (
+            *others[:1],
+            self._crossed(),
+            *((z, 0.0, 0.0) for z in (-near, usual, -usual)),
+        )
+        return (focus for focus in dict.fromkeys(rivals) if focus != self.best)
+
+    def best_of_all(self) -> Focus:
+        """Also of beams whose line foci lie far apart."""
+        foci = [self.best, self._crossed()]
+        return foci[int(np.argmax(self._scores(foci)))]
+
+    def _crossed(self) -> Focus:
+        """The best beam with two line foci, of which one is at the score's peak."""
+        near = self._peaks[0][0]
         turns = ((1, 0), (-1, 0), (0, 1), (0, -1))
         crossed = [
             ((near + z) / 2, (near - z) / 2 * a, (near - z) / 2 * b)
@@ -55,13 +71,7 @@ class FocusSearch:
             for a, b in turns
         ]
         apart = [focus for focus in crossed if np.hypot(*focus[1:]) > CLIMBING_STEPS[0]]
-        usual = float(round(USUAL_RADIUS * step_m / self._series.rms_angle_rad / self._step_m))
-        rivals = (
-            *others[:1],
-            self._climb_from_best(apart),
-            *((z, 0.0, 0.0) for z in (-near, usual, -usual)),
-        )
-        return (focus for focus in dict.fromkeys(rivals) if focus != self.best)
+        return self._climb_from_best(apart)
 
     def _lengths_m(self, focus: Focus) -> np.ndarray:
         return np.multiply(focus, self._step_m)

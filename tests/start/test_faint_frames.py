@@ -12,7 +12,8 @@ from ptychonb import reconstruct
 from ptychonb.simulation.patterns import raster
 from ptychonb.solvers.engines import ENGINES
 from ptychonb.start.agreement import Agreement
-from ptychonb.start.orientation import axes_matrix, fit_other_axes_better
+from ptychonb.start.axes import axes_matrix
+from ptychonb.start.orientation import fit_other_axes_better
 from ptychonb.start.trials import Trials
 
 

@@ -1,13 +1,15 @@
 from dataclasses import replace
 
+import kinds
 import numpy as np
 import pytest
 from reference import assert_close, letter_scan, operator_of
 
 from ptychonb import load, reconstruct
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.simulation.patterns import fermat
 from ptychonb.start.agreement import Agreement
-from ptychonb.start.orientation import axes_matrix
+from ptychonb.start.axes import axes_matrix
 
 TURN = np.radians(20)
 DISTORTIONS = {
@@ -72,3 +74,13 @@ def test_what_the_search_reports_can_be_given_as_flags(tmp_path):
     write_cxi(tmp_path / "scan.cxi", scan)
     turned = load(tmp_path / "scan.cxi", scan_axes="y,-x", scan_rotation="33deg")
     assert turned.positions_m == pytest.approx(scan.positions_m @ axes_matrix(True, 33).T, rel=1e-9)
+
+
+@pytest.mark.parametrize(("mirrored", "angle_deg", "widths_px"), [(True, 0, (20, -6)), (False, 25, (6, -20))])
+def test_a_beam_with_two_line_foci_is_not_taken_for_a_round_one_on_a_mirrored_scan(
+    mirrored, angle_deg, widths_px
+):
+    case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48), 0.18, widths_px), 3 * fermat(260))
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes_matrix(mirrored, angle_deg))
+    result = reconstruct(turned, find_geometry=True, passes=1, threads=1)
+    assert (result.positions_px - case.truth.positions_px).std(axis=0).max() < 0.3
