@@ -40,7 +40,7 @@ def test_shares_give_as_good_an_image_in_half_the_passes(monkeypatch):
     whole = reconstruct(dense.scan, threads=1)
     as_good = next(each for each in shared if dense.error(each) < dense.error(whole))
     assert len(as_good.misfit) < len(whole.misfit)
-    halfway = shared[len(whole.misfit) // 2 - 1]
+    halfway = shared[: len(whole.misfit) // 2][-1]
     assert halfway.progress["schedule"]["shares"] >= 4
     assert max(dense.error(halfway), dense.error(shared[-1])) < 1.1 * dense.error(whole)
 
@@ -70,7 +70,7 @@ def test_momentum_between_them_keeps_the_unknowns_in_bounds(dense, monkeypatch):
 def test_a_smooth_amplitude_does_not_swing_if_a_thin_ring_misjudges_it(dense, monkeypatch):
     def misjudged(*given):
         noise, *rest = measure_noise(*given)
-        noise.transfer[0][0][0] = 0.25  # as its few frequencies can give by chance
+        noise.transfer[0] = [[0.25, 0], [0, noise.transfer[0][1][1]]]  # as few frequencies give by chance
         return noise, *rest
 
     measure_noise = regularising.measure_noise
