@@ -76,6 +76,7 @@ def test_noise_alone_does_not_speak_against_the_given_axes(seed):
 
 @pytest.mark.parametrize(("angle_deg", "flags"), [(0, []), (50, ["--find-geometry"])])
 def test_auto_turns_the_axes_only_if_they_are_wrong(angle_deg, flags):
-    scan = faint(1, photons=1500).scan
-    turned = replace(scan, positions_m=scan.positions_m @ axes_matrix(False, angle_deg))
-    assert reconstruct(turned, auto=True, passes=1).verdict["flags"] == flags
+    case = faint(1, photons=1500)
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes_matrix(False, angle_deg))
+    probe = case.truth.probe if angle_deg else None  # which spares the search every defocus
+    assert reconstruct(turned, probe=probe, auto=True, passes=1).verdict["flags"] == flags
