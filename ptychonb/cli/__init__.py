@@ -65,7 +65,7 @@ def run_process() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     gc.freeze()
     _import_pyfftw_alone()
-    bytes(KEPT_BYTES)
+    bytes(KEPT_BYTES)  # allocated and freed, for the allocator to learn from
     gc.set_threshold(20_000)  # compiling makes objects by the million
     with quick_switching(SWITCH_S), keeping_helpers():
         status = main()

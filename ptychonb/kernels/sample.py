@@ -146,6 +146,7 @@ def return_to_position(
     probe: np.ndarray,
     strip: Strip,
     waves: np.ndarray,
+    height: int,
     below: np.ndarray,
     frame_sums: np.ndarray,
 ) -> None:
@@ -161,7 +162,7 @@ def return_to_position(
         columns(obj, corner[1] + 1, width),
     )
     probe, waves = columns(probe, 0, width), columns(waves, 0, width)
-    below, kept_row = columns(below, 0, width), last if last < probe.shape[1] else -1
+    below, kept_row = columns(below, 0, width), last if last < height else -1
     slope_row = slope_col = curvature_row = curvature_col = mixed = zeros(obj)
     for mode in range(len(waves)):
         for row in range(first, last):

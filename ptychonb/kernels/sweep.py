@@ -283,7 +283,7 @@ def _visit(
             strip = _strip(top, height, width)
             finish(back, transposed, top, waves)
             if updates.positions:
-                return_to_position(obj, corner, incident, strip, waves, scratch.below, sums)
+                return_to_position(obj, corner, incident, strip, waves, height, scratch.below, sums)
             if variation is not None and not depth:
                 return_to_tilt(obj, corner, incident, strip, waves, variation.angles, sums)
                 return_to_first_mode(

@@ -70,7 +70,7 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     elif given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
         log.info("trying --find-geometry")
         turned = _Trial.first(middle, replace(options, find_geometry=True))
-        if turned.is_turned and best.patch.gain(best.residuals, turned.residuals) > 0:
+        if _is_turn(turned.axes) and best.patch.gain(best.residuals, turned.residuals) > 0:
             best, chosen = turned, {"find_geometry": True}
     if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
         return Findings(sentences=[NOTHING])
@@ -140,9 +140,9 @@ class _Trial:
         (a, b), (c, d) = self._matrix
         return float(np.hypot(a - d, b + c) / 2)
 
-    @property
-    def is_turned(self) -> bool:
-        return bool(np.abs(self.axes - np.eye(2)).max() > TURNED)
+
+def _is_turn(axes: np.ndarray) -> bool:
+    return bool(np.abs(axes - np.eye(2)).max() > TURNED)
 
 
 def _middle(scan: Scan, options: Options) -> Scan:
@@ -163,7 +163,7 @@ def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:
             return None
     log.info("trying --find-geometry")
     with closing(Run(scan, replace(options, find_geometry=True), is_aside=True)) as run:
-        return run.state.axes
+        return run.state.axes if _is_turn(run.state.axes) else None
 
 
 def _is_explained(scan: Scan, options: Options, trial: _Trial) -> bool:

@@ -53,7 +53,7 @@ REMEDIES = (
 
 
 class Patch:
-    """The frames in the middle of a scan, with scattered readings hidden, and the object under them."""
+    """A few `central_frames`, with scattered readings hidden, and the object under them."""
 
     def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
         central = central_frames(whole.data)[: min(frames, whole.data.most_in_subset)]

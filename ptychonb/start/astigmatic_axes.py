@@ -6,7 +6,6 @@ a round beam on a turned or mirrored scan scores nearly as well. Only a reconstr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -18,9 +17,9 @@ from .trials import Trial, Trials
 PASSES, EXPLAINED = 10, 0.01
 """Of a trial. If the first leaves no more of the signal unexplained, it stands."""
 STEPS_DEG, MOST_STEPS = (8, 4, 2, 1), 3
-"""By which the winner is turned, each so often."""
+"""The winner is turned by each of these angles while that gains, up to so many times."""
 GAIN = 0.98
-"""Of the misfit. A turn must bring it below that, or noise would lead it."""
+"""Other axes must leave less than this share of the misfit, or noise would choose them."""
 
 
 @dataclass(frozen=True)
@@ -48,21 +47,24 @@ def tried_axes(
     first = trial(*proposals[0])
     if trials.whole.comm.broadcast(first.residuals().unexplained < EXPLAINED):
         return proposals[0][0], 1.0
-    fits, best_of = (
-        [_Fit(first.misfit, *proposals[0]), fit(*proposals[1])],
-        partial(min, key=lambda f: f.misfit),
-    )
+    fits = [_Fit(first.misfit, *proposals[0]), fit(*proposals[1])]
     for axes, _ in proposals:
         search = FocusSearch(series, trials, axes.matrix)
         probe = search.probe_at(search.best_of_all())
         fits.append(fit(at_peak(wider.agreement, probe, axes), probe))
-    best = best_of(fits)
-    rival = best_of(each for each in fits if each.axes.mirrored != best.axes.mirrored)
+    best = proposed = _challenged(*fits)
     for step_deg in STEPS_DEG:
         for _ in range(MOST_STEPS):
-            turned = best_of(fit(best.axes.turned(way * step_deg), best.probe) for way in (-1, 1))
-            if not turned.misfit < GAIN * best.misfit:
+            held = best
+            best = _challenged(held, *(fit(held.axes.turned(way * step_deg), held.probe) for way in (-1, 1)))
+            if best is held:
                 break
-            best = turned
-    is_square = GAIN * fit(best.axes.square, best.probe).misfit < best.misfit
-    return best.axes.square if is_square else best.axes, best.misfit / (rival.misfit or 1)
+    if best is not proposed:  # the score has had its say on a square angle, but these steps have not
+        best = _challenged(fit(best.axes.square, best.probe), best)
+    rival = min(each.misfit for each in fits if each.axes.mirrored != best.axes.mirrored)
+    return best.axes, best.misfit / (rival or 1)
+
+
+def _challenged(holder: _Fit, *others: _Fit) -> _Fit:
+    best = min(others, key=lambda each: each.misfit)
+    return best if best.misfit < GAIN * holder.misfit else holder

@@ -35,7 +35,7 @@ def axes_matrix(mirrored: bool, angle_deg: float) -> np.ndarray:
 
 
 def at_peak(agreement: Agreement, probe: np.ndarray, axes: Axes, is_faint: bool = False) -> Axes:
-    """Within some ten degrees."""
+    """The best axes within about ten degrees of these."""
 
     def score(axes: Axes) -> float:
         return agreement(probe, axes.matrix, whole_pixels=False)

@@ -12,8 +12,8 @@ MIDDLE_FRAMES, ALIKE = 128, 0.2
 """So many tell the correlation of neighbours to a third of this, below which they show no sample."""
 CELL_FRAMES, MOST_CELLS = 64, 256
 """A cell's variance of the deflections is then known to an eighth."""
-BUSY = 3
-"""Times that of the middle."""
+BUSY, CHOSEN = 3, 0.75
+"""A cell is busy with so many times the middle's. This quantile is chosen: the top may hold a flaw."""
 FAR_BUSIER, BUSY_SHARE = 40, 0.15
 """If this share of the cells has so much more, only the beam's tails reach the sample from the middle."""
 
@@ -32,7 +32,7 @@ def central_frames(data: Measurements) -> np.ndarray:
     busy = [cells[k] for k in np.argsort(variances) if variances[k] > BUSY * usual]
     is_far_off = np.quantile(variances, 1 - BUSY_SHARE) > FAR_BUSIER * usual
     if busy and (is_far_off or _is_noise(positions_m[middle], swings[middle])):
-        place_m = positions_m[busy[3 * len(busy) // 4]].mean(axis=0)  # the busiest of all may hold a flaw
+        place_m = positions_m[busy[int(CHOSEN * len(busy))]].mean(axis=0)
         order = _nearest_first(positions_m, place_m)
     return lit[order]
 

@@ -86,13 +86,14 @@ def _by_score(series: FocalSeries, diameter_m: float | None, trials: Trials, axe
 
 
 def _by_trials(series: FocalSeries, diameter_m: float | None, trials: Trials, axes: np.ndarray) -> _Candidate:
-    scan = trials.whole.scan
+    scan, comm = trials.whole.scan, trials.whole.comm
     pinhole = _best_pinhole(series, scan, trials.agreement, axes, diameter_m) if diameter_m else None
     wider = trials.with_frames(min(TRIAL_PIXELS // series.pattern.size, 2 * trials.most_frames))
     is_noisy, enough = trials.signal_share < NOISY, PINHOLE_FOUND if pinhole else FOUND
     if pinhole:
         trial = wider.searching(pinhole.probe, axes, held_passes=ROUND_PASSES)
-        if (pinhole := _tried(pinhole, trial, enough, is_noisy)).is_found:
+        pinhole = _tried(pinhole, trial, enough, is_noisy)
+        if comm.broadcast(pinhole.is_found):  # trials on threads differ, and ranks go on together
             return pinhole
     search = FocusSearch(series, trials, axes)
     lens = _lens(search, search.best)
@@ -101,7 +102,8 @@ def _by_trials(series: FocalSeries, diameter_m: float | None, trials: Trials, ax
     # A body that deflects the beam can hide the score's peak, and it swells the signal, of which even a wrong
     # probe then leaves little unexplained.
     is_misled = not best.is_found and is_deflected(trials.whole.data.statistics)
-    return _raced(best, search, wider.spread_out(), axes) if best.is_doubted or is_misled else best
+    is_raced = comm.broadcast(best.is_doubted or is_misled)
+    return _raced(best, search, wider.spread_out(), axes) if is_raced else best
 
 
 def _lens(search: FocusSearch, focus: Focus) -> _Candidate:

@@ -88,7 +88,7 @@ class Trial:
 
 @dataclass
 class Trials:
-    """Holds the frames nearest the middle of the scan. `axes` is a 2 x 2 matrix on the positions."""
+    """Holds a few `central_frames`. `axes` is a 2 x 2 matrix on the positions."""
 
     whole: Operator
     engine: Engine

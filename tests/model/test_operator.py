@@ -301,6 +301,16 @@ def test_a_frames_own_step_does_not_change_its_position_slopes(shape, fractional
     assert_close(stepping[:, POSITION_SLOPE:], measured[:, POSITION_SLOPE:])
 
 
+@pytest.mark.parametrize("shape", [(24, 24), (21, 13)])
+def test_position_slopes_do_not_depend_on_the_frames_before(shape):
+    scan, estimate = problem("near", shape, count=4)
+    forth, back = (
+        operator_of(scan).sweep(estimate, Sweep(order=order, position_slopes=True)).frame_sums
+        for order in (np.arange(4), np.arange(4)[::-1])
+    )
+    assert_close(forth[:, POSITION_SLOPE:], back[:, POSITION_SLOPE:])
+
+
 def test_illumination_is_the_diagonal_of_the_normal_matrix():
     scan, estimate = problem(modes=2, fractional=False)
     assert_close(
