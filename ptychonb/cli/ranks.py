@@ -52,6 +52,7 @@ def on_all_ranks(command: Callable[[Any], int]) -> int:
                 sys.stderr.flush()
                 time.sleep(1)  # an abort drops what the launcher has not passed on yet
                 world.Abort(status)
+                os._exit(status)  # an abort can return before the launcher has ended this rank
             time.sleep(0.01)
         if world.rank == 0:
             raise
