@@ -18,7 +18,10 @@ class Axes(NamedTuple):
 
     @property
     def matrix(self) -> np.ndarray:
-        return axes_matrix(*self)
+        """What `--scan-axes y,-x` (if mirrored) and then `--scan-rotation` do to a position."""
+        angle_rad = np.radians(self.angle_deg)
+        cos, sin = np.round([np.cos(angle_rad), np.sin(angle_rad)], 15)
+        return np.array([[cos, sin], [-sin, cos]]) * (1, -1 if self.mirrored else 1)
 
     @property
     def square(self) -> Self:
@@ -26,12 +29,6 @@ class Axes(NamedTuple):
 
     def turned(self, by_deg: float) -> Self:
         return self._replace(angle_deg=round(self.angle_deg + by_deg, 1))
-
-
-def axes_matrix(mirrored: bool, angle_deg: float) -> np.ndarray:
-    """What `--scan-axes y,-x` (if mirrored) and then `--scan-rotation` do to a position."""
-    cos, sin = np.round([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))], 15)
-    return np.array([[cos, sin], [-sin, cos]]) * (1, -1 if mirrored else 1)
 
 
 def at_peak(agreement: Agreement, probe: np.ndarray, axes: Axes, is_faint: bool = False) -> Axes:

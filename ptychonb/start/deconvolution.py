@@ -48,6 +48,9 @@ BLIND = 1e-6
 def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
     """Give the flat estimate its object, and return the fit of the pass."""
     search = LineSearch(operator, rng)
+    # A beam's own turns would be taken for deflections.
+    if operator.scan.geometry.propagation != "far" or estimate.probe_weights.size:
+        return _deconvolved_iteration(operator, estimate, beta, search, rng)
     _match_moments(operator, estimate, search, max(THICK * search.mendable_share(estimate), WORTHWHILE))
     fit = _deconvolved_iteration(operator, estimate, beta, search, rng)
     _match_moments(operator, estimate, search, WORTHWHILE)
@@ -80,8 +83,7 @@ def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
 def _match_moments(operator: Operator, estimate: Estimate, search: LineSearch, least_gain: float) -> None:
     """Twice if that gains much, for the moments are not quite linear in the absorption."""
     statistics = operator.data.statistics
-    is_steady = not estimate.probe_weights.size  # or the beam's own turns would be taken for deflections
-    for _ in range(2 if operator.scan.geometry.propagation == "far" and is_steady else 0):
+    for _ in range(2):
         if len(operator.scan) > LONG_SCAN:
             operator.data.cache.empty()
         if search.correct(estimate, smooth_correction(statistics, estimate), least_gain=least_gain) < THICK:

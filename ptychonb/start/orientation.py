@@ -55,16 +55,15 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
     wider = trials.with_frames(4 * trials.most_frames)
     agreement = max(agreement, wider.agreement, key=len)
 
-    def proposal(is_allowed: Sequence[bool] | bool) -> tuple[Axes, np.ndarray]:
-        allowed = np.where(np.reshape(is_allowed, (-1, 1)), scores, -np.inf)
+    def proposal(*mirrored: bool) -> tuple[Axes, np.ndarray]:
+        allowed = np.where([[each.mirrored in mirrored] for each in candidates], scores, -np.inf)
         row, col = np.unravel_index(allowed.argmax(), scores.shape)
         return at_peak(agreement, probe := probes[int(col)], candidates[row], trials.is_faint), probe
 
-    axes, probe = proposal(True)
+    axes, probe = proposal(False, True)
     share = _rivals_share(found, axes, reach_deg)
     if isinstance(probes, FocalSeries) and not (trials.is_faint or has_electrons(trials.whole.scan)):
-        other = proposal([each.mirrored != axes.mirrored for each in candidates])
-        tried, by_trial = tried_axes(trials, wider, probes, [(axes, probe), other])
+        tried, by_trial = tried_axes(trials, wider, probes, [(axes, probe), proposal(not axes.mirrored)])
         axes, share = tried, min(share, by_trial) if tried.mirrored == axes.mirrored else by_trial
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and axes != _GIVEN
@@ -96,7 +95,7 @@ def _report(axes: Axes, share: float, is_win: bool) -> None:
     log.log(
         logging.INFO if is_win else logging.WARNING,
         "the scan fits best %s and turned by %g degrees (--scan-axes=%s --scan-rotation=%gdeg on what was "
-        "read); the best rival scores %.0f %% as well%s",
+        "read); the best rival does %.0f %% as well%s",
         "with x reversed" if mirrored else "unmirrored",
         angle_deg,
         "y,-x" if mirrored else "y,x",

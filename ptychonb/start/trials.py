@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import islice
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.fft import fft2, fftfreq, ifft2
@@ -86,6 +86,14 @@ class Trial:
         return Residuals.of(*sample(self._problem.operator, self._state.estimate, SIGNAL_PIXELS))
 
 
+class Scored(NamedTuple):
+    agreement: Agreement
+    """The one that gave the scores."""
+    scores: np.ndarray
+    is_clear: bool
+    """Whether the best stands out from the noise."""
+
+
 @dataclass
 class Trials:
     """Holds a few `central_frames`. `axes` is a 2 x 2 matrix on the positions."""
@@ -100,10 +108,16 @@ class Trials:
     """Whether the object does. A searching trial then holds its probe at first."""
     thinning: int = 1
     """One in so many frames is taken, from an area so many times as large."""
+    _of_faint: dict[int, Agreement] = field(default_factory=dict, init=False)
+    """By their number of frames. The axes and the focus are scored by the same."""
 
     @cached_property
     def _central(self) -> np.ndarray:
         return central_frames(self.whole.data)
+
+    def _with(self, **changes: Any) -> Self:
+        (changed := replace(self, **changes))._central = self._central
+        return changed
 
     @cached_property
     def _operator(self) -> Operator:
@@ -132,18 +146,15 @@ class Trials:
     def agreement(self) -> Agreement:
         return Agreement(self._operator, beam_pattern(self.whole, self.bias))
 
-    def scored(self, scores_by: Callable[[Agreement], ArrayLike]) -> tuple[Agreement, np.ndarray, bool]:
-        """The scores of many guesses, and whether the best is clear of the noise.
-
-        Faint frames are scored again, ever more of them, until it is. The last agreement is given too.
-        """
+    def scored(self, scores_by: Callable[[Agreement], ArrayLike]) -> Scored:
+        """Many guesses. Faint frames are scored again, ever more of them, until the best is clear."""
         for agreement in self._agreements():
             scores = np.array(scores_by(agreement))
             excess = scores - np.median(scores)
             stands_out = excess.max() > CLEAR * np.median(np.abs(excess))
             if is_clear := self.whole.comm.broadcast(bool(stands_out or not self.is_faint)):
                 break
-        return agreement, scores, is_clear
+        return Scored(agreement, scores, is_clear)
 
     def _agreements(self) -> Iterator[Agreement]:
         yield (last := self.agreement)
@@ -151,8 +162,10 @@ class Trials:
         for count in FAINT_FRAMES:
             chosen = self._central[: min(count, SUBSET_PIXELS // pattern[last.beam].size)]
             if len(chosen) > len(last):
-                parts = (self._subset(chosen[k:]) for k in range(0, len(chosen), at_once))
-                yield (last := Agreement(next(parts), pattern, parts))
+                if count not in self._of_faint:
+                    parts = (self._subset(chosen[k:]) for k in range(0, len(chosen), at_once))
+                    self._of_faint[count] = Agreement(next(parts), pattern, parts)
+                yield (last := self._of_faint[count])
 
     @cached_property
     def signal_share(self) -> float:
@@ -171,13 +184,13 @@ class Trials:
 
     def with_frames(self, count: int) -> Self:
         """At least so many."""
-        return self if count <= self.most_frames else replace(self, most_frames=count)
+        return self if count <= self.most_frames else self._with(most_frames=count)
 
     def spread_out(self) -> Self:
         """As many frames from a larger area: on a small one, the object can make up for a wrong probe."""
         by_count = len(self._central) / self.most_frames
         thinning = int(min(MOST_THINNING, by_count, self.signal_share / THINNING_SIGNAL))
-        return replace(self, thinning=thinning) if thinning > 1 else self
+        return self._with(thinning=thinning) if thinning > 1 else self
 
     def short(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> Trial:
         """A short reconstruction: slower than `agreement`, but it forgives a rough probe."""

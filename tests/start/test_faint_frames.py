@@ -12,7 +12,7 @@ from ptychonb import reconstruct
 from ptychonb.simulation.patterns import raster
 from ptychonb.solvers.engines import ENGINES
 from ptychonb.start.agreement import Agreement
-from ptychonb.start.axes import axes_matrix
+from ptychonb.start.axes import Axes
 from ptychonb.start.orientation import fit_other_axes_better
 from ptychonb.start.trials import Trials
 
@@ -62,7 +62,7 @@ def test_a_thick_body_is_not_taken_for_a_beam_that_fills_the_window(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_turned_axes_are_found(seed):
     case = faint(seed)
-    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes_matrix(True, 50))
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(True, 50).matrix)
     result = reconstruct(turned, probe=case.truth.probe, find_geometry=True, passes=1)
     assert (result.positions_px - case.truth.positions_px).std(axis=0).max() < 2  # the scan spreads by 18
 
@@ -77,6 +77,6 @@ def test_noise_alone_does_not_speak_against_the_given_axes(seed):
 @pytest.mark.parametrize(("angle_deg", "flags"), [(0, []), (50, ["--find-geometry"])])
 def test_auto_turns_the_axes_only_if_they_are_wrong(angle_deg, flags):
     case = faint(1, photons=1500)
-    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes_matrix(False, angle_deg))
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(False, angle_deg).matrix)
     probe = case.truth.probe if angle_deg else None  # which spares the search every defocus
     assert reconstruct(turned, probe=probe, auto=True, passes=1).verdict["flags"] == flags

@@ -9,7 +9,7 @@ from ptychonb import load, reconstruct
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.simulation.patterns import fermat
 from ptychonb.start.agreement import Agreement
-from ptychonb.start.axes import axes_matrix
+from ptychonb.start.axes import Axes
 
 TURN = np.radians(20)
 DISTORTIONS = {
@@ -36,7 +36,7 @@ def test_one_sweep_scores_many_axes_as_a_sweep_for_each_does(propagation):
     scan, _, probe, _ = letter_scan(propagation)
     operator = operator_of(scan, 1)
     agreement, probe = Agreement(operator, operator.data.statistics.mean_frame), np.squeeze(probe)
-    candidates = [axes_matrix(mirrored, angle) for mirrored in (False, True) for angle in (0, 35, 90)]
+    candidates = [Axes(mirrored, angle).matrix for mirrored in (False, True) for angle in (0, 35, 90)]
     expected = [agreement(probe, axes) for axes in candidates]
     assert_close(agreement.of_axes([probe], candidates)[:, 0], np.array(expected))
     assert np.argmax(expected) == 0
@@ -73,7 +73,7 @@ def test_what_the_search_reports_can_be_given_as_flags(tmp_path):
     scan = letter_scan()[0]
     write_cxi(tmp_path / "scan.cxi", scan)
     turned = load(tmp_path / "scan.cxi", scan_axes="y,-x", scan_rotation="33deg")
-    assert turned.positions_m == pytest.approx(scan.positions_m @ axes_matrix(True, 33).T, rel=1e-9)
+    assert turned.positions_m == pytest.approx(scan.positions_m @ Axes(True, 33).matrix.T, rel=1e-9)
 
 
 @pytest.mark.parametrize(("mirrored", "angle_deg", "widths_px"), [(True, 0, (20, -6)), (False, 25, (6, -20))])
@@ -81,6 +81,6 @@ def test_a_beam_with_two_line_foci_is_not_taken_for_a_round_one_on_a_mirrored_sc
     mirrored, angle_deg, widths_px
 ):
     case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48), 0.18, widths_px), 3 * fermat(260))
-    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes_matrix(mirrored, angle_deg))
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(mirrored, angle_deg).matrix)
     result = reconstruct(turned, find_geometry=True, passes=1, threads=1)
     assert (result.positions_px - case.truth.positions_px).std(axis=0).max() < 0.3
