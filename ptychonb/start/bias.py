@@ -40,8 +40,8 @@ def find_bias(
         return 0.0
 
     def tried(bias: float) -> Trial:
-        trials.bias, guesses = bias, guess(bias)
-        return trials.short(guesses[trials.agreement.best_of(guesses) if len(guesses) > 1 else 0])
+        own, guesses = trials.with_bias(bias), guess(bias)
+        return own.short(guesses[own.agreement.best_of(guesses) if len(guesses) > 1 else 0])
 
     plain, biased = tried(0.0), tried(floor)
     most = EVEN_MISFIT if level else OVERFILLED_MISFIT if is_overfilled else MISFIT

@@ -64,8 +64,8 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
     scan, mean_frame = operator.scan, operator.data.statistics.mean_frame
     is_far, probe = scan.geometry.propagation == "far", known.probe
-    trials, vacuum = Trials(operator, ENGINES[known.trial_engine]), None
-    trials.drift_px = beam_drift_px(operator.data.statistics) if known.varies and is_far else None
+    drift_px = beam_drift_px(operator.data.statistics) if known.varies and is_far else None
+    trials, vacuum = Trials(operator, ENGINES[known.trial_engine], drift_px=drift_px), None
     known = known if operator.slab else replace(known, slices=1)
     if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
         log.info("taking the probe for a frame through vacuum")
@@ -88,9 +88,8 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     if operator.pupil is not None:
         return flat_spectrum(operator, guess(0)[0][None] if probe is None else probe), AS_GIVEN
     if known.may_have_bias:
-        trials.bias = find_bias(
-            trials, guess, may_be_hazy=known.slices == 1, is_overfilled=known.is_overfilled
-        )
+        bias = find_bias(trials, guess, may_be_hazy=known.slices == 1, is_overfilled=known.is_overfilled)
+        trials = trials.with_bias(bias)
 
     alone = _beam_alone(trials) if is_far and probe is None else None
     trials.scatters_beyond_rim = alone is not None

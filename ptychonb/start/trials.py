@@ -101,6 +101,7 @@ class Trials:
     whole: Operator
     engine: Engine
     bias: Bias = 0.0
+    """Changed only by `with_bias`."""
     most_frames: int = 64
     drift_px: np.ndarray | None = None
     """(N, 2) of the beam on the detector, which the frames are moved back by."""
@@ -181,6 +182,10 @@ class Trials:
         """The root of the area for each frame, for they fill a disc."""
         positions_m = self._operator.scan.positions_m
         return math.sqrt(2 * math.pi * positions_m.var(axis=0).sum() / len(positions_m))
+
+    def with_bias(self, bias: Bias) -> Self:
+        """A copy, for the bias decides which part of the frames an agreement takes for the beam."""
+        return self._with(bias=bias) if np.any(bias) else self
 
     def with_frames(self, count: int) -> Self:
         """At least so many."""

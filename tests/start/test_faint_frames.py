@@ -47,6 +47,15 @@ def test_the_defocus_is_found(seed):
     assert in_common(reconstruct(case.scan, passes=1).probe[0], np.squeeze(case.truth.probe)) > 0.7
 
 
+def test_a_background_is_found_that_widens_a_diffusers_beam():
+    """Scores with and without it then use different parts of the frames."""
+    rng = np.random.default_rng(3)
+    probe = (np.hypot(*np.indices((64, 64)) - 32) < 12) * np.exp(2j * kinds.smooth_noise(rng, (64, 64), 2.5))
+    case = kinds.measured(rng, probe, 3 * raster(20, 20), kinds.weak, photons=2000)
+    case = case.with_frames(case.scan.frames.read() + rng.poisson(0.1, case.scan.frames.shape))
+    assert 0.1 < np.median(reconstruct(case.scan, passes=1).background) < 0.2  # it starts with some tails
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_thick_body_is_not_taken_for_a_beam_that_fills_the_window(seed):
     def body(rng, shape):
