@@ -15,13 +15,17 @@ from ..model.blocks import PIXELS_AT_ONCE
 from ..model.estimate import Estimate
 from ..model.filters import filtered
 from ..model.operator import Operator
+from ..model.preconditioners import illumination
 from ..model.raster import Raster
 from ..model.residuals import SAMPLE_PIXELS, sample
+from ..scan.statistics import typical_intensity
 
 HARMONICS, BINS = 16, 128
 """Of f along each step, and of the table that holds one period of it."""
 PATCH_PX, PATCH_STEPS = 384, 12
 """On a side of the image's middle, where f is measured: whichever is more."""
+LIT = 0.5
+"""Of the typical light, as at a scan's edge. A near-field beam gives as much to cells far beyond that."""
 PARTS = 4
 """On a side of that. A true period that is a little off the scan's turns from one part to the next."""
 SIGNIFICANT = 3
@@ -37,10 +41,12 @@ OF_MISFIT, OF_PATTERN = 0.02, 0.002
 def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
     """From a thin object, if the scan is a raster. Gives the variance of log f, or zero."""
     centre_px = np.array(estimate.probe.shape[1:]) // 2
-    centres_px = estimate.positions_px + centre_px
-    if not (raster := Raster.of(centres_px)) or not (is_free := _is_free(raster)).any():
+    if (
+        not (raster := Raster.of(estimate.positions_px + centre_px))
+        or not (is_free := _is_free(raster)).any()
+    ):
         return 0.0
-    if not (cells := _Cells.of(raster, centres_px, estimate.object)):
+    if not (cells := _Cells.of(raster, illumination(operator, estimate), estimate.object)):
         return 0.0
     harmonics = operator.comm.broadcast(_harmonics(cells, is_free))
     if not (variance := float((np.abs(harmonics) ** 2).sum())):
@@ -62,7 +68,7 @@ def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
 
 @dataclass(frozen=True)
 class _Cells:
-    """The pixels of the raster's cells that have a frame at their centre. Each array has one row for all."""
+    """The pixels of the raster's well lit cells. Each array has one row for all."""
 
     values: np.ndarray
     smooth: np.ndarray
@@ -72,22 +78,22 @@ class _Cells:
     bins: np.ndarray
 
     @classmethod
-    def of(cls, raster: Raster, centres_px: np.ndarray, obj: np.ndarray) -> Self | None:
+    def of(cls, raster: Raster, light: np.ndarray, obj: np.ndarray) -> Self | None:
         step_px = np.hypot(*raster.steps_px.T).max()
         reach_px = max(PATCH_PX, PATCH_STEPS * step_px) / 2
         first_px, last_px = np.clip([raster.origin_px - reach_px, raster.origin_px + reach_px], 0, obj.shape)
-        is_inner = ((centres_px > first_px + step_px) & (centres_px < last_px - step_px)).all(axis=1)
-        nodes = raster.places(*centres_px[is_inner].T).round().astype(int)
-        if not nodes.size or (counts := np.ptp(nodes, axis=1) + 1).min() < PARTS:
-            return None
         rows, cols = map(np.arange, first_px.astype(int), last_px.astype(int))
-        places, corner = raster.places(rows[:, None], cols), nodes.min(axis=1, keepdims=True)
-        has_frame = np.zeros(counts + 2, bool)  # with an empty rim, which takes all that is outside
-        has_frame[*(nodes - corner + 1)] = True
-        at = places.round().astype(int) - corner[..., None]
-        cells = np.ravel_multi_index(at + 1, has_frame.shape, "clip")
-        is_used = has_frame.take(cells)
-        parts = np.ravel_multi_index(at[:, is_used] * PARTS // counts[:, None], (PARTS, PARTS))
+        nodes = (places := raster.places(rows[:, None], cols)).round().astype(int)
+        nodes -= nodes.min(axis=(1, 2), keepdims=True)
+        cells = np.ravel_multi_index(nodes, nodes.max(axis=(1, 2)) + 1)
+        sums = np.bincount(cells.ravel(), light[np.ix_(rows, cols)].ravel())
+        is_lit = sums > LIT * typical_intensity(light) * abs(np.linalg.det(raster.steps_px))
+        is_lit[np.concatenate([cells[0], cells[-1], cells[:, 0], cells[:, -1]])] = False  # these are cut
+        nodes = nodes[:, is_used := is_lit.take(cells)]
+        if not nodes.size or (counts := np.ptp(nodes, axis=1, keepdims=True) + 1).min() < PARTS:
+            return None
+        nodes -= nodes.min(axis=1, keepdims=True)
+        parts = np.ravel_multi_index(nodes * PARTS // counts, (PARTS, PARTS))
         patch = obj[np.ix_(rows, cols)]
         frequency2 = np.add.outer(fftfreq(len(rows)) ** 2, fftfreq(len(cols)) ** 2, dtype=np.float32)
         blur = np.exp(-0.5 * float(np.pi * step_px) ** 2 * frequency2)

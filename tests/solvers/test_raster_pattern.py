@@ -91,6 +91,17 @@ def test_a_pattern_goes_back_into_the_probe(steps_px):
     assert operator.sweep(estimate).misfit < 1e-5
 
 
+def test_it_is_found_beyond_a_small_scan_where_a_wide_beam_gives_light():
+    rng, steps_px = np.random.default_rng(0), [[4, 0], [0, 4]]
+    positions_px, probe = nodes(steps_px, 3), 30 * np.exp(2j * np.pi * rng.random((32, 32)))
+    truth = tissue(rng, positions_px.max(axis=0) + 32)
+    operator, estimate = exact(truth, probe, positions_px)
+    estimate.object *= pattern(truth.shape, steps_px)
+    estimate.probe /= pattern(probe.shape, steps_px)
+    remove_raster_pattern(operator, estimate)
+    assert left(estimate.object, truth) < 0.016 / 20
+
+
 @pytest.mark.parametrize(
     ("period_px", "jitter_px"), [(8.6, 0), (8, 1)], ids=["a period near the scan's", "the frames know it"]
 )
