@@ -61,14 +61,18 @@ class Fringes:
         moved = _paraboloid(self.object_roughness * self.reach_px2**2, frame_shape)
         return moved / (1 + moved / (CONTRASTS * self.contrast or 1))
 
+    @property
+    def beam_share(self) -> float:
+        """Of the object's phase, over f^2: what the beam's structure shows, and no amplitude can mimic."""
+        return float(np.sqrt(np.maximum(self.beam_roughness, LEAST_ROUGHNESS).prod()) * self.reach_px2.prod())
+
     def phase_noise(self, light: np.ndarray, noise: Noise) -> float:
         """The variance that it leaves in an object with this illumination, whose amplitude is unknown too.
 
-        That is the mean of noise / (light beam_roughness (reach f)^2), and 1 / f^2 has a mean of pi ln(area).
+        That is the mean of noise / (light beam_share f^2), and 1 / f^2 has a mean of pi ln(area).
         """
-        typical = typical_intensity(light)
-        shown = np.sqrt(np.maximum(self.beam_roughness, LEAST_ROUGHNESS).prod()) * self.reach_px2.prod()
-        return float(noise.gain / 4 * np.pi * np.log(light.sum(dtype=float) / typical) / (typical * shown))
+        area_px2 = light.sum(dtype=float) / (typical := typical_intensity(light))
+        return float(noise.gain / 4 * np.pi * np.log(area_px2) / (typical * self.beam_share))
 
 
 def _paraboloid(weights: np.ndarray, grid: tuple[int, ...], pitch: int = 1) -> np.ndarray:

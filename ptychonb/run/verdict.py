@@ -42,6 +42,10 @@ TOO_EVEN = (
     "The beam is too even for the frames to fix the phase of large features: "
     "add a diffuser, distance or dose."
 )
+TOO_EVEN_FOR_FIT = (
+    "The model misses {:.1%} of what the frames show, which under so even a beam can be most of the phase "
+    "of large features: try --auto, or add a diffuser or distance."
+)
 HIDDEN = (
     "{:.0%} of the direct beam falls on masked or saturated pixels, so a wrong image can fit as well: "
     "{}record more of it, attenuated if need be."
@@ -60,6 +64,8 @@ NOISE = (0.3, 0.6)
 """Of the image's variance."""
 PHASE_NOISE = 0.01
 """Of the contrast, in the near field. In simulation, the image's error is several times as large."""
+UNEXPLAINED_IF_EVEN = 0.001
+"""Times the beam's share. An even beam leaves no more unexplained of a thick body that is mostly missing."""
 CURVATURE = 0.05
 """Of the image's variance, under a beam that turns. The error can be several times as large."""
 OVERLAP = (2.0, 1.3)
@@ -135,7 +141,8 @@ def _evidence(operator: Operator, state: State, options: Options) -> dict[str, f
         "overlap": overlap_of(light, state.estimate.probe_intensity),
     }
     if operator.scan.geometry.propagation == "near" and not options.pure_phase:
-        variance = Fringes.of(operator).phase_noise(light, residuals.noise())
+        variance = (fringes := Fringes.of(operator)).phase_noise(light, residuals.noise())
+        evidence["beam_share"] = fringes.beam_share
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
     if state.estimate.probe_tilts_px.size and not options.fix_probe:
         evidence["curvature"] = min(curvature_variance(state) / schedule.variance, 9)
@@ -165,8 +172,10 @@ def _about_model(
         yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
         yield 1, "It was still changing in the last passes: give more, or leave out --passes."
-    elif evidence.get("phase_noise", 0) > PHASE_NOISE:  # last, for what a model misses would count as noise
+    elif evidence.get("phase_noise", 0) > PHASE_NOISE:  # late, for what a model misses would count as noise
         yield 1, TOO_EVEN
+    elif certain > UNEXPLAINED_IF_EVEN * evidence.get("beam_share", np.inf):
+        yield 1, TOO_EVEN_FOR_FIT.format(missed)
 
 
 def _about_data(

@@ -27,6 +27,8 @@ LEAST_TRANSFER = (0.4, 0.04)
 """What is added to H, over its peak, for the amplitude, which picks up phase too, and for the phase."""
 LOWEST_TRANSFER = 1e-4
 """In the near field, the phase's lowest frequencies must come from here too. They are judged apart."""
+LINEAR = 0.25
+"""Unless a flat object's misfit is larger. They would then make up for an opaque film with false domes."""
 NOISE_TRANSFER = 0.5
 """And this times the squared frequency: objects hold less at high frequencies, and noise does not."""
 LEAST_LIGHT = 0.1
@@ -119,8 +121,8 @@ def _deconvolved_iteration(
         filter_image(part, half)
         return part
 
-    is_near = operator.scan.geometry.propagation == "near"
-    lowest = deconvolve(z.imag.copy(), transfers[1], LOWEST_TRANSFER) if is_near else None
+    has_lowest = operator.scan.geometry.propagation == "near" and fit.best_misfit < LINEAR
+    lowest = deconvolve(z.imag.copy(), transfers[1], LOWEST_TRANSFER) if has_lowest else None
     for part, transfer, least in zip((z.real, z.imag), transfers, LEAST_TRANSFER, strict=True):
         deconvolve(part, transfer, least)
     search.correct(estimate, z, is_linear=True)

@@ -104,6 +104,38 @@ def test_an_even_beam_is_doubted_and_a_diffuser_cures_it(diffuser_rad, is_fixed)
     assert (case.error(result) < 0.03) == is_fixed == (TOO_EVEN not in result.verdict["reasons"])
 
 
+def under_smooth_beam(seed, make_object, reach_px2, photons):
+    """It is wider than the detector."""
+    rng = np.random.default_rng(seed)
+    probe = np.exp((0.8j + 0.1) * kinds.smooth_noise(rng, (96, 96), 3.5))
+    geometry = Geometry(1e-10, reach_px2 / 100, 1e-6, "near")
+    case = kinds.measured(rng, probe, 9 * fermat(40), make_object, geometry=geometry, photons=photons * 96**2)
+    truth = replace(case.truth, positions_px=case.truth.positions_px + 12)
+    return replace(case.with_frames(case.scan.frames.read()[:, 12:-12, 12:-12].copy()), truth=truth)
+
+
+def holes(rng, shape):
+    return 0.05 + 0.95 / (1 + np.exp(8 - 6 * kinds.smooth_noise(rng, shape, 3))) + 0j
+
+
+def ball(rng, shape):
+    radius2 = ((np.indices(shape).T / shape - 0.5) ** 2).sum(axis=2).T / 0.45**2
+    return kinds.tissue(rng, shape) ** 0.3 * np.exp(-(5j + 0.4) * np.sqrt(np.maximum(1 - radius2, 0)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_opaque_film_gets_no_domes_of_phase(seed):
+    case = under_smooth_beam(seed, holes, 15, 1000)
+    assert case.error(reconstruct(case.scan, threads=1, passes=20)) < 0.05
+
+
+@pytest.mark.parametrize(("reach_px2", "is_right"), [(12, False), (30, True)])
+def test_a_thick_body_that_is_missed_is_doubted_and_distance_cures_it(reach_px2, is_right):
+    case = under_smooth_beam(1, ball, reach_px2, 1000)
+    result = reconstruct(case.scan, threads=1)
+    assert (case.error(result) < 0.03) == is_right == (result.verdict["image"] == "good")
+
+
 def test_wrong_positions_are_not_blamed_on_the_beam():
     scan = hills(4, diffuser_rad=0.1).scan
     errors_m = np.random.default_rng(0).normal(0, 2e-6, scan.positions_m.shape)
