@@ -5,10 +5,11 @@ a round beam on a turned or mirrored scan scores nearly as well. Only a reconstr
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from .angle import refined_angle
 from .axes import Axes, at_peak
 from .focus import FocusSearch
 from .probe_guess import FocalSeries
@@ -16,17 +17,15 @@ from .trials import Trial, Trials
 
 PASSES, EXPLAINED = 10, 0.01
 """Of a trial. If the first leaves no more of the signal unexplained, it stands."""
-STEPS_DEG, MOST_STEPS = (8, 4, 2, 1), 3
-"""The winner is turned by each of these angles while that gains, up to so many times."""
+BEHIND = 2
+"""Times the least misfit. Trials within that go on as long again: a slow one can still win."""
 GAIN = 0.98
 """Other axes must leave less than this share of the misfit, or noise would choose them."""
 
 
-@dataclass(frozen=True)
-class _Fit:
-    misfit: float
+class _Fit(NamedTuple):
     axes: Axes
-    probe: np.ndarray
+    trial: Trial
 
 
 def tried_axes(
@@ -37,34 +36,26 @@ def tried_axes(
     Also gives the winner's misfit over that of the other sense; or one, if that was not tried.
     """
 
-    def trial(axes: Axes, probe: np.ndarray) -> Trial:
-        (each := wider.searching(probe, axes.matrix)).run(PASSES)
-        return each
+    def refined(axes: Axes, trial: Trial) -> Axes:
+        return refined_angle(wider, trial.probe, axes, trial.misfit)
 
     def fit(axes: Axes, probe: np.ndarray) -> _Fit:
-        return _Fit(trial(axes, probe).misfit, axes, probe)
+        (trial := wider.searching(probe, axes.matrix)).run(PASSES)
+        return _Fit(axes, trial)
 
-    first = trial(*proposals[0])
-    if trials.whole.comm.broadcast(first.residuals().unexplained < EXPLAINED):
-        return proposals[0][0], 1.0
-    fits = [_Fit(first.misfit, *proposals[0]), fit(*proposals[1])]
+    first, agreed = fit(*proposals[0]), trials.whole.comm.broadcast
+    if agreed(first.trial.residuals().unexplained < EXPLAINED):
+        return refined(*first), 1.0
+    fits = [first, fit(*proposals[1])]
     for axes, _ in proposals:
         search = FocusSearch(series, trials, axes.matrix)
         probe = search.probe_at(search.best_of_all())
         fits.append(fit(at_peak(wider.agreement, probe, axes), probe))
-    best = proposed = _challenged(*fits)
-    for step_deg in STEPS_DEG:
-        for _ in range(MOST_STEPS):
-            held = best
-            best = _challenged(held, *(fit(held.axes.turned(way * step_deg), held.probe) for way in (-1, 1)))
-            if best is held:
-                break
-    if best is not proposed:  # the score has had its say on a square angle, but these steps have not
-        best = _challenged(fit(best.axes.square, best.probe), best)
-    rival = min(each.misfit for each in fits if each.axes.mirrored != best.axes.mirrored)
-    return best.axes, best.misfit / (rival or 1)
-
-
-def _challenged(holder: _Fit, *others: _Fit) -> _Fit:
-    best = min(others, key=lambda each: each.misfit)
-    return best if best.misfit < GAIN * holder.misfit else holder
+    least = min(each.trial.misfit for each in fits)
+    for each in fits:
+        if agreed(each.trial.misfit < BEHIND * least):
+            each.trial.run(PASSES)
+    misfits = [each.trial.misfit * (GAIN if each is first else 1) for each in fits]
+    best = fits[agreed(int(np.argmin(misfits)))]
+    rival = min(each.trial.misfit for each in fits if each.axes.mirrored != best.axes.mirrored)
+    return refined(*best), best.trial.misfit / (rival or 1)

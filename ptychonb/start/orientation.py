@@ -8,6 +8,7 @@ import numpy as np
 
 from ..scan import Scan
 from .agreement import Agreement
+from .angle import refined_angle
 from .astigmatic_axes import tried_axes
 from .axes import Axes, at_peak
 from .flat import AS_GIVEN
@@ -62,9 +63,12 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
 
     axes, probe = proposal(False, True)
     share = _rivals_share(found, axes, reach_deg)
-    if isinstance(probes, FocalSeries) and not (trials.is_faint or has_electrons(trials.whole.scan)):
+    may_try = not (trials.is_faint or has_electrons(trials.whole.scan))
+    if may_try and isinstance(probes, FocalSeries):
         tried, by_trial = tried_axes(trials, wider, probes, [(axes, probe), proposal(not axes.mirrored)])
         axes, share = tried, min(share, by_trial) if tried.mirrored == axes.mirrored else by_trial
+    elif may_try:
+        axes = refined_angle(wider, probe, axes)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
     by_phase = has_twin and has_electrons(trials.whole.scan) and axes != _GIVEN
     if by_phase and agreement.phase_skew(probe, axes.matrix) < 0:

@@ -197,9 +197,12 @@ class Trials:
         thinning = int(min(MOST_THINNING, by_count, self.signal_share / THINNING_SIGNAL))
         return self._with(thinning=thinning) if thinning > 1 else self
 
+    def plain(self, probe: np.ndarray, axes: np.ndarray) -> Trial:
+        return Trial(self._operator, self.engine, self._flat(probe, axes))
+
     def short(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> Trial:
         """A short reconstruction: slower than `agreement`, but it forgives a rough probe."""
-        (trial := Trial(self._operator, self.engine, self._flat(probe, axes))).run(passes)
+        (trial := self.plain(probe, axes)).run(passes)
         return trial
 
     def thick_misfit(self, probe: np.ndarray, axes: np.ndarray, slices: int, pure_phase: bool) -> float:

@@ -84,3 +84,13 @@ def test_a_beam_with_two_line_foci_is_not_taken_for_a_round_one_on_a_mirrored_sc
     turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(mirrored, angle_deg).matrix)
     result = reconstruct(turned, find_geometry=True, passes=1, threads=1)
     assert (result.positions_px - case.truth.positions_px).std(axis=0).max() < 0.3
+
+
+@pytest.mark.parametrize(("seed", "angle_deg", "is_known"), [(0, 0, False), (1, 3, False), (2, -40, True)])
+def test_the_angle_is_found_to_a_fifth_of_a_degree(seed, angle_deg, is_known):
+    case = kinds.plain(np.random.default_rng(seed))
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(False, angle_deg).matrix)
+    probe = case.truth.probe if is_known else None
+    found = reconstruct(turned, find_geometry=True, probe=probe, passes=1, threads=1).positions_px
+    found, true = ((each - each.mean(axis=0)) @ (1, 1j) for each in (found, case.truth.positions_px))
+    assert abs(np.angle(np.vdot(true, found), deg=True)) < 0.21

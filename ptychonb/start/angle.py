@@ -1,0 +1,39 @@
+"""The scan's angle to a few tenths of a degree.
+
+The quick score is off by a degree or two, which the probe takes up so well that the verdict sees nothing. But
+the misfit of a short reconstruction is a parabola in the angle.
+"""
+
+import numpy as np
+
+from .axes import Axes
+from .trials import Trials
+
+STEP_DEG, PASSES = 2.0, 8
+"""Three trials lie so far apart, and make so many passes."""
+LONGEST, MOST_ROUNDS = 2.5, 5
+"""A move, in those steps."""
+ARRIVED = 0.4
+"""After a shorter move the parabola is trusted. Before, the probe still favours the last angle."""
+NOISE = 0.003
+"""Of the misfit. Trials differ by as much by chance, so a square angle that costs no more is taken."""
+LOST = 1.5
+"""Times the misfit before. A probe that has taken up a thick body's tilt is no start for a flat object."""
+
+
+def refined_angle(trials: Trials, probe: np.ndarray, axes: Axes, misfit: float = np.inf) -> Axes:
+    """From axes within some degrees, a probe that suits them, and the misfit of the trial that found it."""
+    start = trials.searching if trials.whole.scan.geometry.propagation == "far" else trials.plain
+    for _ in range(MOST_ROUNDS):
+        three = [start(probe, axes.turned(k * STEP_DEG).matrix) for k in (-1, 0, 1)]
+        before, here, after = misfits = trials.whole.comm.broadcast([each.run(PASSES) for each in three])
+        if trials.whole.comm.broadcast(not min(misfits) <= LOST * misfit):
+            return axes
+        curvature = max((before + after) / 2 - here, NOISE * here) or 1
+        steps = float(np.clip((before - after) / (4 * curvature), -LONGEST, LONGEST))
+        axes, misfit = axes.turned(steps * STEP_DEG), min(misfits)
+        probe = three[misfits.index(misfit)].probe
+        if abs(steps) < ARRIVED:
+            break
+    cost = curvature * ((axes.square.angle_deg - axes.angle_deg) / STEP_DEG) ** 2
+    return axes.square if cost <= NOISE * here else axes
