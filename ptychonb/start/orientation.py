@@ -63,14 +63,15 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
 
     axes, probe = proposal(False, True)
     share = _rivals_share(found, axes, reach_deg)
-    may_try = not (trials.is_faint or has_electrons(trials.whole.scan))
-    if may_try and isinstance(probes, FocalSeries):
+    is_electrons = has_electrons(trials.whole.scan)
+    may_try = not (trials.is_faint or (is_electrons and trials.whole.slab))  # no thin trial fits a crystal
+    if may_try and isinstance(probes, FocalSeries) and not is_electrons:
         tried, by_trial = tried_axes(trials, wider, probes, [(axes, probe), proposal(not axes.mirrored)])
         axes, share = tried, min(share, by_trial) if tried.mirrored == axes.mirrored else by_trial
     elif may_try:
         axes = refined_angle(wider, probe, axes)
     # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
-    by_phase = has_twin and has_electrons(trials.whole.scan) and axes != _GIVEN
+    by_phase = has_twin and is_electrons and axes != _GIVEN
     if by_phase and agreement.phase_skew(probe, axes.matrix) < 0:
         axes = axes.turned(-180 if axes.angle_deg >= 0 else 180)
     _report(axes, share, is_win=is_clear and share < _CLEAR)
