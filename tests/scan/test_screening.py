@@ -15,7 +15,7 @@ from ptychonb.scan.exclusions import Exclusions
 from ptychonb.scan.measurements import Measurements
 from ptychonb.scan.screening import screen
 from ptychonb.simulation import NEAR_FIELD, simulate
-from ptychonb.simulation.patterns import fermat
+from ptychonb.simulation.patterns import fermat, raster
 
 
 @pytest.fixture(scope="module")
@@ -156,6 +156,26 @@ def test_frames_with_no_beam_or_with_garbage(case, frames, offset, memory_bytes)
     data = screened(case, (frames + offset).astype("f8"), memory_bytes=memory_bytes)
     assert data.exclusions.frames.tolist() == [3, 40, 41, 42, 43, 44, 45, 90]
     assert len(data.exclusions.reasons) == 1
+
+
+def test_a_few_wrong_exposures_do_not_spoil_a_weak_object():
+    case = kinds.plain(np.random.default_rng(0), make_object=kinds.weak)
+    frames = case.scan.frames.read().astype(float)
+    frames[[5, 30, 31, 70]] *= np.reshape([0.3, 2, 0.7, 1.2], (4, 1, 1))
+    result = reconstruct(case.with_frames(frames).scan, threads=1)
+    assert result.left_out_frames.tolist() == [5, 30, 31, 70]
+    assert case.error(result) < 0.02 and result.verdict["image"] == "good"
+
+
+def test_a_speck_that_dims_one_frame_is_no_wrong_exposure_and_nor_is_a_flicker(case, frames):
+    def speck(rng, shape):
+        return 0.05 + (np.hypot(*(np.indices(shape) - np.array(shape)[:, None, None] // 2)) > 2) + 0j
+
+    rng = np.random.default_rng(0)
+    dimmed = kinds.measured(rng, kinds.focused((48, 48), width_px=(8, 8)), 9 * raster(9, 9), speck)
+    totals = np.sort((readings := dimmed.scan.frames.read()).sum(axis=(1, 2)))
+    assert totals[0] < 0.9 * totals[1] and not screened(dimmed, readings).exclusions.reasons
+    assert not screened(case, frames * rng.uniform(0.7, 1.3, (len(frames), 1, 1))).exclusions.reasons
 
 
 def test_read_noise_about_zero_is_data_but_a_flag_is_not(case, frames):

@@ -14,7 +14,7 @@ from ..exclusions import Exclusions
 from ..frames import ceiling
 from ..measurements import Measurements
 from ..statistics import Statistics
-from .frames import lost_frames
+from .frames import lost_frames, misexposed_frames
 from .pixels import dead_pixels, hot_pixels, stuck_pixels
 from .readings import clipping_level, cosmic_ray_ceilings, lowest_noise
 
@@ -46,11 +46,13 @@ def warnings_about(statistics: Statistics, exclusions: Exclusions) -> Iterator[s
 
 def _without_frames(data: Measurements) -> Exclusions:
     known, lost = data.exclusions, np.flatnonzero(lost_frames(data))
-    if not len(lost):
-        return known
-    names = ", ".join(map(str, lost[:LISTED])) + (", ..." if len(lost) > LISTED else "")
-    reason = f"{_count(len(lost), 'frame')} with no beam, or with garbage ({names})"
-    return replace(known, frames=np.union1d(known.frames, lost), reasons=(*known.reasons, reason))
+    misexposed = np.setdiff1d(misexposed_frames(data), lost)
+    for frames, fault in ((lost, "no beam, or with garbage"), (misexposed, "a wrong exposure")):
+        if len(frames):
+            names = ", ".join(map(str, frames[:LISTED])) + (", ..." if len(frames) > LISTED else "")
+            reasons = (*known.reasons, f"{_count(len(frames), 'frame')} with {fault} ({names})")
+            known = replace(known, frames=np.union1d(known.frames, frames), reasons=reasons)
+    return known
 
 
 def _without_pixels(data: Measurements) -> Exclusions:

@@ -1,4 +1,4 @@
-"""Frames with no beam, or with garbage."""
+"""Frames with no beam, with garbage, or with a wrong exposure."""
 
 import numpy as np
 
@@ -16,6 +16,10 @@ NEIGHBOURS = 6
 """The ring of frames around one. All but one of them must be undimmed."""
 PATTERN_SPREAD = 0.25
 """If a quarter of the frames correlate less than this share of the median, the beam has no pattern."""
+MISEXPOSED, ABRUPT = 0.1, 10
+"""A total's departure, as a logarithm; and over that of its neighbours', of its pattern, and of noise."""
+AROUND, MOST_MISEXPOSED = 8, 64
+"""All but one of so many must agree. Only the furthest off are looked at: more are a flicker."""
 
 
 def lost_frames(data: Measurements) -> np.ndarray:
@@ -30,6 +34,29 @@ def lost_frames(data: Measurements) -> np.ndarray:
     if quartile > PATTERN_SPREAD * median > 0:
         lost |= _is_abruptly_low(statistics.correlations, data)
     return lost
+
+
+def misexposed_frames(data: Measurements) -> np.ndarray:
+    """Those with the pattern of the frames around, but not their total. A few can outweigh a weak object."""
+    statistics = data.statistics
+    lit = np.flatnonzero((statistics.frame_totals > 0) & (statistics.correlations > 0))
+    if data.scan.geometry.propagation == "fourier" or len(lit) <= AROUND:
+        return lit[:0]
+    totals, points = statistics.frame_totals[lit], data.scan.positions_m[lit].view(complex).ravel()
+    levels, patterns = np.log([totals, statistics.correlations[lit] / np.sqrt(totals)])
+
+    def is_misexposed(k: int) -> bool:
+        distances = np.abs(points - points[k])
+        distances[k] = np.inf
+        around = np.argpartition(distances, AROUND)[:AROUND]
+        level, pattern = np.median(levels[around]), np.median(patterns[around])
+        gradual = max(np.sort(np.abs(levels[around] - level))[-2], abs(patterns[k] - pattern))
+        noise = np.sqrt(statistics.one_count / totals[k])
+        return bool(abs(levels[k] - level) > max(MISEXPOSED, ABRUPT * max(gradual, noise)))
+
+    departures = np.abs(levels - np.median(levels))
+    suspects = np.argsort(-departures)[: min(MOST_MISEXPOSED, np.sum(departures > MISEXPOSED))]
+    return np.sort(lit[list(filter(is_misexposed, suspects))])
 
 
 def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
