@@ -152,7 +152,7 @@ def _middle(scan: Scan, options: Options) -> Scan:
         return scan
     with closing(Measurements(scan, options.memory_bytes, threads=Threads(options.threads or 1))) as data:
         if options.screens:
-            screen(data)
+            screen(data, is_steady=not options.frame_scale)
         return scan.select(np.sort(central_frames(data)[:count]))
 
 

@@ -117,7 +117,7 @@ class Run:
         """Set faulty readings aside, and give the frames the margin that the beam needs."""
         data, options = self._data, self.options
         if options.screens:
-            screen(data)
+            screen(data, is_steady=not options.frame_scale)
         self.scan, self._exclusions = data.scan, data.exclusions
         if not self._is_aside:
             for warning in (*warnings_about(data.statistics, data.exclusions), *overlap_warnings(data.scan)):

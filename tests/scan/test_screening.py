@@ -165,6 +165,18 @@ def test_a_few_wrong_exposures_do_not_spoil_a_weak_object():
     result = reconstruct(case.with_frames(frames).scan, threads=1)
     assert result.left_out_frames.tolist() == [5, 30, 31, 70]
     assert case.error(result) < 0.02 and result.verdict["image"] == "good"
+    assert reconstruct(case.with_frames(frames).scan, frame_scale=True, passes=1).left_out_frames is None
+
+
+def test_a_wrong_exposure_is_found_beside_a_dark_part_but_a_frame_beside_the_scan_is_none():
+    def film(rng, shape):
+        return np.interp(np.indices(shape)[1], (40, 60, 90, 100), (0.8, 0.3, 0.3, 1)) + 0j
+
+    path_px = np.vstack([3 * raster(20, 20) - 3 * raster(20, 20).min(axis=0), (30, 120)])
+    case = kinds.measured(np.random.default_rng(0), kinds.focused((32, 32), 0.2, (12, 12)), path_px, film)
+    frames = case.scan.frames.read().astype(float)
+    frames[102] *= 0.6
+    assert screened(case, frames).exclusions.frames.tolist() == [102]
 
 
 def test_a_speck_that_dims_one_frame_is_no_wrong_exposure_and_nor_is_a_flicker(case, frames):

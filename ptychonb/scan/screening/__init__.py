@@ -24,15 +24,16 @@ LISTED = 5
 """A message names this many frames."""
 
 
-def screen(data: Measurements) -> None:
+def screen(data: Measurements, is_steady: bool = True) -> None:
     """Set aside what is faulty. Clean frames are not read again.
 
     Gross faults of one kind hide those of the other, so the frames are looked at before and after the pixels.
+    `is_steady` is false if each frame's intensity will be fitted.
     """
     if lowest := lowest_noise(data):
         data.exclude(replace(data.exclusions, lowest=lowest))
     if len(data.scan) >= FEWEST_FRAMES:
-        for find in (_without_frames, _without_pixels, _without_frames):
+        for find in (_without_lost, _without_pixels, _without_lost, *[_without_misexposed] * is_steady):
             if (found := find(data)).reasons != data.exclusions.reasons:
                 data.exclude(found)
 
@@ -44,15 +45,20 @@ def warnings_about(statistics: Statistics, exclusions: Exclusions) -> Iterator[s
         yield f"{statistics.invalid} readings are NaN, negative or saturated, and are left out"
 
 
-def _without_frames(data: Measurements) -> Exclusions:
-    known, lost = data.exclusions, np.flatnonzero(lost_frames(data))
-    misexposed = np.setdiff1d(misexposed_frames(data), lost)
-    for frames, fault in ((lost, "no beam, or with garbage"), (misexposed, "a wrong exposure")):
-        if len(frames):
-            names = ", ".join(map(str, frames[:LISTED])) + (", ..." if len(frames) > LISTED else "")
-            reasons = (*known.reasons, f"{_count(len(frames), 'frame')} with {fault} ({names})")
-            known = replace(known, frames=np.union1d(known.frames, frames), reasons=reasons)
-    return known
+def _without_lost(data: Measurements) -> Exclusions:
+    return _without_frames(data.exclusions, lost_frames(data), "no beam, or with garbage")
+
+
+def _without_misexposed(data: Measurements) -> Exclusions:
+    return _without_frames(data.exclusions, misexposed_frames(data), "a wrong exposure")
+
+
+def _without_frames(known: Exclusions, is_faulty: np.ndarray, fault: str) -> Exclusions:
+    if not len(frames := np.flatnonzero(is_faulty)):
+        return known
+    names = ", ".join(map(str, frames[:LISTED])) + (", ..." if len(frames) > LISTED else "")
+    reason = f"{_count(len(frames), 'frame')} with {fault} ({names})"
+    return replace(known, frames=np.union1d(known.frames, frames), reasons=(*known.reasons, reason))
 
 
 def _without_pixels(data: Measurements) -> Exclusions:

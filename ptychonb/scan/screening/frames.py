@@ -1,6 +1,7 @@
 """Frames with no beam, with garbage, or with a wrong exposure."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..measurements import Measurements
 
@@ -16,10 +17,14 @@ NEIGHBOURS = 6
 """The ring of frames around one. All but one of them must be undimmed."""
 PATTERN_SPREAD = 0.25
 """If a quarter of the frames correlate less than this share of the median, the beam has no pattern."""
-MISEXPOSED, ABRUPT = 0.1, 10
-"""A total's departure, as a logarithm; and over that of its neighbours', of its pattern, and of noise."""
-AROUND, MOST_MISEXPOSED = 8, 64
-"""All but one of so many must agree. Only the furthest off are looked at: more are a flicker."""
+MISEXPOSED = 0.1
+"""The logarithm of a total over its neighbours'. A steady source varies by less."""
+ABRUPT = 10
+"""Times their own departures, its pattern's and the noise. A speck in a beam that overlaps gives less."""
+AROUND = 8
+"""The neighbours of a frame. All but one of them must agree."""
+SUSPECTS = 64
+"""Only so many are looked at, which stand out most from the frames before and after."""
 
 
 def lost_frames(data: Measurements) -> np.ndarray:
@@ -37,11 +42,11 @@ def lost_frames(data: Measurements) -> np.ndarray:
 
 
 def misexposed_frames(data: Measurements) -> np.ndarray:
-    """Those with the pattern of the frames around, but not their total. A few can outweigh a weak object."""
-    statistics = data.statistics
+    """(N,), True for a frame that has the pattern of those around, but not their total."""
+    statistics, is_off = data.statistics, np.zeros_like(data.in_use)
     lit = np.flatnonzero((statistics.frame_totals > 0) & (statistics.correlations > 0))
     if data.scan.geometry.propagation == "fourier" or len(lit) <= AROUND:
-        return lit[:0]
+        return is_off
     totals, points = statistics.frame_totals[lit], data.scan.positions_m[lit].view(complex).ravel()
     levels, patterns = np.log([totals, statistics.correlations[lit] / np.sqrt(totals)])
 
@@ -49,14 +54,17 @@ def misexposed_frames(data: Measurements) -> np.ndarray:
         distances = np.abs(points - points[k])
         distances[k] = np.inf
         around = np.argpartition(distances, AROUND)[:AROUND]
+        if distances.min() > np.abs(points[around] - points[around].mean()).max():  # it lies beside the scan
+            return False
         level, pattern = np.median(levels[around]), np.median(patterns[around])
         gradual = max(np.sort(np.abs(levels[around] - level))[-2], abs(patterns[k] - pattern))
         noise = np.sqrt(statistics.one_count / totals[k])
         return bool(abs(levels[k] - level) > max(MISEXPOSED, ABRUPT * max(gradual, noise)))
 
-    departures = np.abs(levels - np.median(levels))
-    suspects = np.argsort(-departures)[: min(MOST_MISEXPOSED, np.sum(departures > MISEXPOSED))]
-    return np.sort(lit[list(filter(is_misexposed, suspects))])
+    departures = np.abs(levels - np.median(sliding_window_view(np.pad(levels, 2, "reflect"), 5), axis=1))
+    for k in np.argsort(-departures)[: min(SUSPECTS, np.sum(departures > MISEXPOSED))]:
+        is_off[lit[k]] = is_misexposed(k)
+    return is_off
 
 
 def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
