@@ -71,7 +71,8 @@ class Fringes:
 
         That is the mean of noise / (light beam_share f^2), and 1 / f^2 has a mean of pi ln(area).
         """
-        area_px2 = light.sum(dtype=float) / (typical := typical_intensity(light))
+        typical = typical_intensity(light)
+        area_px2 = light.sum(dtype=float) / typical
         return float(noise.gain / 4 * np.pi * np.log(area_px2) / (typical * self.beam_share))
 
 

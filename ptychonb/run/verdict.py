@@ -65,7 +65,7 @@ NOISE = (0.3, 0.6)
 PHASE_NOISE = 0.01
 """Of the contrast, in the near field. In simulation, the image's error is several times as large."""
 UNEXPLAINED_IF_EVEN = 0.001
-"""Times the beam's share. An even beam leaves no more unexplained of a thick body that is mostly missing."""
+"""Times the beam's share, if that is above one. A thick body that is mostly missing leaves little more."""
 CURVATURE = 0.05
 """Of the image's variance, under a beam that turns. The error can be several times as large."""
 OVERLAP = (2.0, 1.3)
@@ -141,8 +141,8 @@ def _evidence(operator: Operator, state: State, options: Options) -> dict[str, f
         "overlap": overlap_of(light, state.estimate.probe_intensity),
     }
     if operator.scan.geometry.propagation == "near" and not options.pure_phase:
-        variance = (fringes := Fringes.of(operator)).phase_noise(light, residuals.noise())
-        evidence["beam_share"] = fringes.beam_share
+        fringes = Fringes.of(operator)
+        variance, evidence["beam_share"] = fringes.phase_noise(light, residuals.noise()), fringes.beam_share
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
     if state.estimate.probe_tilts_px.size and not options.fix_probe:
         evidence["curvature"] = min(curvature_variance(state) / schedule.variance, 9)
@@ -174,7 +174,7 @@ def _about_model(
         yield 1, "It was still changing in the last passes: give more, or leave out --passes."
     elif evidence.get("phase_noise", 0) > PHASE_NOISE:  # late, for what a model misses would count as noise
         yield 1, TOO_EVEN
-    elif certain > UNEXPLAINED_IF_EVEN * evidence.get("beam_share", np.inf):
+    elif certain > UNEXPLAINED_IF_EVEN * max(evidence.get("beam_share", np.inf), 1):
         yield 1, TOO_EVEN_FOR_FIT.format(missed)
 
 

@@ -83,13 +83,15 @@ class _Cells:
         reach_px = max(PATCH_PX, PATCH_STEPS * step_px) / 2
         first_px, last_px = np.clip([raster.origin_px - reach_px, raster.origin_px + reach_px], 0, obj.shape)
         rows, cols = map(np.arange, first_px.astype(int), last_px.astype(int))
-        nodes = (places := raster.places(rows[:, None], cols)).round().astype(int)
+        places = raster.places(rows[:, None], cols)
+        nodes = places.round().astype(int)
         nodes -= nodes.min(axis=(1, 2), keepdims=True)
         cells = np.ravel_multi_index(nodes, nodes.max(axis=(1, 2)) + 1)
         sums = np.bincount(cells.ravel(), light[np.ix_(rows, cols)].ravel())
         is_lit = sums > LIT * typical_intensity(light) * abs(np.linalg.det(raster.steps_px))
         is_lit[np.concatenate([cells[0], cells[-1], cells[:, 0], cells[:, -1]])] = False  # these are cut
-        nodes = nodes[:, is_used := is_lit.take(cells)]
+        is_used = is_lit.take(cells)
+        nodes = nodes[:, is_used]
         if not nodes.size or (counts := np.ptp(nodes, axis=1, keepdims=True) + 1).min() < PARTS:
             return None
         nodes -= nodes.min(axis=1, keepdims=True)

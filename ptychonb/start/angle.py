@@ -22,18 +22,24 @@ LOST = 1.5
 
 
 def refined_angle(trials: Trials, probe: np.ndarray, axes: Axes, misfit: float = np.inf) -> Axes:
-    """From axes within some degrees, a probe that suits them, and the misfit of the trial that found it."""
+    """From axes within some degrees, a probe that suits them, and the misfit of the trial that found it.
+
+    If no parabola is to be trusted, the best angle that was tried stands.
+    """
     start = trials.searching if trials.whole.scan.geometry.propagation == "far" else trials.plain
+    best, agreed = axes, trials.whole.comm.broadcast
     for _ in range(MOST_ROUNDS):
-        three = [start(probe, axes.turned(k * STEP_DEG).matrix) for k in (-1, 0, 1)]
-        before, here, after = misfits = trials.whole.comm.broadcast([each.run(PASSES) for each in three])
-        if trials.whole.comm.broadcast(not min(misfits) <= LOST * misfit):
-            return axes
+        around = [axes.turned(k * STEP_DEG) for k in (-1, 0, 1)]
+        three = [start(probe, each.matrix) for each in around]
+        before, here, after = misfits = agreed([each.run(PASSES) for each in three])
+        if agreed(not min(misfits) <= LOST * misfit):
+            break
         curvature = max((before + after) / 2 - here, NOISE * here) or 1
         steps = float(np.clip((before - after) / (4 * curvature), -LONGEST, LONGEST))
-        axes, misfit = axes.turned(steps * STEP_DEG), min(misfits)
-        probe = three[misfits.index(misfit)].probe
+        axes = axes.turned(steps * STEP_DEG)
         if abs(steps) < ARRIVED:
-            break
-    cost = curvature * ((axes.square.angle_deg - axes.angle_deg) / STEP_DEG) ** 2
-    return axes.square if cost <= NOISE * here else axes
+            cost = curvature * ((axes.square.angle_deg - axes.angle_deg) / STEP_DEG) ** 2
+            return axes.square if cost <= NOISE * here else axes
+        k = int(np.argmin(misfits))
+        best, probe, misfit = around[k], three[k].probe, misfits[k]
+    return best

@@ -185,7 +185,7 @@ class Trials:
 
     def with_bias(self, bias: Bias) -> Self:
         """A copy, for the bias decides which part of the frames an agreement takes for the beam."""
-        return self._with(bias=bias) if np.any(bias) else self
+        return self._with(bias=bias) if np.any(bias) or np.any(self.bias) else self
 
     def with_frames(self, count: int) -> Self:
         """At least so many."""
