@@ -78,15 +78,17 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.
     is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
-    has_long_steps = options.engine == "rpie" and not (options.is_as_published or options.is_thick)
-    has_smooth_step = has_long_steps and is_thin_and_far and is_steady
+    has_long_steps = not (options.is_as_published or options.is_thick)
+    has_smooth_step = has_long_steps and options.engine == "rpie" and is_thin_and_far and is_steady
     # Without that step, the image goes on improving long after the misfit has come down to the noise.
     solver = solver_for(options, operator.modes, may_hurry=has_smooth_step and state.is_large)
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
     is_near = operator.scan.geometry.propagation == "near"
-    if fringes := Fringes.of(operator) if has_long_steps and is_near else None:
+    # The step takes two sweeps. Other engines' passes, if they are counted, stay one sweep each.
+    has_near_step = has_long_steps and is_near and (options.engine == "rpie" or not options.passes)
+    if fringes := Fringes.of(operator) if has_near_step else None:
         solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes, state))
     if is_thin_and_far and not (options.is_as_published or problem.fix_probe):
         solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))

@@ -1,6 +1,6 @@
 """A long step on the two phases that near-field frames hardly show: see `Fringes`.
 
-A pass of rPIE mends only about the share of an error that the frames show, which for the object's largest
+A pass mends only about the share of an error that the frames show, which for the object's largest
 features is a thousandth. So long a step needs the exact gradient: the pass's own change is too noisy.
 """
 

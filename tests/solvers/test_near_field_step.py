@@ -59,7 +59,9 @@ def test_the_shares_against_the_forward_model(reach_px2, diffuser_rad, cycles):
     assert 0.5 < fringes.probe_share((64, 64))[0, cycles // 2] / shown < 2
 
 
-@pytest.mark.parametrize("options", [{}, {"modes": 2}, {"fix_probe": True}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"modes": 2}, {"fix_probe": True}, {"engine": "gd"}, {"engine": "epie"}], ids=str
+)
 def test_large_features_arrive(options, monkeypatch):
     case = hills(1)
     options = {"probe": case.truth.probe if "fix_probe" in options else None, "threads": 1, **options}
