@@ -1,7 +1,6 @@
 """Frames with no beam, with garbage, or with a wrong exposure."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..measurements import Measurements
 
@@ -43,28 +42,35 @@ def lost_frames(data: Measurements) -> np.ndarray:
 
 def misexposed_frames(data: Measurements) -> np.ndarray:
     """(N,), True for a frame that has the pattern of those around, but not their total."""
-    statistics, is_off = data.statistics, np.zeros_like(data.in_use)
-    lit = np.flatnonzero((statistics.frame_totals > 0) & (statistics.correlations > 0))
-    if data.scan.geometry.propagation == "fourier" or len(lit) <= AROUND:
+    totals, correlations = data.statistics.frame_totals, data.statistics.correlations
+    is_lit, is_off = (totals > 0) & (correlations > 0), np.zeros_like(data.in_use)
+    if data.scan.geometry.propagation == "fourier" or is_lit.sum() <= AROUND:
         return is_off
-    totals, points = statistics.frame_totals[lit], data.scan.positions_m[lit].view(complex).ravel()
-    levels, patterns = np.log([totals, statistics.correlations[lit] / np.sqrt(totals)])
+    points = data.scan.positions_m.view(complex).ravel()
 
     def is_misexposed(k: int) -> bool:
         distances = np.abs(points - points[k])
-        distances[k] = np.inf
+        distances[~is_lit] = distances[k] = np.inf
         around = np.argpartition(distances, AROUND)[:AROUND]
         if distances.min() > np.abs(points[around] - points[around].mean()).max():  # it lies beside the scan
             return False
-        level, pattern = np.median(levels[around]), np.median(patterns[around])
-        gradual = max(np.sort(np.abs(levels[around] - level))[-2], abs(patterns[k] - pattern))
-        noise = np.sqrt(statistics.one_count / totals[k])
-        return bool(abs(levels[k] - level) > max(MISEXPOSED, ABRUPT * max(gradual, noise)))
+        levels = np.log(totals[around] / totals[k])
+        patterns = np.log(correlations[around] / correlations[k]) - levels / 2
+        level, noise = np.median(levels), np.sqrt(data.statistics.one_count / totals[k])
+        gradual = max(np.sort(np.abs(levels - level))[-2], abs(np.median(patterns)), noise)
+        return bool(abs(level) > max(MISEXPOSED, ABRUPT * gradual))
 
-    departures = np.abs(levels - np.median(sliding_window_view(np.pad(levels, 2, "reflect"), 5), axis=1))
-    for k in np.argsort(-departures)[: min(SUSPECTS, np.sum(departures > MISEXPOSED))]:
-        is_off[lit[k]] = is_misexposed(k)
+    for k in np.flatnonzero(is_lit)[_suspects(np.log(totals[is_lit]).astype(np.float32))]:
+        is_off[k] = is_misexposed(k)
     return is_off
+
+
+def _suspects(levels: np.ndarray) -> np.ndarray:
+    """Those that lie beyond both the second frame before and the second after: the first can be off too."""
+    before, after = np.roll(levels, 2), np.roll(levels, -2)
+    departures = np.abs(levels - np.clip(levels, np.minimum(before, after), np.maximum(before, after)))
+    suspects = np.flatnonzero(departures > MISEXPOSED)
+    return suspects[np.argsort(-departures[suspects])[:SUSPECTS]]
 
 
 def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
