@@ -31,6 +31,12 @@ class Case:
         )
         return found / none
 
+    def without_rim(self, rim_px):
+        """As a smaller near-field detector sees it."""
+        truth = replace(self.truth, positions_px=self.truth.positions_px + rim_px)
+        frames = self.scan.frames.read()[:, rim_px:-rim_px, rim_px:-rim_px].copy()
+        return replace(self.with_frames(frames), truth=truth)
+
     def with_frames(self, frames):
         return replace(self, scan=replace(self.scan, frames=frames))
 
@@ -157,10 +163,8 @@ def dim_and_dense(rng, count=1000, step_px=1.2, photons=300):
 def overfilled_detector(rng, side=80, diffuser_rad=0.7, distance_m=0.25):
     """Near field: the detector sees the middle of a wide, rough beam."""
     probe = np.exp((1j * diffuser_rad + 0.1) * smooth_noise(rng, (side, side), 2))
-    geometry, rim = Geometry(1e-10, distance_m, 1e-6, "near"), side // 4
-    case = measured(rng, probe, 7 * fermat(60), geometry=geometry, photons=2e7)
-    truth = replace(case.truth, positions_px=case.truth.positions_px + rim)
-    return replace(case.with_frames(case.scan.frames.read()[:, rim:-rim, rim:-rim].copy()), truth=truth)
+    geometry = Geometry(1e-10, distance_m, 1e-6, "near")
+    return measured(rng, probe, 7 * fermat(60), geometry=geometry, photons=2e7).without_rim(side // 4)
 
 
 ORDINARY = [plain, off_axis_beam, vortex_beam, crystal, particles_in_vacuum, dark_subtracted_ccd]

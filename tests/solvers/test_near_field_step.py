@@ -112,8 +112,7 @@ def under_smooth_beam(seed, make_object, reach_px2, photons):
     probe = np.exp((0.8j + 0.1) * kinds.smooth_noise(rng, (96, 96), 3.5))
     geometry = Geometry(1e-10, reach_px2 / 100, 1e-6, "near")
     case = kinds.measured(rng, probe, 9 * fermat(40), make_object, geometry=geometry, photons=photons * 96**2)
-    truth = replace(case.truth, positions_px=case.truth.positions_px + 12)
-    return replace(case.with_frames(case.scan.frames.read()[:, 12:-12, 12:-12].copy()), truth=truth)
+    return case.without_rim(12)
 
 
 def holes(rng, shape):
