@@ -41,10 +41,8 @@ OF_MISFIT, OF_PATTERN = 0.02, 0.002
 def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
     """From a thin object, if the scan is a raster. Gives the variance of log f, or zero."""
     centre_px = np.array(estimate.probe.shape[1:]) // 2
-    if (
-        not (raster := Raster.of(estimate.positions_px + centre_px))
-        or not (is_free := _is_free(raster)).any()
-    ):
+    raster = Raster.of(estimate.positions_px + centre_px)
+    if not raster or not (is_free := _is_free(raster)).any():
         return 0.0
     if not (cells := _Cells.of(raster, illumination(operator, estimate), estimate.object)):
         return 0.0

@@ -49,7 +49,7 @@ def misexposed_frames(data: Measurements) -> np.ndarray:
     points = data.scan.positions_m.view(complex).ravel()
 
     def is_misexposed(k: int) -> bool:
-        distances = np.abs(points - points[k])
+        distances = np.abs(points - points[k])  # clean scans have suspects too, and a tree is slow to import
         distances[~is_lit] = distances[k] = np.inf
         around = np.argpartition(distances, AROUND)[:AROUND]
         if distances.min() > np.abs(points[around] - points[around].mean()).max():  # it lies beside the scan
