@@ -62,7 +62,10 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
 
 
 class Places:
-    """(N, 2) places on a periodic grid, each shared among the four nodes around it."""
+    """(N, 2) places on a periodic grid, each shared among the four nodes around it.
+
+    In single precision and a corner at a time, for a scan may have millions of frames.
+    """
 
     def __init__(self, nodes: np.ndarray, grid: tuple[int, ...]) -> None:
         self._grid, below = grid, np.floor(nodes)
@@ -80,5 +83,8 @@ class Places:
 
     def values_in(self, images: np.ndarray) -> np.ndarray:
         """(..., N), of (..., rows, cols)."""
-        flat = images.reshape(*images.shape[:-2], -1)
-        return np.einsum("...cn,cn->...n", flat.take(self._corners, axis=-1), self._shares)
+        flat = images.reshape(*images.shape[:-2], -1).astype(np.float32)
+        values = np.zeros((*flat.shape[:-1], self._shares.shape[1]), np.float32)
+        for at, share in zip(self._corners, self._shares, strict=True):
+            values += share * flat.take(at, axis=-1)
+        return values
