@@ -29,7 +29,10 @@ MOST_DEFOCUS_RAD_PER_PX = 0.23
 RADII = np.linspace(0.94, 1.06, 25)
 """Times an aperture that is nearly known."""
 SIGNIFICANT = 0.85
-"""Aberrations must leave less than this share of what a perfect lens leaves."""
+"""Aberrations must leave less than this share of what a perfect lens leaves.
+
+Where most of that is noise, the perfect lens must instead explain less than this share of what they do.
+"""
 
 
 class WeakObjectMisfit:
@@ -84,4 +87,5 @@ def find_aberrations(
         series = DEFOCUS_STEP_RAD * np.arange(-steps, steps + 1)
         first[0] = min(series, key=lambda term: misfit(np.array([term]))[0])
     found, share = minimise(misfit, first, least_gain=1e-4, most_calls=40)
-    return found if share < SIGNIFICANT * misfit(given)[0] else given
+    before = misfit(given)[0]
+    return found if before - share > (1 - SIGNIFICANT) * min(before, 1 - share) else given
