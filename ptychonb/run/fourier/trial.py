@@ -15,7 +15,7 @@ from ...scan import Scan
 from ...scan.corrections import Window, crop
 from ...scan.frames import ArrayFrames, MappedFrames, as_float
 from ...scan.measurements import Measurements
-from ...start.fourier import dark_field_bias
+from ...start.fourier.dark_field import dark_field_bias
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import pupil_of
 from ..options import Options
@@ -59,7 +59,7 @@ class TrialField:
             has_floor = options.may_have_background and dark_field_bias(data) > 0
         # One thread, so that a search gives the same each time.
         kept = {name: getattr(options, name) for name in ("screen", "memory", "seed")}
-        return cls(scan, Options(**kept, frame_scale=True, background=has_floor, threads=1))
+        return cls(scan, Options(**kept, frame_scale=True, background=has_floor, regularise=0, threads=1))
 
     def run(self, microscope: Microscope, passes: int) -> Run:
         """Not yet begun. The caller closes it."""

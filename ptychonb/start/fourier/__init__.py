@@ -12,6 +12,8 @@ from ...solvers.unknowns.frame_scale import is_on_edge
 from ..probe_guess import Beam, with_modes
 from .aberrations import find_aberrations
 from .bright_field import BrightField
+from .dark_field import dark_field_bias
+from .deflection import match_deflections
 from .weak_object import deconvolve
 from .zernike import defocused, pupil_of
 
@@ -25,10 +27,6 @@ SHADE_PX = 1.5
 """Wide enough to be shifted between pixels."""
 PARTLY_BRIGHT = 0.1
 """Of the brightest frame. The start knows nothing of darker ones, nor of their LEDs' brightness."""
-DARKEST_FRAMES = 9
-"""Enough that one dead LED is outvoted."""
-FLOOR = 0.6
-"""Of a frame's mean. A tenth of the readings lie below 0.1 of it in speckle, and 0.5 in noisy speckle."""
 
 
 def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
@@ -42,7 +40,11 @@ def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
 
 
 def bright_field_start(
-    operator: Operator, estimate: Estimate, beta: float, beam: Beam | None, may_have_bias: bool
+    operator: Operator,
+    estimate: Estimate,
+    beta: float,
+    beam: Beam | None,
+    may_have_bias: bool,
 ) -> Fit:
     """Give the flat estimate its object, its aberrations and perhaps a bias. Returns its fit.
 
@@ -61,10 +63,10 @@ def bright_field_start(
             log.info("the dark-field frames have a floor of about %.3g: fitting it as a background", bias)
         estimate.background = np.full(scan.frame_shape, bias)
     fit = deconvolve(operator, estimate, beta)
-    if not estimate.frame_scale.size:
-        return fit
-    match_bright_frames(operator, estimate, ~is_on_edge(scan))  # refining the pupil will dim the others
-    return operator.sweep(estimate).summary
+    if estimate.frame_scale.size:
+        match_bright_frames(operator, estimate, ~is_on_edge(scan))  # refining the pupil will dim the others
+        fit = operator.sweep(estimate).summary
+    return match_deflections(operator, estimate, fit)
 
 
 def match_bright_frames(operator: Operator, estimate: Estimate, among: np.ndarray) -> None:
@@ -91,21 +93,6 @@ def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:
         passed = abs(pupil.flat[squares.argmin()])
         if (wanted := np.sqrt(means[k] / level)) < passed:
             pupil *= 1 - (1 - wanted / passed) * np.exp(-squares / (2 * SHADE_PX**2))
-
-
-def dark_field_bias(data: Measurements) -> float:
-    """What the darkest frames read where the sample scatters nothing, if that is more than speckle leaves."""
-    means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
-    dark = np.flatnonzero((sines > (data.scan.geometry.numerical_aperture or 0)) & (means > 0))
-    if not len(dark):
-        return 0.0
-    darkest = dark[np.argsort(means[dark])[:DARKEST_FRAMES]]
-    levels = [
-        np.percentile(frame[valid], [10, 30])
-        for frame, valid in zip(*data.subset(darkest).readings(), strict=True)
-    ]
-    lowest, usual = np.median(levels, axis=0)
-    return float(usual) if lowest > FLOOR * np.median(means[darkest]) else 0.0
 
 
 def _as_probe(operator: Operator, pupil: np.ndarray) -> np.ndarray:

@@ -1,0 +1,78 @@
+"""The smooth phase of a thick sample, from which LEDs light each point of the field.
+
+A slope of the phase deflects the light, so the LEDs that are bright there are not those around the axis.
+Their centre of mass measures that slope, however often the phase wraps. A defocus and absorption move it
+too, but as much in the model's frames, so only the difference counts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
+
+from ...model.estimate import Estimate, Fit
+from ...model.filters import polar
+from ...model.operator import Operator
+from ...model.residuals import SAMPLE_PIXELS, Residuals, restricted
+from ...scan import Scan
+
+REACH = 1.5
+"""In apertures. Few slopes are steep enough to show in LEDs further out."""
+DARK = 0.3
+"""Of the mean light. Where less passes, the slopes fade out."""
+SLOWEST = 0.05
+"""Of the aperture. Lower frequencies are damped: noise and an LED's curved wave would leave clouds there."""
+MOST_STEPS = 5
+"""The LEDs lie too far apart for one step to have the right length."""
+GAINING, WORTHWHILE = 0.92, 0.8
+"""Each step must leave less than the first share of the misfit, and all together less than the second."""
+
+
+def match_deflections(operator: Operator, estimate: Estimate, fit: Fit) -> Fit:
+    """Correct the phase of an estimate that has this fit, if that pays. Returns the fit of what stays."""
+    best, best_fit = estimate, fit
+    for _ in range(MOST_STEPS):
+        turned = replace(best, object=_turned(best.object, _missing_slopes(operator, best), operator.scan))
+        turned_fit = operator.sweep(turned).summary
+        if not operator.comm.broadcast(turned_fit.best_misfit < GAINING * best_fit.best_misfit):
+            break
+        best, best_fit = turned, turned_fit
+    if not operator.comm.broadcast(best_fit.best_misfit < WORTHWHILE * fit.best_misfit):
+        return fit
+    estimate.object = best.object
+    return best_fit
+
+
+def _missing_slopes(operator: Operator, estimate: Estimate) -> np.ndarray:
+    """(2, H, W) in cycles across the field: the readings' centre of mass, less the model's."""
+    scan = operator.scan
+    is_near = np.hypot(*scan.positions_m.T) < REACH * (scan.geometry.numerical_aperture or 0)
+    frames = np.flatnonzero(is_near & (operator.data.statistics.frame_totals > 0))
+    factors = np.c_[np.ones(len(scan)), scan.positions_m / scan.pixel_size_m].astype(np.float32)
+    bias = estimate.background if estimate.background.size else 0
+    sums = np.zeros((2, 3, *scan.frame_shape))
+    at_once = max(SAMPLE_PIXELS // estimate.probe.size, 1)
+    for first in range(0, len(frames), at_once):
+        few = Residuals.of(*restricted(operator, estimate, some := frames[first : first + at_once]))
+        for moments, light in zip(sums, (few.readings, few.model), strict=True):
+            moments += np.einsum("jm,jrc->mrc", factors[some], light)
+            moments -= bias * np.einsum("jm,jrc->mrc", factors[some], few.valid) if np.any(bias) else 0
+    return np.subtract(*(_centres(total, np.array(moments)) for total, *moments in sums))
+
+
+def _centres(total: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """From their mean, for a ramp would only move the spectrum."""
+    means = moments.sum(axis=(1, 2), keepdims=True) / (total.sum() or 1)
+    return (moments - means * total) / np.maximum(total, DARK * abs(total.mean()) or 1)
+
+
+def _turned(spectrum: np.ndarray, slopes: np.ndarray, scan: Scan) -> np.ndarray:
+    """That of the object times exp(i phase), with the periodic phase whose slopes are nearest to these."""
+    cycles = np.meshgrid(*(fftfreq(side, 1 / side) for side in slopes.shape[1:]), indexing="ij")
+    slowest = SLOWEST * (scan.geometry.numerical_aperture or 1) / scan.pixel_size_m.mean()
+    divergence = (fft2(slopes, norm="forward") * cycles).sum(axis=0)
+    fine = np.zeros_like(spectrum)
+    fine[*np.rint(cycles).astype(int)] = -1j * divergence / (np.square(cycles).sum(axis=0) + slowest**2)
+    fine = polar(1, ifft2(fine, norm="forward").real)
+    fine *= ifft2(ifftshift(spectrum), norm="ortho")
+    return np.ascontiguousarray(fftshift(fft2(fine, norm="ortho")))
