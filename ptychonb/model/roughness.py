@@ -19,3 +19,9 @@ def roughness_of(images: np.ndarray) -> np.ndarray:
         if power := np.nansum((lines[:, 1:] + lines[:, :-1]) ** 2 + (changes := np.diff(lines, axis=1) ** 2)):
             roughness[axis] = 4 * np.nansum(changes) / power
     return roughness
+
+
+def graininess_of(images: np.ndarray) -> float:
+    """The variance of the white noise that is as rough as the usual image, along both axes at once."""
+    squares = np.diff(np.diff(images, 2, axis=1), 2, axis=2) ** 2 / 36
+    return float(np.median(np.nansum(squares, (1, 2)) / np.maximum(np.isfinite(squares).sum((1, 2)), 1)))

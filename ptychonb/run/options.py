@@ -67,7 +67,6 @@ BEAM_OPTIONS = ("defocus", "aberrations", "aperture", "semi_angle")
 _NOT_FOURIER = (
     "vary_probe",
     "fit_gain",
-    "regularise",
     "amplitude_correction",
     "aperture",
     "semi_angle",

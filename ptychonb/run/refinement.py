@@ -10,7 +10,7 @@ from ..model.estimate import Fit
 from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
-from ..model.roughness import roughness_of, sampled_amplitudes
+from ..model.roughness import graininess_of, roughness_of, sampled_amplitudes
 from ..model.sweep import Rule
 from ..solvers.constraints import constrain
 from ..solvers.constraints.measured_band import measured_lines
@@ -20,6 +20,7 @@ from ..solvers.near_field_step import with_near_field_step
 from ..solvers.problem import Problem
 from ..solvers.raster_pattern import remove_raster_pattern
 from ..solvers.regularisation.depth import fill_dips
+from ..solvers.regularisation.spectrum import Fading
 from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import State
 from ..solvers.unknowns.plane import refocus
@@ -94,6 +95,10 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
         solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))
         if not problem.pure_phase:  # whose image cannot be out of focus
             solver = replace(solver, unknowns=[*solver.unknowns, refocus])
+    if operator.pupil is not None and options.may_regularise:
+        graininess = graininess_of(sampled_amplitudes(operator))
+        fading = Fading(solver.engine, options.regularise, graininess, is_batch=options.engine == "gd")
+        solver = replace(solver, engine=fading)
     if options.is_thick and problem.aperture:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)

@@ -13,8 +13,12 @@ from ptychonb import Reconstruction, Result, reconstruct
 from ptychonb.cli import main
 from ptychonb.run.fourier import calibrate
 from ptychonb.run.options import Options
+from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.fourier import MICROSCOPE
+from ptychonb.start.fourier.dark_field import dark_field_bias
 from ptychonb.start.fourier.zernike import TERMS, polynomials, terms_of
+
+WEAK = {"led_pitch_m": 3.6e-3, "phase_rad": 0.3, "absorption": 0.1}
 
 
 @pytest.fixture(scope="module")
@@ -156,6 +160,59 @@ def test_the_start_finds_the_defocus_and_a_likeness():
     wanted = np.exp(1j * np.pi * 80e-6 / 520e-9 * 0.1**2 * (rows**2 + cols**2))
     assert abs(np.vdot(wanted, start.probe[0])) > 0.99 * np.abs(start.probe).sum()
     assert image_error(truth, start) < 0.55  # a flat object has 1
+
+
+def test_the_start_finds_the_defocus_in_faint_frames():
+    truth = simulated(**WEAK, photons=1e5, defocus_m=60e-6)
+    assert reconstruct(truth.scan, threads=1).verdict["evidence"]["defocus_m"] == pytest.approx(
+        60e-6, rel=0.1
+    )
+
+
+def test_the_start_finds_the_phase_of_a_thick_drop(monkeypatch):
+    def drop(shape, corner, field, *_):
+        squares = (((np.indices(shape).T - corner - field / 2) / (field / 4)).T ** 2).sum(axis=0)
+        return np.sqrt(np.maximum(1 - squares, 0))
+
+    monkeypatch.setattr("ptychonb.simulation.fourier._cells", drop)
+    truth = simulated(led_pitch_m=3.6e-3, leds=7, phase_rad=3, absorption=0.1)
+    assert image_error(truth, reconstruct(truth.scan, threads=1)) < 0.15  # a weak object's start gives 0.35
+
+
+def read_by_camera(truth, offset):
+    """With a noise of three counts, and nothing below zero."""
+    frames = truth.scan.frames.read()
+    return replace(truth.scan, frames=np.random.default_rng(0).normal(frames + offset, 3).round().clip(0))
+
+
+@pytest.mark.parametrize(("offset", "options"), [(0, {}), (20, {}), (20, {"engine": "gd", "passes": 80})])
+def test_a_cameras_noise_stays_out_of_the_image(offset, options):
+    truth = simulated(**WEAK, photons=1e6)
+    scan = read_by_camera(truth, offset)
+    default, plain = (reconstruct(scan, regularise=each, threads=1, **options) for each in (None, 0))
+    assert image_error(truth, default) < min(0.5, 0.7 * image_error(truth, plain))
+
+
+def test_a_clean_image_is_regularised_only_if_that_is_asked_for(aligned):
+    default, plain, strong = (
+        reconstruct(aligned.scan, regularise=each, threads=1) for each in (None, 0, 1e3)
+    )
+    assert np.array_equal(default.object, plain.object)
+    assert np.diff(strong.object).var() < 0.9 * np.diff(plain.object).var()
+
+
+def test_noise_that_is_cut_off_at_zero_is_a_floor():
+    scan = read_by_camera(simulated(**WEAK, photons=1e5), 0)
+    assert dark_field_bias(Measurements(scan)) == pytest.approx(3 / np.sqrt(2 * np.pi), rel=0.2)
+
+
+@pytest.mark.parametrize("pixel_m", [1e-6, 1.9e-6, 2.5e-6])
+def test_speckle_is_no_floor_however_fine(pixel_m):
+    geometry = replace(MICROSCOPE, detector_pixel_m=pixel_m)
+    waves = np.random.default_rng(0).normal(size=(12, 64, 128)).view(complex)
+    frames = np.abs(np.fft.ifft2(waves * geometry.pupil_disc((64, 64)))) ** 2
+    sines = np.c_[np.linspace(0.15, 0.2, 12), np.zeros(12)]
+    assert dark_field_bias(Measurements(ptychonb.Scan(frames, sines, geometry))) == 0
 
 
 def test_padding_takes_up_the_light_from_beyond_the_field(tmp_path):
