@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from faults import misplaced_leds
 from fourier_truth import ASKEW, image_error, simulated
+from scipy.ndimage import gaussian_filter
 
 import ptychonb
 from ptychonb import Reconstruction, Result, reconstruct
@@ -89,6 +90,17 @@ def test_a_microscope_that_is_askew_is_found_and_its_flags_repeat_the_result(ask
 def test_other_axes_are_found_and_the_defocus_tells_the_twins_apart(askew, axes):
     scan = replace(askew.scan, positions_m=askew.scan.positions_m @ axes)
     assert error_px(askew, calibrate(scan, Options(find_geometry=True, defocus="150um")).positions_m) < 0.4
+
+
+def test_the_leds_are_found_by_a_smooth_phase_object_in_focus(monkeypatch):
+    def smooth(shape, corner, field, upsampling, seed):
+        thickness = gaussian_filter(np.random.default_rng(seed).normal(size=shape), upsampling, mode="wrap")
+        return thickness / thickness.std()
+
+    monkeypatch.setattr("ptychonb.simulation.fourier._cells", smooth)
+    truth = simulated(**WEAK | {"absorption": 0}, led_offset_m=ASKEW["led_offset_m"], leds=7, photons=1e7)
+    found = calibrate(truth.scan, Options(auto=True, threads=1))
+    assert error_px(truth, found.positions_m) < 0.3 < 1 < error_px(truth, truth.scan.positions_m)
 
 
 def test_single_leds_brightness_stray_light_and_the_aperture_are_found():

@@ -6,13 +6,13 @@ from itertools import product
 
 import numpy as np
 
-from ...geometry import sines_at
+from ...geometry import Geometry, sines_at
 from ...scan import Scan
 from ...scan.corrections import Window
 from ...scan.measurements import Measurements
 from ...scan.screening import screen
 from ...scan.stray_light import stray_light, without_stray_light
-from ...start.fourier.aberrations import best_aperture, find_aberrations
+from ...start.fourier.aberrations import WeakObjectMisfit, best_aperture, best_placement, find_aberrations
 from ...start.fourier.bright_field import FEWEST_FRAMES, BrightField
 from ...start.fourier.edges import Edges, Placement
 from ...start.fourier.zernike import TERMS, defocused, pupil_of, terms_of
@@ -22,11 +22,10 @@ from . import asks_for, report
 from .leds import refine_leds
 from .trial import Microscope, TrialField
 
-STATED_GAIN = 0.9
-"""The stated array stays if it leaves this share of the misfit. Short trials hardly see a small offset."""
-UNEVEN_PX, TRIAL_SCATTER = 0.3, 1.05
-"""LEDs keep places of their own if they scatter by the first, which is twice what an exact array shows, and
-fit no worse than trials differ by chance."""
+UNEVEN_PX = 0.3
+"""LEDs keep places of their own if they scatter by this, which is twice what an exact array shows."""
+TRIAL_SCATTER = 1.05
+"""What trials differ by chance. Refined LEDs that fit worse have followed the noise."""
 UNSHADED = 0.95
 """Of the aperture. Further out, the pupil's edge dims a frame more than its LED does."""
 CLEAR_DEFOCUS_RAD = 0.5
@@ -43,14 +42,14 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
     patch = TrialField.of(scan, frames.window, options)
     patch_m, height_m = middle_m(frames.window, scan), scan.geometry.led_height_m
 
-    best = min(
-        _proposals(frames, scan, options),
-        key=lambda each: patch.misfit(each) / (STATED_GAIN if each.placement == Placement() else 1),
-    )
+    tried = ((patch.misfit(each), each) for each in _proposals(frames, scan, options))
+    misfit, best = min(tried, key=lambda pair: pair[0] * _weak_object_misfit(frames, pair[1]))
     if asks_for(options, "refine_positions"):
         rigid, single = refine_leds(patch, best)
         is_uneven = ((single.sines - rigid.sines) / patch.scan.pixel_size_m).std() > UNEVEN_PX
-        best = single if is_uneven and patch.misfit(single) < TRIAL_SCATTER * patch.misfit(rigid) else rigid
+        for refined in (rigid, single)[: 1 + is_uneven]:
+            if (new := patch.misfit(refined)) < TRIAL_SCATTER * misfit:
+                misfit, best = new, refined
     radii = np.hypot(*best.sines[frames.indices].T) / best.geometry.numerical_aperture
     brightness = frames.means[radii < UNSHADED]
 
@@ -89,6 +88,14 @@ def bright_field(scan: Scan, options: Options) -> BrightField:
         return BrightField.of(data)
 
 
+def _weak_object_misfit(frames: BrightField, microscope: Microscope) -> float:
+    """It shows a small offset, which short trials hardly see."""
+    if len(frames.indices) < FEWEST_FRAMES:
+        return 1
+    aperture = microscope.geometry.numerical_aperture or 0
+    return WeakObjectMisfit(frames, microscope.sines, aperture)(microscope.terms)[0]
+
+
 def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Microscope]:
     """The microscope as stated, and as the frames suggest."""
     stated, geometry = scan.positions_m, scan.geometry
@@ -121,9 +128,13 @@ def _proposals(frames: BrightField, scan: Scan, options: Options) -> list[Micros
         if any_axes and terms[0] * given[0] < 0 and min(abs(terms[0]), abs(given[0])) > CLEAR_DEFOCUS_RAD:
             placement = placement.twin
         terms = given
-    return [
-        Microscope(
-            sines := each.applied_to(stated), each, optics, find_aberrations(frames, sines, optics, start)
-        )
-        for each, optics, start in ((Placement(), geometry, given), (placement, found, terms))
-    ]
+
+    def placed(where: Placement, optics: Geometry, start: np.ndarray | None) -> Microscope:
+        sines = where.applied_to(stated)
+        return Microscope(sines, where, optics, find_aberrations(frames, sines, optics, start))
+
+    proposals = [as_stated := placed(Placement(), geometry, given), placed(placement, found, terms)]
+    if options.refine_positions is not False:
+        nearby = best_placement(frames, stated, geometry.numerical_aperture or 0, as_stated.terms)
+        proposals += [] if nearby == Placement() else [placed(nearby, geometry, given)]
+    return proposals

@@ -13,6 +13,7 @@ import numpy as np
 from ...geometry import Geometry
 from ...model.filters import polar
 from .bright_field import FEWEST_FRAMES, BrightField
+from .edges import Placement
 from .numerics import box_mean, minimise
 from .zernike import TERMS, polynomials
 
@@ -28,6 +29,8 @@ MOST_DEFOCUS_RAD_PER_PX = 0.23
 """Of the pupil's radius. More would move an oblique frame by over a quarter of the patch."""
 RADII = np.linspace(0.94, 1.06, 25)
 """Times an aperture that is nearly known."""
+FIRST_MOVE, MOVED = 0.06, 0.98
+"""Of an array, in apertures at the pupil's edge. And the share of the misfit that a move must get below."""
 SIGNIFICANT = 0.85
 """Aberrations must leave less than this share of what a perfect lens leaves.
 
@@ -47,15 +50,20 @@ class WeakObjectMisfit:
         power = box_mean((np.abs(frames.spectra) ** 2).mean(axis=0, dtype=float), (5, 5), "wrap")
         y = frames.spectra.reshape(len(frames.spectra), -1)[:, chosen] / (power.flat[chosen] + 1e-30) ** 0.25
         self._y = (y / (np.sqrt((np.abs(y) ** 2).sum()) or 1)).astype(np.complex64)
-        u, q = -sines[frames.indices].T[:, :, None] / aperture, q.reshape(2, 1, -1)[..., chosen]
-        u, q = u.astype(np.float32), q.astype(np.float32)
-        self._radii = np.array([np.hypot(*(u + q)), np.hypot(*(u - q))])
-        direct = polynomials(*u)
+        self._indices, self._aperture = frames.indices, aperture
+        self._q = q = q.reshape(2, 1, -1)[..., chosen].astype(np.float32)
+        direct = polynomials(*(u := self.move_edges(sines)))
         self._phases = np.stack([polynomials(*(u + q)) - direct, direct - polynomials(*(u - q))], axis=1)
+
+    def move_edges(self, sines: np.ndarray) -> np.ndarray:
+        """To those of LEDs nearby, whose phases would hardly differ. Gives their u."""
+        u = (-sines[self._indices].T[:, :, None] / self._aperture).astype(np.float32)
+        self._radii2 = np.array([((u + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
+        return u
 
     def __call__(self, terms: np.ndarray, radius: float = 1) -> tuple[float, np.ndarray]:
         """The share and its gradient. Terms left off the end are zero. `radius` scales the edge."""
-        y, phases, passes = self._y, self._phases[: len(terms)], self._radii < radius
+        y, phases, passes = self._y, self._phases[: len(terms)], self._radii2 < radius**2
         phase = np.einsum("t,t...", terms.astype(np.float32), phases)
         a, b = both = polar(passes, phase)
         (aa, bb), ab = passes.sum(axis=1, dtype=np.float32) + RIDGE, (a.conj() * b).sum(axis=0)
@@ -72,6 +80,30 @@ def best_aperture(frames: BrightField, sines: np.ndarray, aperture: float, terms
     misfit = WeakObjectMisfit(frames, sines, aperture)
     shares = np.array([misfit(terms, radius)[0] for radius in RADII])
     return float(aperture * RADII[1:-1][np.convolve(shares, [1, 2, 1], "valid").argmin()])
+
+
+def best_placement(frames: BrightField, sines: np.ndarray, aperture: float, terms: np.ndarray) -> Placement:
+    """The one nearby that leaves least, if that is clearly less than the LEDs leave where they are.
+
+    A phase object in focus shows no discs: where the two overlap, a and b cancel.
+    """
+    from scipy.optimize import minimize
+
+    misfit, units = (
+        WeakObjectMisfit(frames, sines, aperture),
+        FIRST_MOVE * np.array([1, 1, aperture, aperture]),
+    )
+
+    def placed(moves: np.ndarray) -> Placement:
+        return Placement().with_numbers(Placement().numbers + moves * units)
+
+    def share(moves: np.ndarray) -> float:
+        misfit.move_edges(placed(moves).applied_to(sines))
+        return misfit(terms)[0]
+
+    options = {"initial_simplex": np.eye(5, 4, -1), "xatol": 0.15, "fatol": 1e-3, "maxfev": 120}
+    found = minimize(share, np.zeros(4), method="Nelder-Mead", options=options)
+    return placed(found.x) if found.fun < MOVED * share(np.zeros(4)) else Placement()
 
 
 def find_aberrations(
