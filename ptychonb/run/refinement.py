@@ -24,6 +24,7 @@ from ..solvers.regularisation.spectrum import Fading
 from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import State
 from ..solvers.unknowns.plane import refocus
+from ..start.fourier import level_pupil
 from .options import Options
 from .regularising import harmless_passes, refine_until_noise_shows, regularised_passes
 from .solver import solver_for
@@ -59,7 +60,11 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
     yield from _passes(problem, state, options)
-    if _is_probe_open(problem, options) and not options.may_go_on:
+    if options.may_go_on or options.fix_probe or options.is_as_published:
+        return
+    if operator.pupil is not None:
+        level_pupil(operator, state.estimate)
+    elif _is_probe_open(problem, options):
         if remove_raster_pattern(operator, state.estimate) > VISIBLE_PATTERN * state.schedule.variance:
             log.info(
                 "moved a pattern with the raster's period into the probe (a known --probe prevents that)"
@@ -69,8 +74,7 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
 
 def _is_probe_open(problem: Problem, options: Options) -> bool:
     """To a raster's pattern. A given one, or an electron lens's sharp aperture, may know a true lattice."""
-    is_known = options.probe is not None or options.fix_probe or problem.aperture
-    return not (is_known or options.is_as_published or options.is_thick) and problem.operator.pupil is None
+    return options.probe is None and not (problem.aperture or options.is_thick)
 
 
 def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:

@@ -145,6 +145,14 @@ def test_the_leds_brightness_neither_drifts_nor_harms_the_image(uneven, options,
     assert np.corrcoef(fitted.frame_scale, uneven.brightness)[0, 1] > 0.5
 
 
+def test_a_tilt_and_a_scale_do_not_stay_in_the_pupil(aligned):
+    first = reconstruct(aligned.scan, threads=1)
+    tilt = np.exp(2j * aligned.scan.geometry.pupil_coordinates(aligned.scan.frame_shape)[1])
+    again = reconstruct(aligned.scan, probe=first.probe * tilt, passes=60, threads=1)
+    assert image_error(aligned, again) < 0.25  # left where the tilt puts it, it has 0.77
+    assert np.abs(again.object).mean() == pytest.approx(np.abs(first.object).mean(), rel=0.05)
+
+
 @pytest.mark.parametrize("exposure", [0.2, 4])
 def test_another_exposure_of_the_dark_field_is_found(aligned, exposure):
     is_dark = np.hypot(*aligned.sines.T) > 0.1

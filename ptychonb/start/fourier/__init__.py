@@ -8,6 +8,7 @@ from ...kernels.detector import SIGNAL
 from ...model.estimate import Estimate, Fit
 from ...model.operator import Operator
 from ...scan.measurements import Measurements
+from ...scan.statistics import typical_intensity
 from ...solvers.unknowns.frame_scale import is_on_edge
 from ..probe_guess import Beam, with_modes
 from .aberrations import find_aberrations
@@ -15,7 +16,7 @@ from .bright_field import BrightField
 from .dark_field import dark_field_bias
 from .deflection import match_deflections
 from .weak_object import deconvolve
-from .zernike import defocused, pupil_of
+from .zernike import defocused, pupil_of, take_tilt
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +68,14 @@ def bright_field_start(
         match_bright_frames(operator, estimate, ~is_on_edge(scan))  # refining the pupil will dim the others
         fit = operator.sweep(estimate).summary
     return match_deflections(operator, estimate, fit)
+
+
+def level_pupil(operator: Operator, estimate: Estimate) -> None:
+    """Give the object the tilt and the scale that have drifted into the pupil since the start."""
+    estimate.probe *= take_tilt(estimate.object, estimate.probe[0], operator.scan.geometry)
+    gain = np.sqrt(typical_intensity(estimate.probe_intensity) / operator.data.statistics.frame_means.max())
+    estimate.probe /= gain
+    estimate.object *= gain
 
 
 def match_bright_frames(operator: Operator, estimate: Estimate, among: np.ndarray) -> None:

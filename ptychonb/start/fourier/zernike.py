@@ -59,6 +59,24 @@ def terms_of(pupil: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndar
     return fitted[:-2], fitted[-2:]
 
 
+def take_tilt(spectrum_inout: np.ndarray, pupil: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Give a centred spectrum the tilt of an (H, W) pupil's phase, and return the factor that levels that.
+
+    A tilt only shifts the image against the camera's field, and no frame shows it.
+    """
+    rad_per_px = (
+        terms_of(pupil, geometry)[1] * geometry.pixel_size_m(pupil.shape) / (geometry.numerical_aperture or 1)
+    )
+
+    def ramps(shape: tuple[int, ...]) -> list[np.ndarray]:
+        return [np.exp(1j * rad * (np.arange(n) - n // 2)) for rad, n in zip(rad_per_px, shape, strict=True)]
+
+    down, across = ramps(spectrum_inout.shape)
+    spectrum_inout *= down[:, None]
+    spectrum_inout *= across
+    return np.outer(*ramps(pupil.shape)).conj()
+
+
 def fit_phase(field: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The factors on (n, H, W) images whose sum is nearest to the phase of a field, where that is not zero.
 

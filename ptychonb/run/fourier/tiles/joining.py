@@ -10,7 +10,7 @@ from numpy.fft import fft2, fftshift, ifft2, ifftshift
 
 from ....result import Result
 from ....scan import Scan
-from ....start.fourier.zernike import fit_phase, pupil_of, terms_of
+from ....start.fourier.zernike import fit_phase, pupil_of, take_tilt, terms_of
 from ...verdict import GRADES, Verdict
 from .cutting import Tiling
 
@@ -74,10 +74,7 @@ def _flattened(result: Result, tiling: Tiling, upsampling: int) -> np.ndarray:
     """
     pupil, geometry, shape = result.probe[0], result.geometry, np.multiply(tiling.shape, upsampling)
     spectrum = _resized(fftshift(fft2(result.object, norm="forward")), shape)
-    # A tilt of the pupil's phase is a shift of the image.
-    frequencies = (np.indices(spectrum.shape).T - shape // 2) * geometry.pixel_size_m(tiling.shape)
-    tilt_rad = (frequencies * terms_of(pupil, geometry)[1]).sum(axis=-1).T / geometry.numerical_aperture
-    spectrum *= np.exp(1j * tilt_rad)
+    take_tilt(spectrum, pupil, geometry)
     gain = np.median(np.abs(pupil[geometry.pupil_disc(tiling.shape)]))
     tile = ifft2(ifftshift(spectrum), norm="forward") * gain
     return (tile * np.exp(-1j * _illumination_phase(tile, tiling, upsampling))).astype(np.complex64)
