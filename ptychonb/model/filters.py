@@ -33,6 +33,11 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("...c,...c", a, b).sum(dtype=float))
 
 
+def common_power(images: np.ndarray) -> float:
+    """The sum of the products of neighbours, as a mean over rows and columns. Noise adds nothing to it."""
+    return (inner(images[..., 1:, :], images[..., :-1, :]) + inner(images[..., 1:], images[..., :-1])) / 2
+
+
 def spectrum_of(image: np.ndarray) -> np.ndarray:
     """(..., rows, cols // 2 + 1), unitary."""
     spectrum = rfft(image, norm="ortho")

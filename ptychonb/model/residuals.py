@@ -13,7 +13,7 @@ import numpy as np
 from ..scan.statistics import typical_intensity
 from .blur import covariance_per_count
 from .estimate import Estimate
-from .filters import inner
+from .filters import common_power, inner
 from .operator import Operator
 from .sweep import COUNT_OFFSET
 
@@ -96,7 +96,7 @@ class Residuals:
     @cached_property
     def signal(self) -> float:
         """The power of what the frames vary by, as far as neighbouring pixels have it in common."""
-        return max(_common(self._departures), 1e-30)
+        return max(common_power(self._departures), 1e-30)
 
     @property
     def signal_share(self) -> float:
@@ -117,11 +117,11 @@ class Residuals:
     @property
     def blur_share(self) -> float:
         """The correlation of neighbouring errors that it accounts for."""
-        return (_common(self._varying_errors) - self._missed) / (_power(self._varying_errors) or 1)
+        return (common_power(self._varying_errors) - self._missed) / (_power(self._varying_errors) or 1)
 
     @cached_property
     def _missed(self) -> float:
-        common = _common(self._varying_errors)
+        common = common_power(self._varying_errors)
         return common - min(self._blur, max(common, 0))
 
     @property
@@ -224,8 +224,3 @@ def _wander(operator: Operator, estimate: Estimate, model: np.ndarray) -> np.nda
 
 def _power(images: np.ndarray) -> float:
     return inner(images, images)
-
-
-def _common(images: np.ndarray) -> float:
-    """The sum of the products of neighbours, as a mean over rows and columns."""
-    return (inner(images[:, 1:], images[:, :-1]) + inner(images[..., 1:], images[..., :-1])) / 2

@@ -24,4 +24,5 @@ def roughness_of(images: np.ndarray) -> np.ndarray:
 def graininess_of(images: np.ndarray) -> float:
     """The variance of the white noise that is as rough as the usual image, along both axes at once."""
     squares = np.diff(np.diff(images, 2, axis=1), 2, axis=2) ** 2 / 36
-    return float(np.median(np.nansum(squares, (1, 2)) / np.maximum(np.isfinite(squares).sum((1, 2)), 1)))
+    counts = np.isfinite(squares).sum(axis=(1, 2))
+    return float(np.median(np.where(counts, np.nansum(squares, (1, 2)) / np.maximum(counts, 1), np.inf)))

@@ -221,6 +221,14 @@ def test_a_clean_image_is_regularised_only_if_that_is_asked_for(aligned):
     assert np.diff(strong.object).var() < 0.9 * np.diff(plain.object).var()
 
 
+def test_regularising_neither_harms_counted_frames_nor_blames_their_leds():
+    truth = simulated(**WEAK, leds=7, photons=1e6)
+    default, plain, strong = (reconstruct(truth.scan, regularise=each, threads=1) for each in (None, 0, 100))
+    assert default.verdict["image"] == "good"
+    assert image_error(truth, default) < 1.05 * image_error(truth, plain)
+    assert strong.misfit[-1] < 3 * plain.misfit[-1]  # the unscattered light stays
+
+
 def test_noise_that_is_cut_off_at_zero_is_a_floor():
     scan = read_by_camera(simulated(**WEAK, photons=1e5), 0)
     assert dark_field_bias(Measurements(scan)) == pytest.approx(3 / np.sqrt(2 * np.pi), rel=0.2)
@@ -232,7 +240,8 @@ def test_speckle_is_no_floor_however_fine(pixel_m):
     waves = np.random.default_rng(0).normal(size=(12, 64, 128)).view(complex)
     frames = np.abs(np.fft.ifft2(waves * geometry.pupil_disc((64, 64)))) ** 2
     sines = np.c_[np.linspace(0.15, 0.2, 12), np.zeros(12)]
-    assert dark_field_bias(Measurements(ptychonb.Scan(frames, sines, geometry))) == 0
+    for mask in (None, np.indices((64, 64)).sum(axis=0) % 2 == 1):  # as for one colour of a camera
+        assert dark_field_bias(Measurements(ptychonb.Scan(frames, sines, geometry, mask))) == 0
 
 
 def test_padding_takes_up_the_light_from_beyond_the_field(tmp_path):

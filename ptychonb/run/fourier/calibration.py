@@ -47,9 +47,9 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
     if asks_for(options, "refine_positions"):
         rigid, single = refine_leds(patch, best)
         is_uneven = ((single.sines - rigid.sines) / patch.scan.pixel_size_m).std() > UNEVEN_PX
-        for refined in (rigid, single)[: 1 + is_uneven]:
+        for refined in [rigid, single] if is_uneven else [rigid]:
             if (new := patch.misfit(refined)) < TRIAL_SCATTER * misfit:
-                misfit, best = new, refined
+                misfit, best = min(new, misfit), refined
     radii = np.hypot(*best.sines[frames.indices].T) / best.geometry.numerical_aperture
     brightness = frames.means[radii < UNSHADED]
 

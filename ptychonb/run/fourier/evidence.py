@@ -7,6 +7,7 @@ dark-field frames, so each frame is judged against its own contrast, however dim
 import numpy as np
 
 from ...model.estimate import Estimate
+from ...model.filters import common_power, inner
 from ...model.operator import Operator
 from ...model.residuals import Residuals, restricted
 
@@ -18,6 +19,8 @@ BORDER = 8
 """This part of each side is left out: light from beyond the field falls there."""
 SIGNAL, SCATTERS = 0.05, 8
 """A frame counts if neighbouring pixels correlate by the first, and by the second in standard errors."""
+FADED = 0.05
+"""Of the residuals' power. So much signal drowns in them, and a regularised image rightly leaves it out."""
 
 
 def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
@@ -25,8 +28,8 @@ def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
     radii = np.hypot(*operator.scan.positions_m.T) / (operator.scan.geometry.numerical_aperture or 1)
     is_lit = operator.data.statistics.frame_totals > 0
     medians: dict[str, float] = {}
-    for zone, (inner, outer) in ZONES.items():
-        frames = np.flatnonzero(is_lit & (radii >= inner) & (radii < outer))
+    for zone, (least, most) in ZONES.items():
+        frames = np.flatnonzero(is_lit & (radii >= least) & (radii < most))
         if len(frames):
             few = np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE]
             each = Residuals.of(*restricted(operator, estimate, few))
@@ -42,8 +45,7 @@ def _share(readings: np.ndarray, model: np.ndarray, valid: np.ndarray) -> float 
         return None
     measured, model = (np.sqrt(np.maximum(each[inside], 0), dtype=float) for each in (readings, model))
     contrast, error = ((each - each[valid].mean()) * valid for each in (measured, measured - model))
-    signal, missed = (
-        (each[1:] * each[:-1]).sum() + (each[:, 1:] * each[:, :-1]).sum() for each in (contrast, error)
-    )
-    least = max(SIGNAL, SCATTERS / np.sqrt(2 * valid.sum())) * 2 * (contrast**2).sum()
-    return missed / signal if signal > least else None
+    signal = common_power(contrast)
+    if not signal > max(SIGNAL, SCATTERS / np.sqrt(2 * valid.sum())) * inner(contrast, contrast):
+        return None
+    return (common_power(error) - FADED * inner(error, error)) / signal

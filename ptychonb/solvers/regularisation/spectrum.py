@@ -26,15 +26,17 @@ log = logging.getLogger(__name__)
 
 NOISY = (0.005, 0.01)
 """The noise's shares of the image's variance between which fading sets in. It costs a little contrast."""
-BLOCKS, LEAST_PITCH_PX = 4, 4
-"""In the pupil's radius, and the side of the smallest block whose power is a fair mean."""
+BLOCKS = 4
+"""In the pupil's radius."""
+LEAST_PITCH_PX = 4
+"""The side of the smallest block whose power is a fair mean."""
 POROD = 3
 """The power of sharp edges falls as this power of the frequency."""
 
 
 @dataclass
 class Fading:
-    """An engine whose passes end with that. Without a strength, it takes 1 if noise shows in the image."""
+    """An engine whose passes end by fading. Without a strength, it takes 1 if noise shows in the image."""
 
     engine: Engine
     strength: float | None
@@ -42,26 +44,27 @@ class Fading:
     """Of the frames: v, and any detail that is as fine."""
     is_batch: bool
     """One step for all frames is shorter than a step for each, by their overlap."""
-    _has_begun: bool = False
+    has_logged: bool = False
 
     def __call__(self, problem: Problem, estimate: Estimate, step: float) -> Fit:
-        fit, beam = self.engine(problem, estimate, step), estimate.probe_intensity
-        light, level = illumination(problem.operator, estimate), typical_intensity(beam)
-        noise = self._variance(problem.operator.data.statistics, estimate, fit) / level
+        fit, operator, beam = self.engine(problem, estimate, step), problem.operator, estimate.probe_intensity
+        light, level = illumination(operator, estimate), typical_intensity(beam)
+        noise = self._variance(operator.data.statistics, estimate, fit) / level
         strength = self.strength or _needed(estimate.object, noise * np.count_nonzero(light > level / 2))
         if strength > 0:
-            if not (self._has_begun or self.strength):
+            if not (self.strength or self.has_logged):
                 log.info("noise shows in the image, so it is regularised (--regularise 0 prevents that)")
-            self._has_begun, overlap = True, overlap_of(light, beam) if self.is_batch else 1
-            radius_px = np.sqrt(beam.sum(dtype=float) / (np.pi * level))
-            _fade(estimate.object, 2 * strength * step * noise / overlap, radius_px)
+                self.has_logged = True
+            pull = 2 * strength * step * noise / (overlap_of(light, beam) if self.is_batch else 1)
+            radii_px = (operator.scan.geometry.numerical_aperture or 1) / operator.scan.pixel_size_m
+            _fade(estimate.object, pull, radii_px)
         return fit
 
     def _variance(self, statistics: Statistics, estimate: Estimate, fit: Fit) -> float:
         """For an LED of unit brightness. The residuals bound it too, but they hold the model's errors."""
         is_lit = statistics.frame_totals > 0
-        readings = statistics.frame_totals[is_lit] / statistics.frame_means[is_lit]
-        variances = np.minimum(fit.frame_sums[is_lit, ERROR] / readings, self.graininess)
+        pixels = statistics.frame_totals[is_lit] / statistics.frame_means[is_lit]
+        variances = np.minimum(fit.frame_sums[is_lit, ERROR] / pixels, self.graininess)
         return float(
             np.median(variances / (estimate.frame_scale[is_lit] if estimate.frame_scale.size else 1))
         )
@@ -73,15 +76,16 @@ def _needed(spectrum: np.ndarray, noise_power: float) -> float:
     return float(np.interp(noise_power / (power.sum(dtype=float) - power.max() + 1e-30), NOISY, (0, 1)))
 
 
-def _fade(spectrum_inout: np.ndarray, pull: float, radius_px: float) -> None:
-    """spectrum /= 1 + pull / S. The edges' power is taken at the pupil's radius, which bright frames show."""
-    shape, pitch = spectrum_inout.shape, int(np.fmax(radius_px / BLOCKS, LEAST_PITCH_PX))
+def _fade(spectrum_inout: np.ndarray, pull: float, radii_px: np.ndarray) -> None:
+    """spectrum /= 1 + pull / S. The edges' power is taken at the pupil's radii, which bright frames show."""
+    shape, pitch = spectrum_inout.shape, max(int(radii_px.min() / BLOCKS), LEAST_PITCH_PX)
     power = block_sums(np.abs(spectrum_inout) ** 2, pitch, grid_for(shape, pitch)) / pitch**2
     down, across = (
         pitch * (np.arange(n) + 0.5) - side // 2 for n, side in zip(power.shape, shape, strict=True)
     )
-    radii = np.maximum(np.hypot(down[:, None], across), pitch) / radius_px
-    edges = np.average(power * radii**POROD, weights=np.exp(-((BLOCKS * (radii - 1)) ** 2)) + 1e-100)
-    kept = 1 / (1 + pull / (np.maximum(power, edges / radii**POROD) + 1e-100))
+    apertures = np.hypot(down[:, None] / radii_px[0], across / radii_px[1]) + 1e-3
+    edges = np.average(power * apertures**POROD, weights=np.exp(-((BLOCKS * (apertures - 1)) ** 2)) + 1e-100)
+    kept = 1 / (1 + pull / (np.maximum(power, edges / apertures**POROD) + 1e-100))
+    kept[np.ix_(np.abs(down) < pitch, np.abs(across) < pitch)] = 1  # the unscattered light
     for rows, factor in enlarged_rows(kept.astype(power.dtype), pitch, shape):
         spectrum_inout[rows] *= factor

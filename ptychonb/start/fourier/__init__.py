@@ -41,11 +41,7 @@ def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
 
 
 def bright_field_start(
-    operator: Operator,
-    estimate: Estimate,
-    beta: float,
-    beam: Beam | None,
-    may_have_bias: bool,
+    operator: Operator, estimate: Estimate, beta: float, beam: Beam | None, may_have_bias: bool
 ) -> Fit:
     """Give the flat estimate its object, its aberrations and perhaps a bias. Returns its fit.
 

@@ -29,12 +29,14 @@ MOST_DEFOCUS_RAD_PER_PX = 0.23
 """Of the pupil's radius. More would move an oblique frame by over a quarter of the patch."""
 RADII = np.linspace(0.94, 1.06, 25)
 """Times an aperture that is nearly known."""
-FIRST_MOVE, MOVED = 0.06, 0.98
-"""Of an array, in apertures at the pupil's edge. And the share of the misfit that a move must get below."""
+FIRST_MOVE, MOST_MOVES = 0.06, np.array([3.5, 3.5, 8, 8])
+"""Of an array, in apertures at the pupil's edge. Its turn, its scale and its offset may take so many."""
+WORTH_A_TRIAL = 0.98
+"""A moved array must leave less than this share of the misfit."""
 SIGNIFICANT = 0.85
-"""Aberrations must leave less than this share of what a perfect lens leaves.
+"""Aberrations must leave less than this share of what the given ones leave, which by default are none.
 
-Where most of that is noise, the perfect lens must instead explain less than this share of what they do.
+Where most of that is noise, those must instead explain less than this share of what the new ones do.
 """
 
 
@@ -52,14 +54,16 @@ class WeakObjectMisfit:
         self._y = (y / (np.sqrt((np.abs(y) ** 2).sum()) or 1)).astype(np.complex64)
         self._indices, self._aperture = frames.indices, aperture
         self._q = q = q.reshape(2, 1, -1)[..., chosen].astype(np.float32)
-        direct = polynomials(*(u := self.move_edges(sines)))
+        direct = polynomials(*(u := self._u(sines)))
         self._phases = np.stack([polynomials(*(u + q)) - direct, direct - polynomials(*(u - q))], axis=1)
+        self.move_edges(sines)
 
-    def move_edges(self, sines: np.ndarray) -> np.ndarray:
-        """To those of LEDs nearby, whose phases would hardly differ. Gives their u."""
-        u = (-sines[self._indices].T[:, :, None] / self._aperture).astype(np.float32)
-        self._radii2 = np.array([((u + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
-        return u
+    def _u(self, sines: np.ndarray) -> np.ndarray:
+        return (-sines[self._indices].T[:, :, None] / self._aperture).astype(np.float32)
+
+    def move_edges(self, sines: np.ndarray) -> None:
+        """To those of LEDs nearby, whose phases would hardly differ."""
+        self._radii2 = np.array([((self._u(sines) + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
 
     def __call__(self, terms: np.ndarray, radius: float = 1) -> tuple[float, np.ndarray]:
         """The share and its gradient. Terms left off the end are zero. `radius` scales the edge."""
@@ -102,8 +106,9 @@ def best_placement(frames: BrightField, sines: np.ndarray, aperture: float, term
         return misfit(terms)[0]
 
     options = {"initial_simplex": np.eye(5, 4, -1), "xatol": 0.15, "fatol": 1e-3, "maxfev": 120}
-    found = minimize(share, np.zeros(4), method="Nelder-Mead", options=options)
-    return placed(found.x) if found.fun < MOVED * share(np.zeros(4)) else Placement()
+    bounds = np.c_[-MOST_MOVES, MOST_MOVES]
+    found = minimize(share, np.zeros(4), method="Nelder-Mead", bounds=bounds, options=options)
+    return placed(found.x) if found.fun < WORTH_A_TRIAL * share(np.zeros(4)) else Placement()
 
 
 def find_aberrations(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...model.filters import common_power, inner
 from ...scan import Scan
 from ...scan.measurements import Measurements
 
@@ -41,5 +42,5 @@ def _speckle_correlation(scan: Scan) -> float:
 def _common_variance(frame: np.ndarray, valid: np.ndarray) -> float:
     """The covariance of neighbouring pixels, and as much more as noise could hide in a few frames."""
     departures = (frame - frame[valid].mean()) * valid
-    common = (departures[1:] * departures[:-1]).sum() + (departures[:, 1:] * departures[:, :-1]).sum()
-    return (common / 2 + (departures**2).sum() / np.sqrt(DARKEST_FRAMES * valid.sum())) / valid.sum()
+    pairs, power = common_power(valid.astype(float)), inner(departures, departures) / valid.sum()
+    return common_power(departures) / pairs + power / np.sqrt(DARKEST_FRAMES * pairs) if pairs else power

@@ -8,7 +8,7 @@ too, but as much in the model's frames, so only the difference counts.
 from dataclasses import replace
 
 import numpy as np
-from numpy.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
+from numpy.fft import fft2, fftfreq, ifft2
 
 from ...model.estimate import Estimate, Fit
 from ...model.filters import polar
@@ -32,11 +32,11 @@ def match_deflections(operator: Operator, estimate: Estimate, fit: Fit) -> Fit:
     """Correct the phase of an estimate that has this fit, if that pays. Returns the fit of what stays."""
     best, best_fit = estimate, fit
     for _ in range(MOST_STEPS):
-        turned = replace(best, object=_turned(best.object, _missing_slopes(operator, best), operator.scan))
-        turned_fit = operator.sweep(turned).summary
-        if not operator.comm.broadcast(turned_fit.best_misfit < GAINING * best_fit.best_misfit):
+        new = replace(best, object=_with_slopes(best.object, _missing_slopes(operator, best), operator.scan))
+        new_fit = operator.sweep(new).summary
+        if not operator.comm.broadcast(new_fit.best_misfit < GAINING * best_fit.best_misfit):
             break
-        best, best_fit = turned, turned_fit
+        best, best_fit = new, new_fit
     if not operator.comm.broadcast(best_fit.best_misfit < WORTHWHILE * fit.best_misfit):
         return fit
     estimate.object = best.object
@@ -44,13 +44,13 @@ def match_deflections(operator: Operator, estimate: Estimate, fit: Fit) -> Fit:
 
 
 def _missing_slopes(operator: Operator, estimate: Estimate) -> np.ndarray:
-    """(2, H, W) in cycles across the field: the readings' centre of mass, less the model's."""
+    """(2, H, W) in apertures: the readings' centre of mass, less the model's."""
     scan = operator.scan
-    is_near = np.hypot(*scan.positions_m.T) < REACH * (scan.geometry.numerical_aperture or 0)
-    frames = np.flatnonzero(is_near & (operator.data.statistics.frame_totals > 0))
-    factors = np.c_[np.ones(len(scan)), scan.positions_m / scan.pixel_size_m].astype(np.float32)
+    leds = scan.positions_m / (scan.geometry.numerical_aperture or 1)
+    frames = np.flatnonzero((np.hypot(*leds.T) < REACH) & (operator.data.statistics.frame_totals > 0))
+    factors = np.c_[np.ones(len(scan)), leds].astype(np.float32)
     bias = estimate.background if estimate.background.size else 0
-    sums = np.zeros((2, 3, *scan.frame_shape))
+    sums = np.zeros((2, 3, *scan.frame_shape), np.float32)
     at_once = max(SAMPLE_PIXELS // estimate.probe.size, 1)
     for first in range(0, len(frames), at_once):
         few = Residuals.of(*restricted(operator, estimate, some := frames[first : first + at_once]))
@@ -66,13 +66,13 @@ def _centres(total: np.ndarray, moments: np.ndarray) -> np.ndarray:
     return (moments - means * total) / np.maximum(total, DARK * abs(total.mean()) or 1)
 
 
-def _turned(spectrum: np.ndarray, slopes: np.ndarray, scan: Scan) -> np.ndarray:
+def _with_slopes(spectrum: np.ndarray, slopes: np.ndarray, scan: Scan) -> np.ndarray:
     """That of the object times exp(i phase), with the periodic phase whose slopes are nearest to these."""
-    cycles = np.meshgrid(*(fftfreq(side, 1 / side) for side in slopes.shape[1:]), indexing="ij")
-    slowest = SLOWEST * (scan.geometry.numerical_aperture or 1) / scan.pixel_size_m.mean()
-    divergence = (fft2(slopes, norm="forward") * cycles).sum(axis=0)
-    fine = np.zeros_like(spectrum)
-    fine[*np.rint(cycles).astype(int)] = -1j * divergence / (np.square(cycles).sum(axis=0) + slowest**2)
+    cycles = np.array(np.meshgrid(*(fftfreq(side, 1 / side) for side in scan.frame_shape), indexing="ij"))
+    pixel = scan.pixel_size_m[:, None, None] / (scan.geometry.numerical_aperture or 1)
+    frequencies, fine = cycles * pixel, np.zeros_like(spectrum)
+    divergence = (fft2(slopes, norm="forward") * frequencies).sum(axis=0)
+    fine[*np.rint(cycles).astype(int)] = -1j * divergence / ((frequencies**2).sum(axis=0) + SLOWEST**2)
     fine = polar(1, ifft2(fine, norm="forward").real)
-    fine *= ifft2(ifftshift(spectrum), norm="ortho")
-    return np.ascontiguousarray(fftshift(fft2(fine, norm="ortho")))
+    fine *= ifft2(spectrum, norm="ortho")
+    return np.ascontiguousarray(fft2(fine, norm="ortho"))
