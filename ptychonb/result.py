@@ -58,7 +58,7 @@ class Result:
     probe_weights: np.ndarray | None = None
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
     probe_tilts_px: np.ndarray | None = None
-    """(N, 2) with those: how far each frame's beam is turned, in pixels of the far field."""
+    """(N, 2) with those or with `descan`: how far each frame's beam is turned, in far-field pixels."""
     mask: np.ndarray | None = None
     """(H, W), if the run found faulty pixels: True for those, and for the ones that the scan masks."""
     left_out_frames: np.ndarray | None = None

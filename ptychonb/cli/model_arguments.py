@@ -43,6 +43,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "let the beam's direction, place, focus and shape change along the scan (default: no)",
     },
+    "descan": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "take a beam that moves in proportion to the scan for an error of the descan (default: no)",
+    },
     "refine_positions": {
         "action": argparse.BooleanOptionalAction,
         "help": "correct the scan positions (default: no)",

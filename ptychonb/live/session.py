@@ -50,6 +50,7 @@ FINISH_OPTIONS = (
     "frame_scale",
     "background",
     "vary_probe",
+    "descan",
     "fit_gain",
     "object",
     "slices",

@@ -23,6 +23,7 @@ def check_estimate(
     if components := len(estimate.probe_components):
         check_array("probe components", estimate.probe_components, (components, *frame_shape), dtype)
         check_array("probe weights", estimate.probe_weights, (count, components), np.dtype(float))
+    if components or estimate.probe_tilts_px.size:
         check_array("probe tilts", estimate.probe_tilts_px, (count, 2), np.dtype(float))
 
 

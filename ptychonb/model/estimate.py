@@ -41,7 +41,7 @@ class Estimate:
     probe_weights: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
     probe_tilts_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    """(N, 2) with those: how far each frame's beam is turned, in pixels of the far field."""
+    """(N, 2) how far each frame's beam is turned, in pixels of the far field. Needed with components."""
 
     @property
     def slices(self) -> np.ndarray:

@@ -101,9 +101,8 @@ class Operator:
         variation = propagator.variation(estimate, fractional, first)
         by_pixel = readout.response.shape if estimate.gain.size else readout.background.shape
         scratches = [self._with_sums(own, model, variation, task, by_pixel) for own in taken]
-        components = len(estimate.probe_components)
         columns = FRAME_SUMS if task.position_slopes else POSITION_SLOPE
-        columns = COMPONENT_SLOPE + 2 * components if components else columns
+        columns = columns if variation is None else COMPONENT_SLOPE + 2 * len(variation.components)
         frame_sums = blank((len(self.scan), columns), float)
         arguments = (
             propagator.optics(fractional, slices),
@@ -144,7 +143,7 @@ class Operator:
             leeway, fractional = Leeway(subpixels=0 if fractional else 1), True
         probe, no_taps = encode(estimate.probe, fractional, own), np.empty((0, 0, 0))
         exact = Model(estimate.slices, probe, estimate.positions_px, 0, no_taps)
-        if not fractional or len(estimate.probe_components):
+        if not fractional or estimate.probe_tilts_px.size:
             return exact, fractional
         if leeway.shift_error and self.scan.geometry.propagation == "far" and min(probe.shape[1:]) >= TAPS:
             taps, error = taps_for(probe)

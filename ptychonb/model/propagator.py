@@ -122,8 +122,9 @@ class Propagator:
         return probe
 
     def variation(self, estimate: Estimate, fractional: bool, scratch: Scratch) -> Variation | None:
-        if not len(components := estimate.probe_components):
+        if not estimate.probe_tilts_px.size:
             return None
+        components = estimate.probe_components
         encoded = blank((len(components), *self.shape[:: -1 if fractional else 1]), self.dtype)
         intensities = blank((len(components), *self.shape), self.real)
         for k in range(len(components)):

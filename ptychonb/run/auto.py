@@ -17,11 +17,13 @@ from ..scan.screening import screen
 from ..solvers.drift import distortion
 from ..start.flat import with_axes
 from ..start.middle import central_frames
+from ..start.orientation import has_electrons
 from ..start.trials import FAINT
 from ..units import format_length
 from .findings import Findings
 from .options import Options
 from .remedies import Patch, as_flag
+from .specimen import needs_descan
 from .stages import Run
 from .verdict import UNEXPLAINED, has_wrong_axes
 
@@ -60,18 +62,19 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     """Every rank of a run makes the same search. What the options give is not searched for."""
     options = replace(given, auto=False, output=None, resume=False, communicator=None, passes=None)
     options = replace(options, threads=options.threads or given.comm.cores())
-    middle = _middle(scan, options)
+    middle, chosen = _first_look(scan, options)
+    options = replace(options, **chosen)
 
-    best, chosen = _Trial.first(middle, options), dict[str, Any]()
+    best = _Trial.first(middle, options)
     if given.find_geometry is None and best.is_faint:
         if (axes := _other_axes(scan, options)) is not None:
-            best, chosen = _Trial.first(with_axes(middle, axes), options), {"find_geometry": True}
+            best, chosen["find_geometry"] = _Trial.first(with_axes(middle, axes), options), True
             best.axes = axes
     elif given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
         log.info("trying --find-geometry")
         turned = _Trial.first(middle, replace(options, find_geometry=True))
         if _is_turn(turned.axes) and best.patch.gain(best.residuals, turned.residuals) > 0:
-            best, chosen = turned, {"find_geometry": True}
+            best, chosen["find_geometry"] = turned, True
     if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
         return Findings(sentences=[NOTHING])
     failed_at = dict[str, float]()
@@ -145,15 +148,16 @@ def _is_turn(axes: np.ndarray) -> bool:
     return bool(np.abs(axes - np.eye(2)).max() > TURNED)
 
 
-def _middle(scan: Scan, options: Options) -> Scan:
-    """The frames for the trials. It takes a look at all to tell where the sample is."""
+def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
+    """At all frames: those for the trials, where the sample is. And a descan, which no trial could show."""
     count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
-    if len(scan) <= count:
-        return scan
+    if len(scan) <= count and not has_electrons(scan):
+        return scan, {}
     with closing(Measurements(scan, options.memory_bytes, threads=Threads(options.threads or 1))) as data:
         if options.screens:
             screen(data, is_steady=not options.frame_scale)
-        return scan.select(np.sort(central_frames(data)[:count]))
+        middle = scan.select(np.sort(central_frames(data)[:count])) if len(scan) > count else scan
+        return middle, {"descan": True} if needs_descan(data, options) else {}
 
 
 def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:
@@ -240,7 +244,7 @@ def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
     """The later can mimic the earlier."""
     for name in ("frame_scale", "refine_positions", "vary_probe"):
-        if getattr(best.options, name) is None:
+        if getattr(best.options, name) is None and not (name == "vary_probe" and best.options.descan):
             yield name, True
     more = [count for count in MODES if count > len(best.estimate.probe)]
     if given.modes is None and not given.fix_probe and more:
@@ -255,6 +259,8 @@ def _described(best: _Trial, chosen: dict[str, Any], scan: Scan) -> Iterator[str
         angle_deg = np.degrees(np.arctan2(-best.axes[1, 0], best.axes[0, 0]))
         mirrored = "mirrored, and " if np.linalg.det(best.axes) < 0 else ""
         yield f"The scan's axes are {mirrored}turned by {angle_deg:.1f} degrees."
+    if "descan" in chosen:
+        yield "The beam moves on the detector in proportion to the scan: the descan is imperfect."
     if "frame_scale" in chosen:
         yield f"The source's intensity varies by {estimate.frame_scale.std():.1%} rms."
     if "refine_positions" in chosen:

@@ -135,7 +135,7 @@ def as_result(
         background=copy(middle(estimate.background, margin_px)) if estimate.background.size else None,
         probe_components=copy(estimate.probe_components) if varies else None,
         probe_weights=copy(estimate.probe_weights) if varies else None,
-        probe_tilts_px=copy(estimate.probe_tilts_px) if varies else None,
+        probe_tilts_px=copy(estimate.probe_tilts_px) if estimate.probe_tilts_px.size else None,
         gain=gain,
         settings=options.as_settings(),
         progress=progress,
@@ -153,13 +153,11 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
     )
     if saved.frame_scale is not None:
         estimate.frame_scale = saved.frame_scale
-    if (
-        saved.probe_components is not None
-        and saved.probe_weights is not None
-        and saved.probe_tilts_px is not None
-    ):
+    if saved.probe_tilts_px is not None:
+        estimate.probe_tilts_px = saved.probe_tilts_px
+    if saved.probe_components is not None and saved.probe_weights is not None:
         estimate.probe_components = saved.probe_components.astype(options.dtype)
-        estimate.probe_weights, estimate.probe_tilts_px = saved.probe_weights, saved.probe_tilts_px
+        estimate.probe_weights = saved.probe_weights
     if saved.background is not None and options.background is not False:
         estimate.background = padded(saved.background, margin_px)
     if saved.gain is not None and progress.get("has_fitted_gain") and options.fit_gain is not False:
@@ -199,6 +197,7 @@ def _solves_another_problem(options: Options, saved: Result) -> bool:
     before = Options().as_settings() | saved.settings  # older results lack the newer options
     return bool(
         (options.vary_probe and saved.probe_weights is None)
+        or (options.descan and saved.probe_tilts_px is None)
         or bool(before["refine_positions"]) != bool(options.refine_positions)
         or bool(before["pure_phase"]) != bool(options.pure_phase)
         or (before["fix_probe"] and not options.fix_probe)

@@ -123,6 +123,7 @@ class Options:
     fix_probe: bool = False
     modes: int | None = None
     vary_probe: bool | None = None
+    descan: bool | None = None
     fit_gain: bool | None = None
     refine_positions: bool | None = None
     find_geometry: bool | None = None
@@ -205,6 +206,8 @@ class Options:
         has_phase = isinstance(probe, np.ndarray) and probe.dtype.kind == "c" and probe.imag.any()
         if self.beam != Beam() and has_phase:
             raise InputError(BEAM_OR_PROBE)
+        if self.descan and self.vary_probe:
+            raise InputError("descan holds the beam's tilts, which vary_probe would refine: give only one")
         if self.aperture is not None and self.aberrations is not None:
             raise InputError("aberrations belong to a focused beam, and aperture to a pinhole: give only one")
         if self.aperture is not None and self.semi_angle is not None:
@@ -316,6 +319,10 @@ class Options:
         return self.is_textbook or self.init == "published"
 
     @property
+    def turns_beam(self) -> bool:
+        return bool(self.vary_probe or self.descan)
+
+    @property
     def screens(self) -> bool:
         return not self.is_as_published if self.screen is None else self.screen
 
@@ -394,6 +401,8 @@ class Options:
                     )
         if geometry.propagation == "near" and self.aberrations is not None:
             raise InputError("aberrations do not apply to the near field")
+        if geometry.propagation != "far" and self.descan:
+            raise InputError("descan applies only to the far field")
         if geometry.focus_distance_m and self.aperture is not None:
             raise InputError("aperture describes a plane wave through a pinhole, but this is a cone beam")
         for name in _NOT_FOURIER if geometry.propagation == "fourier" else ():

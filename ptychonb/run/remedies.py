@@ -77,7 +77,7 @@ class Patch:
         options = replace(options, background=bool(options.background or estimate.background.size))
         state = State(estimate.copy(positions_move=True), Schedule(TRIAL_STEP, passes=1))
         state.estimate.probe = np.ascontiguousarray(with_modes(estimate.probe, modes), options.dtype)
-        add_unknowns(state.estimate, options, self._seen.statistics)
+        add_unknowns(state.estimate, options, self._seen)
         problem = Problem(
             self._all.on(self._seen, modes), state.rng, options.fix_probe, bool(options.refine_positions)
         )

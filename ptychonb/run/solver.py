@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from ..model.estimate import Estimate
-from ..scan.statistics import Statistics
+from ..scan.descan import descan_px
+from ..scan.measurements import Measurements
 from ..solvers import stopping
 from ..solvers.annealing import Annealing, has_annealed
 from ..solvers.engines import ENGINES
@@ -18,16 +19,25 @@ from ..solvers.unknowns.background import add_background_if_needed, fit_backgrou
 from ..solvers.unknowns.frame_scale import scale_frames
 from ..solvers.unknowns.gain import fit_gain
 from ..solvers.unknowns.positions import jump_strays, move_positions
-from ..solvers.unknowns.variation import begin_variation, vary_probe
+from ..solvers.unknowns.variation import beam_drift_px, begin_variation, vary_probe
 from .options import Options
 
 
-def add_unknowns(estimate: Estimate, options: Options, statistics: Statistics) -> None:
+def first_tilts_px(options: Options, data: Measurements) -> np.ndarray | None:
+    """(N, 2) of the beam, if the options let it turn."""
+    if options.descan:
+        return descan_px(data.statistics, data.scan.positions_m)
+    return beam_drift_px(data.statistics) if options.vary_probe else None
+
+
+def add_unknowns(estimate: Estimate, options: Options, data: Measurements) -> None:
     """Those that the options ask for, and that the estimate lacks."""
     if options.frame_scale and not estimate.frame_scale.size:
         estimate.frame_scale = np.ones(len(estimate.positions_px))
+    if not estimate.probe_tilts_px.size and (tilts_px := first_tilts_px(options, data)) is not None:
+        estimate.probe_tilts_px = tilts_px
     if options.vary_probe and not estimate.probe_weights.size:
-        begin_variation(estimate, statistics)
+        begin_variation(estimate)
     if options.fit_gain and not estimate.gain.size:
         estimate.gain = np.ones(estimate.probe.shape[1:])
     if options.background and not estimate.background.size:

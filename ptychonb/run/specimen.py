@@ -15,6 +15,7 @@ from ..model.estimate import MARGIN_PX
 from ..model.operator import Operator
 from ..model.slab import Slab
 from ..scan import Scan
+from ..scan.descan import shows_descan
 from ..scan.measurements import Measurements
 from ..start.orientation import has_electrons
 from ..start.thick import slices_for
@@ -97,6 +98,12 @@ def suited(options: Options, data: Measurements, slab: Slab | None) -> Options:
         "the sample absorbs nothing that shows, so only its phase is fitted (--no-pure-phase prevents that)"
     )
     return replace(options, pure_phase=True)
+
+
+def needs_descan(data: Measurements, options: Options) -> bool:
+    """If the options leave the tilts open. X-rays have no descan, and their thick bodies pass for one."""
+    is_open = options.descan is None and not options.vary_probe and data.scan.geometry.propagation == "far"
+    return is_open and has_electrons(data.scan) and shows_descan(data.statistics, data.scan.positions_m)
 
 
 def aperture_of(operator: Operator, options: Options) -> Aperture | None:

@@ -43,7 +43,7 @@ from .earlier import Earlier
 from .findings import Findings
 from .options import MOST_MODES, Options
 from .refinement import refinement
-from .solver import add_unknowns
+from .solver import add_unknowns, first_tilts_px
 from .specimen import aperture_of, check_room, check_thickness, suited
 from .verdict import Verdict, judge
 
@@ -104,7 +104,7 @@ class Run:
                 self._use(Coarse.resumed(self.operator, self.state, saved, options))
                 if len(saved.misfit) >= (options.passes or np.inf):  # the image stays, and so does its noise
                     self.state.schedule = schedule_of(saved)
-            add_unknowns(self.state.estimate, options, self._data.statistics)
+            add_unknowns(self.state.estimate, options, self._data)
         except BaseException:
             self._data.close()
             raise
@@ -138,7 +138,7 @@ class Run:
         options = self.options
         known = replace(
             options.knowledge(probe),
-            varies=bool(options.vary_probe),
+            drift_px=first_tilts_px(options, self._data),
             is_resampled=options.resamples_probe(self.scan),
             is_overfilled=self.operator.scan.frame_shape != self.scan.frame_shape,
         )

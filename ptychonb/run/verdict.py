@@ -24,6 +24,7 @@ from ..units import format_length
 from .fourier.verdict import fourier_doubts
 from .options import Options
 from .remedies import REMEDIES, Patch, Remedy
+from .specimen import needs_descan
 
 WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
 TOO_THICK = (
@@ -53,6 +54,10 @@ HIDDEN = (
 CURVED = (
     "A drift of the beam looks just like a curvature of the phase, which leaves {:.0%} or more of its "
     "contrast uncertain: scan in a Fermat spiral or in random order, or include a level area."
+)
+DESCANNED = (
+    "The beam moves on the detector in proportion to the scan, which bends the phase. Try --descan, or give "
+    "--no-descan if the sample is that smooth a dome."
 )
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
@@ -144,7 +149,7 @@ def _evidence(operator: Operator, state: State, options: Options) -> dict[str, f
         fringes = Fringes.of(operator)
         variance, evidence["beam_share"] = fringes.phase_noise(light, residuals.noise()), fringes.beam_share
         evidence["phase_noise"] = min(variance / (contrast(state.estimate) or 1), 9)
-    if state.estimate.probe_tilts_px.size and not options.fix_probe:
+    if state.estimate.probe_weights.size and not options.fix_probe:
         evidence["curvature"] = min(curvature_variance(state) / schedule.variance, 9)
     return evidence
 
@@ -194,6 +199,8 @@ def _about_data(
         yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
     if operator.scan.geometry.propagation == "far":
         yield from _about_beam(operator, state, is_known=options.probe is not None)
+    if not state.estimate.probe_tilts_px.size and needs_descan(operator.data, options):
+        yield 1, DESCANNED
     if evidence.get("curvature", 0) > CURVATURE:
         yield 1, CURVED.format(min(evidence["curvature"], 1))
     if noise_grade := sum(noise > limit for limit in NOISE):

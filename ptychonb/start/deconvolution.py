@@ -51,7 +51,7 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
     """Give the flat estimate its object, and return the fit of the pass."""
     search = LineSearch(operator, rng)
     # A beam's own turns would be taken for deflections.
-    if operator.scan.geometry.propagation != "far" or estimate.probe_weights.size:
+    if operator.scan.geometry.propagation != "far" or estimate.probe_tilts_px.size:
         return _deconvolved_iteration(operator, estimate, beta, search, rng)
     _match_moments(operator, estimate, search, max(THICK * search.mendable_share(estimate), WORTHWHILE))
     fit = _deconvolved_iteration(operator, estimate, beta, search, rng)

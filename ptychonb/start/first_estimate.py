@@ -11,7 +11,6 @@ from ..model.estimate import MARGIN_PX, Estimate
 from ..model.operator import Operator
 from ..model.refraction import is_deflected
 from ..solvers.engines import ENGINES
-from ..solvers.unknowns.variation import beam_drift_px
 from .bias import find_bias
 from .flat import AS_GIVEN, Bias, beam_pattern, flat_estimate, with_axes
 from .fourier import flat_spectrum
@@ -52,8 +51,8 @@ class Knowledge:
     is_pinned: bool = False
     """Whether a pinhole's beam is to be just as stated."""
     axes: np.ndarray | None = None
-    varies: bool = False
-    """Whether the beam may turn along the scan."""
+    drift_px: np.ndarray | None = None
+    """(N, 2) of a far-field beam that turns along the scan."""
     is_resampled: bool = False
     """Whether the probe comes from other frames, and so may miss the beam's place in these."""
     is_overfilled: bool = False
@@ -64,8 +63,10 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
     scan, mean_frame = operator.scan, operator.data.statistics.mean_frame
     is_far, probe = scan.geometry.propagation == "far", known.probe
-    drift_px = beam_drift_px(operator.data.statistics) if known.varies and is_far else None
-    trials, vacuum = Trials(operator, ENGINES[known.trial_engine], drift_px=drift_px), None
+    trials, vacuum = (
+        Trials(operator, ENGINES[known.trial_engine], drift_px=known.drift_px if is_far else None),
+        None,
+    )
     known = known if operator.slab else replace(known, slices=1)
     if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
         log.info("taking the probe for a frame through vacuum")

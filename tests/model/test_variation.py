@@ -76,6 +76,23 @@ def test_slopes_are_those_before_the_frame_s_own_update(fractional):
     assert_close(operator_of(scan, 2).sweep(estimate, task).frame_sums, measured)
 
 
+@pytest.mark.parametrize("fractional", [False, True])
+def test_tilts_alone_act_as_with_components_of_no_weight(fractional):
+    scan, estimate = varying(fractional=fractional)
+    estimate.probe_weights[...] = 0
+    alone = Estimate(estimate.object, estimate.probe, estimate.positions_px)
+    alone.probe_tilts_px, gradients = estimate.probe_tilts_px, []
+    for each in (estimate, alone):
+        gradients.append((np.zeros_like(each.object), np.zeros_like(each.probe)))
+        operator_of(scan, 2).sweep(
+            each, Sweep(object=Accumulate(gradients[-1][0]), probe=Accumulate(gradients[-1][1]))
+        )
+    for found, wanted in zip(*gradients, strict=True):
+        assert_close(found, wanted)
+    with pytest.raises(InputError, match="probe tilts"):
+        operator_of(scan, 2).sweep(replace(alone, probe_tilts_px=alone.probe_tilts_px[1:]))
+
+
 def test_weights_that_do_not_suit_are_refused():
     scan, estimate = varying()
     with pytest.raises(InputError, match="probe weights"):

@@ -47,9 +47,9 @@ def beam_drift_px(statistics: Statistics) -> np.ndarray:
     return np.ascontiguousarray(drift_px * is_drift, float)
 
 
-def begin_variation(estimate: Estimate, statistics: Statistics) -> None:
-    """The tilts start from the beam's drift, and the shape as a change of size."""
-    probe, estimate.probe_tilts_px = estimate.probe[0], beam_drift_px(statistics)
+def begin_variation(estimate: Estimate) -> None:
+    """Of an estimate that has its tilts. The shape starts as a change of size."""
+    probe = estimate.probe[0]
     estimate.probe_weights = np.zeros((len(estimate.positions_px), SHAPE + 1))
     estimate.probe_components = np.zeros((SHAPE + 1, *probe.shape), probe.dtype)
     intensity, radius2 = np.abs(probe) ** 2, (_from_centre_px(probe) ** 2).sum(axis=0)
