@@ -86,7 +86,8 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
     has_long_steps = not (options.is_as_published or options.is_thick)
     has_smooth_step = has_long_steps and options.engine == "rpie" and is_thin_and_far and is_steady
     # Without that step, the image goes on improving long after the misfit has come down to the noise.
-    solver = solver_for(options, operator.modes, may_hurry=has_smooth_step and state.is_large)
+    may_hurry, is_crystal = has_smooth_step and state.is_large, bool(options.is_thick and problem.aperture)
+    solver = solver_for(options, operator.modes, may_hurry, is_crystal)
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
@@ -103,7 +104,7 @@ def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
         graininess = graininess_of(sampled_amplitudes(operator))
         fading = Fading(solver.engine, options.regularise, graininess, is_batch=options.engine == "gd")
         solver = replace(solver, engine=fading)
-    if options.is_thick and problem.aperture:
+    if is_crystal:
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
     elif problem.refine_positions and is_thin_and_far and not options.is_as_published:

@@ -44,7 +44,7 @@ def add_unknowns(estimate: Estimate, options: Options, data: Measurements) -> No
         estimate.background = np.zeros(estimate.probe.shape[1:])
 
 
-def solver_for(options: Options, modes: int, may_hurry: bool = False) -> Solver:
+def solver_for(options: Options, modes: int, may_hurry: bool = False, is_crystal: bool = False) -> Solver:
     engine, passes = ENGINES[options.engine], options.passes
     is_done = stopping.once(has_stalled if options.is_textbook else has_annealed)
     is_done = is_done if passes is None else stopping.after(passes)
@@ -67,7 +67,11 @@ def solver_for(options: Options, modes: int, may_hurry: bool = False) -> Solver:
     return Solver(
         engine,
         Annealing(
-            passes, is_patient, is_batch=engine is gradient_descent, may_hurry=may_hurry and not is_patient
+            passes,
+            is_patient,
+            is_batch=engine is gradient_descent,
+            may_hurry=may_hurry and not is_patient,
+            is_crystal=is_crystal,
         ),
         is_done,
         unknowns,

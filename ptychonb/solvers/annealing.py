@@ -78,6 +78,8 @@ class Annealing:
     """Such steps have no noise of their own to anneal, and after a good start can take momentum at once."""
     may_hurry: bool = False
     """Once all that the passes leave is the noise of counting."""
+    is_crystal: bool = False
+    """A thick one is patient too, until it is explained: its slab must first move to the right depth."""
 
     def prepare(self, problem: Problem, state: State) -> float:
         schedule, estimate = state.schedule, state.estimate
@@ -160,8 +162,9 @@ class Annealing:
             may_go_on = schedule.passes >= DRIFT_PASSES or (schedule.is_noisy and not schedule.passes)
             least_gain = FITTING_NOISE / np.clip(schedule.step, 0.5, 1)
             return (schedule.step < 1 and may_go_on) or schedule.stalled(1, least_gain)
-        return schedule.stalled(PATIENCE * (1 + self.patient), WORTHWHILE) or schedule.stalled(
-            1 + 2 * self.patient, JITTER * min(schedule.step, 1)
+        patient = self.patient or (self.is_crystal and not schedule.is_explained)
+        return schedule.stalled(PATIENCE * (1 + patient), WORTHWHILE) or schedule.stalled(
+            1 + 2 * patient, JITTER * min(schedule.step, 1)
         )
 
     def _is_hurried(self, problem: Problem, state: State) -> bool:

@@ -107,6 +107,14 @@ def test_a_crystal_gets_its_slices_and_its_entrance_from_the_thickness_alone():
     assert min(found[1, 0], found[-2, -1]) > 0.95 and result.verdict["image"] == "good"
 
 
+def test_a_faint_crystal_is_not_given_up_before_its_slab_has_moved_into_place():
+    truth = stem(
+        np.array([atoms(k // 6, 0.2) for k in range(12)]), "C10=-3nm", thickness_m=14e-9, photons=2e4
+    )
+    found = correlations(result := reconstruct(truth.scan, thickness="14nm", threads=1), truth)
+    assert min(found[1, 0], found[-2, -1]) > 0.95 and result.verdict["image"] == "good"
+
+
 def test_one_slice_gives_the_thin_result(layers):
     thin = reconstruct(layers.scan, probe=layers.probe, passes=3, threads=1)
     one = reconstruct(layers.scan, probe=layers.probe, passes=3, threads=1, slices=1, thickness=GAP_M)
