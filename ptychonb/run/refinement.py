@@ -77,34 +77,49 @@ def _is_probe_open(problem: Problem, options: Options) -> bool:
     return options.probe is None and not (problem.aperture or options.is_thick)
 
 
-def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
+def _suited_solver(problem: Problem, state: State, options: Options, fringes: Fringes | None) -> Solver:
+    """That of the options, with the long steps and the priors that suit the geometry."""
     operator = problem.operator
-    is_thin_and_far = options.is_thin_and_far(operator.scan)
+    is_thin_and_far = options.is_thin_and_far(operator.scan) and not options.is_as_published
     # A beam's own turns would pass for deflections. And under a curved beam so does a smooth absorption,
     # which frames with intensities of their own leave free to drift.
     is_steady = not (state.estimate.probe_weights.size or state.estimate.frame_scale.size)
-    has_long_steps = not (options.is_as_published or options.is_thick)
-    has_smooth_step = has_long_steps and options.engine == "rpie" and is_thin_and_far and is_steady
+    has_smooth_step = options.engine == "rpie" and is_thin_and_far and is_steady
     # Without that step, the image goes on improving long after the misfit has come down to the noise.
-    may_hurry, is_crystal = has_smooth_step and state.is_large, bool(options.is_thick and problem.aperture)
-    solver = solver_for(options, operator.modes, may_hurry, is_crystal)
+    may_hurry = has_smooth_step and state.is_large
+    solver = solver_for(options, operator.modes, may_hurry, _is_crystal(problem, options))
     if has_smooth_step and state.schedule.regularised is None:
         roughness = roughness_of(sampled_amplitudes(operator))
         solver = replace(solver, engine=partial(with_smooth_step, solver.engine, roughness, state))
-    is_near = operator.scan.geometry.propagation == "near"
-    # The step takes two sweeps. Other engines' passes, if they are counted, stay one sweep each.
-    has_near_step = has_long_steps and is_near and (options.engine == "rpie" or not options.passes)
-    if fringes := Fringes.of(operator) if has_near_step else None:
+    if fringes:
         solver = replace(solver, engine=partial(with_near_field_step, solver.engine, fringes, state))
-    if is_thin_and_far and not (options.is_as_published or problem.fix_probe):
-        solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))
-        if not problem.pure_phase:  # whose image cannot be out of focus
-            solver = replace(solver, unknowns=[*solver.unknowns, refocus])
     if operator.pupil is not None and options.may_regularise:
         graininess = graininess_of(sampled_amplitudes(operator))
         fading = Fading(solver.engine, options.regularise, graininess, is_batch=options.engine == "gd")
         solver = replace(solver, engine=fading)
-    if is_crystal:
+    if is_thin_and_far and not problem.fix_probe:
+        solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))
+        if not problem.pure_phase:  # whose image cannot be out of focus
+            solver = replace(solver, unknowns=[*solver.unknowns, refocus])
+    return solver
+
+
+def _fringes_for_long_step(operator: Operator, options: Options) -> Fringes | None:
+    """The near field's step takes two sweeps. Other engines' passes, if they are counted, stay one each."""
+    if operator.scan.geometry.propagation != "near" or options.is_as_published or options.is_thick:
+        return None
+    return Fringes.of(operator) if options.engine == "rpie" or not options.passes else None
+
+
+def _is_crystal(problem: Problem, options: Options) -> bool:
+    return bool(options.is_thick and problem.aperture)
+
+
+def _passes(problem: Problem, state: State, options: Options) -> Iterator[None]:
+    fringes = _fringes_for_long_step(problem.operator, options)
+    solver = _suited_solver(problem, state, options, fringes)
+    is_thin_and_far = options.is_thin_and_far(problem.operator.scan)
+    if _is_crystal(problem, options):
         solver = yield from _open_crystal(problem, solver, state)
         problem = _with_likelihood(problem, solver, state, options)
     elif problem.refine_positions and is_thin_and_far and not options.is_as_published:

@@ -123,6 +123,11 @@ class Scan:
         return positions_px, (int(extent_px[0]), int(extent_px[1]))
 
 
+def led_radii(scan: Scan) -> np.ndarray:
+    """(N,) of a Fourier scan's LEDs from the axis, in apertures. The bright field ends at one."""
+    return np.hypot(*scan.positions_m.T) / (scan.geometry.numerical_aperture or 1)
+
+
 def checked_probe(probe: np.ndarray, frame_shape: tuple[int, int]) -> np.ndarray:
     """The probe as (modes, H, W)."""
     if probe.ndim not in (2, 3) or probe.shape[-2:] != frame_shape:

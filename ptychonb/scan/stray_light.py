@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .frames import FrameSource, as_float, cast_into
-from .scan import Scan
+from .scan import Scan, led_radii
 
 FLOOR_PERCENTILE = 5
 """Scattered light is speckle at worst, and then this percentile is only as many percent of its mean."""
@@ -28,8 +28,7 @@ def stray_light(scan: Scan) -> np.ndarray:
         for k, frame in enumerate(as_float(block[:, ::stride, ::stride]), start):
             if len(readings := frame[np.isfinite(frame) & is_used]):
                 floors[k], means[k] = np.percentile(readings, FLOOR_PERCENTILE), readings.mean()
-    is_dark = np.hypot(*scan.positions_m.T) > BEYOND_EDGE * (scan.geometry.numerical_aperture or 0)
-    is_dark &= (means > 0) & (means < DARK * means.max())
+    is_dark = (led_radii(scan) > BEYOND_EDGE) & (means > 0) & (means < DARK * means.max())
     if not is_dark.any():
         return np.zeros(len(scan))
     shared = np.percentile(floors[is_dark], FLOOR_PERCENTILE)

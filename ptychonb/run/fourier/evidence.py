@@ -10,6 +10,7 @@ from ...model.estimate import Estimate
 from ...model.filters import common_power, inner
 from ...model.operator import Operator
 from ...model.residuals import Residuals, restricted
+from ...scan.scan import led_radii
 
 ZONES = {"bright field": (0, 0.95), "near dark field": (1.1, 2.2), "far dark field": (2.2, np.inf)}
 """In apertures from the axis. Between the first two, the pupil's edge casts a shade that is not modelled."""
@@ -25,7 +26,7 @@ FADED = 0.05
 
 def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
     """The median share in each zone whose frames show more than noise. Every rank must call it."""
-    radii = np.hypot(*operator.scan.positions_m.T) / (operator.scan.geometry.numerical_aperture or 1)
+    radii = led_radii(operator.scan)
     is_lit = operator.data.statistics.frame_totals > 0
     medians: dict[str, float] = {}
     for zone, (least, most) in ZONES.items():

@@ -9,6 +9,7 @@ from ...model.estimate import Estimate
 from ...model.operator import Operator
 from ...scan import Scan
 from ...scan.corrections import Window
+from ...scan.scan import led_radii
 from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, patch_window
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import TERMS, defocus_m, terms_of
@@ -41,7 +42,7 @@ def fourier_doubts(
     """Each doubt with its grade, and the evidence, with the Zernike terms. Every rank must call it."""
     comm, geometry = operator.comm, operator.scan.geometry
     shares, terms = comm.broadcast(unexplained(operator, estimate)), terms_of(estimate.probe[0], geometry)[0]
-    is_few = (np.hypot(*operator.scan.positions_m.T) < geometry.numerical_aperture).sum() < FEWEST_FRAMES
+    is_few = (led_radii(operator.scan) < 1).sum() < FEWEST_FRAMES
     evidence = {f"{name.replace(' ', '_')}_rad": float(term) for name, term in zip(TERMS, terms, strict=True)}
     evidence["defocus_m"] = defocus_m(terms, geometry)
     doubts = [(1, TOO_FEW)] * int(is_few)
@@ -77,12 +78,11 @@ def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options:
     """By trials, with each LED's brightness fitted, on a small patch of the frames near the axis."""
     from .trial import Microscope, TrialField  # which makes runs, of which this is a part
 
-    geometry, radii = operator.scan.geometry, np.hypot(*operator.scan.positions_m.T)
-    is_near = radii < ZONES["near dark field"][1] * (geometry.numerical_aperture or 0)
+    is_near = led_radii(operator.scan) < ZONES["near dark field"][1]
     if not (is_near := is_near & (operator.data.statistics.frame_totals > 0)).any():
         return None
     patch = TrialField.of(operator.scan.select(is_near), (_middle(window[0]), _middle(window[1])), options)
-    microscope = Microscope(patch.scan.positions_m, Placement(), geometry, terms)
+    microscope = Microscope(patch.scan.positions_m, Placement(), operator.scan.geometry, terms)
     if not (as_given := patch.trial(microscope, unexplained, TRIAL_PASSES)):
         return None
     worst = max(as_given.values())

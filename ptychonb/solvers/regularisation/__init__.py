@@ -7,5 +7,5 @@ give beyond that is S. No weight is left to tune, and where S is far above the n
 
 `fields` has amplitude and phase as linear fields, `prior` finds H and S, and `descent` takes the steps.
 `shares` says how many a pass takes. `depth` smooths a thick object along the beam, and
-`lens` holds a probe to its aberrations.
+`lens` holds a probe to its aberrations. `spectrum` is the simpler method of Fourier ptychography.
 """

@@ -65,9 +65,8 @@ class Fading:
         is_lit = statistics.frame_totals > 0
         pixels = statistics.frame_totals[is_lit] / statistics.frame_means[is_lit]
         variances = np.minimum(fit.frame_sums[is_lit, ERROR] / pixels, self.graininess)
-        return float(
-            np.median(variances / (estimate.frame_scale[is_lit] if estimate.frame_scale.size else 1))
-        )
+        brightness = estimate.frame_scale[is_lit] if estimate.frame_scale.size else 1
+        return float(np.median(variances / brightness))
 
 
 def _needed(spectrum: np.ndarray, noise_power: float) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from ...kernels.detector import ERROR, SIGNAL
 from ...model.estimate import Fit
 from ...scan import Scan
+from ...scan.scan import led_radii
 from ..problem import Problem
 from ..state import State
 
@@ -40,7 +41,7 @@ def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
 
 def is_on_edge(scan: Scan) -> np.ndarray:
     """(N,) whether each LED of a Fourier scan lies on the pupil's edge."""
-    radii = np.hypot(*scan.positions_m.T) / (scan.geometry.numerical_aperture or 1)
+    radii = led_radii(scan)
     return (radii > EDGE[0]) & (radii < EDGE[1])
 
 

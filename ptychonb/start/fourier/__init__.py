@@ -8,6 +8,7 @@ from ...kernels.detector import SIGNAL
 from ...model.estimate import Estimate, Fit
 from ...model.operator import Operator
 from ...scan.measurements import Measurements
+from ...scan.scan import led_radii
 from ...scan.statistics import typical_intensity
 from ...solvers.unknowns.frame_scale import is_on_edge
 from ..probe_guess import Beam, with_modes
@@ -87,8 +88,7 @@ def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:
     Such a frame is half dark, and would otherwise undo the start in the first pass.
     """
     scan, means = data.scan, data.statistics.frame_means
-    aperture = scan.geometry.numerical_aperture or 1
-    radii = np.where(means > 0, np.hypot(*scan.positions_m.T) / aperture, np.inf)
+    radii = np.where(means > 0, led_radii(scan), np.inf)
     if not (radii < EDGE[0]).any():
         return
     level, pixels = np.median(means[radii < EDGE[0]]), np.indices(pupil.shape)

@@ -10,6 +10,7 @@ import numpy as np
 from ...scan import Scan
 from ...scan.corrections import Window
 from ...scan.measurements import Measurements
+from ...scan.scan import led_radii
 from .numerics import box_mean
 
 BRIGHT = 0.3
@@ -75,8 +76,8 @@ class BrightField:
 
 def bright_frames(data: Measurements) -> np.ndarray:
     """The indices of those that hold unscattered light. Dark-field ones may be exposed to look as bright."""
-    means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
-    could_be = sines < max(1.5 * (data.scan.geometry.numerical_aperture or 0), 1.01 * sines[means > 0].min())
+    means, radii = data.statistics.frame_means, led_radii(data.scan)
+    could_be = radii < max(1.5, 1.01 * radii[means > 0].min())
     could_be |= means == means.max()
     return np.flatnonzero(could_be & (means > BRIGHT * means[could_be].max()))
 

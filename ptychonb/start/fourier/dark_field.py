@@ -5,6 +5,7 @@ import numpy as np
 from ...model.filters import common_power, inner
 from ...scan import Scan
 from ...scan.measurements import Measurements
+from ...scan.scan import led_radii
 
 DARKEST_FRAMES = 9
 """Enough that one dead LED is outvoted."""
@@ -16,8 +17,8 @@ LEAST_CORRELATION = 0.01
 
 def dark_field_bias(data: Measurements) -> float:
     """What the darkest frames read where the sample scatters nothing, if that is more than speckle leaves."""
-    means, sines = data.statistics.frame_means, np.hypot(*data.scan.positions_m.T)
-    dark = np.flatnonzero((sines > (data.scan.geometry.numerical_aperture or 0)) & (means > 0))
+    means = data.statistics.frame_means
+    dark = np.flatnonzero((led_radii(data.scan) > 1) & (means > 0))
     if not len(dark):
         return 0.0
     darkest = dark[np.argsort(means[dark])[:DARKEST_FRAMES]]
