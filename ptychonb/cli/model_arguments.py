@@ -45,7 +45,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "descan": {
         "action": argparse.BooleanOptionalAction,
-        "help": "take a beam that moves in proportion to the scan for an error of the descan (default: no)",
+        "help": "model a beam that moves on the detector in proportion to the scan (default: no)",
     },
     "refine_positions": {
         "action": argparse.BooleanOptionalAction,

@@ -12,6 +12,7 @@ from ..model.estimate import Estimate
 from ..model.residuals import Residuals, sample
 from ..parallel.threads import Threads
 from ..scan import Scan
+from ..scan.descan import EVIDENT
 from ..scan.measurements import Measurements
 from ..scan.screening import screen
 from ..solvers.drift import distortion
@@ -75,8 +76,9 @@ def choose_model(scan: Scan, given: Options) -> Findings:
         turned = _Trial.first(middle, replace(options, find_geometry=True))
         if _is_turn(turned.axes) and best.patch.gain(best.residuals, turned.residuals) > 0:
             best, chosen["find_geometry"] = turned, True
-    if not chosen and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
-        return Findings(sentences=[NOTHING])
+    is_turned = "find_geometry" in chosen
+    if not is_turned and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
+        return _findings(best, chosen, scan)
     failed_at = dict[str, float]()
     while best.lacks_something and (better := _best_addition(best, given, failed_at)):
         (name, value), best = better
@@ -84,12 +86,15 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     if given.fit_gain is None and (even := _if_uneven(best)):
         best, chosen["fit_gain"] = even, True
     may_move = best.options.refine_positions is None and not best.is_faint
-    is_turned = "find_geometry" in chosen
     moved = _if_distorted(best, is_turned) if may_move else None
     if moved and not is_turned and (blurred := _if_blurred(best, moved)):
         best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
     if moved:
         best, chosen["refine_positions"] = moved, True
+    return _findings(best, chosen, scan)
+
+
+def _findings(best: "_Trial", chosen: dict[str, Any], scan: Scan) -> Findings:
     sentences = list(_described(best, chosen, scan)) or [NOTHING]
     return Findings(chosen, sentences=sentences, flags=[as_flag(*each) for each in chosen.items()])
 
@@ -149,7 +154,7 @@ def _is_turn(axes: np.ndarray) -> bool:
 
 
 def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
-    """At all frames: those for the trials, where the sample is. And a descan, which no trial could show."""
+    """Screen all frames. Gives those for the trials, and a descan as a choice: no trial could show it."""
     count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
     if len(scan) <= count and not has_electrons(scan):
         return scan, {}
@@ -157,7 +162,9 @@ def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
         if options.screens:
             screen(data, is_steady=not options.frame_scale)
         middle = scan.select(np.sort(central_frames(data)[:count])) if len(scan) > count else scan
-        return middle, {"descan": True} if needs_descan(data, options) else {}
+        return middle, {"descan": True} if not options.vary_probe and needs_descan(
+            data, options, EVIDENT
+        ) else {}
 
 
 def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:

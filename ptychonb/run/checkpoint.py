@@ -64,6 +64,16 @@ def check_slices(saved: Result, options: Options) -> None:
         )
 
 
+def with_saved_descan(options: Options, saved: Result) -> Options:
+    """A checkpoint's image was made for its tilts, which so may be neither dropped, freed nor held anew."""
+    if saved.probe_weights is not None:
+        check_same({"--descan": not options.descan}, options)
+    elif saved.probe_tilts_px is not None:
+        check_same({"--descan": options.descan is not False, "--vary-probe": not options.vary_probe}, options)
+        return replace(options, descan=True)
+    return options
+
+
 def without_new_start(options: Options, saved: Result) -> Options:
     """A checkpoint is past what these options decide, so each that has changed is dropped with a warning."""
     kept = {"find_geometry": "axes"} | dict.fromkeys(("probe", "defocus", "aperture", "aberrations"), "probe")

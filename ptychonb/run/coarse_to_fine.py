@@ -174,8 +174,8 @@ class Coarse:
 
 def may_coarsen(options: Options) -> bool:
     """A given number of passes is made over the full frames, and a fixed probe is kept whole."""
-    is_pinned = options.passes or options.fix_probe or options.is_as_published or options.turns_beam
-    return not (is_pinned or options.fit_gain or options.is_thick) and (
+    is_pinned = options.passes or options.fix_probe or options.is_as_published or options.vary_probe
+    return not (is_pinned or options.descan or options.fit_gain or options.is_thick) and (
         options.deconvolves or options.init == "flat"
     )
 

@@ -319,10 +319,6 @@ class Options:
         return self.is_textbook or self.init == "published"
 
     @property
-    def turns_beam(self) -> bool:
-        return bool(self.vary_probe or self.descan)
-
-    @property
     def screens(self) -> bool:
         return not self.is_as_published if self.screen is None else self.screen
 

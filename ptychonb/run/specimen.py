@@ -15,7 +15,7 @@ from ..model.estimate import MARGIN_PX
 from ..model.operator import Operator
 from ..model.slab import Slab
 from ..scan import Scan
-from ..scan.descan import shows_descan
+from ..scan.descan import descan_ratio
 from ..scan.measurements import Measurements
 from ..start.orientation import has_electrons
 from ..start.thick import slices_for
@@ -100,10 +100,10 @@ def suited(options: Options, data: Measurements, slab: Slab | None) -> Options:
     return replace(options, pure_phase=True)
 
 
-def needs_descan(data: Measurements, options: Options) -> bool:
-    """If the options leave the tilts open. X-rays have no descan, and their thick bodies pass for one."""
-    is_open = options.descan is None and not options.vary_probe and data.scan.geometry.propagation == "far"
-    return is_open and has_electrons(data.scan) and shows_descan(data.statistics, data.scan.positions_m)
+def needs_descan(data: Measurements, options: Options, least_ratio: float) -> bool:
+    """If the options leave that open. X-rays have no descan, and their thick bodies would pass for one."""
+    is_open = options.descan is None and data.scan.geometry.propagation == "far" and has_electrons(data.scan)
+    return is_open and descan_ratio(data.statistics, data.scan.positions_m) > least_ratio
 
 
 def aperture_of(operator: Operator, options: Options) -> Aperture | None:

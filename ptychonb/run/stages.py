@@ -36,6 +36,7 @@ from .checkpoint import (
     margin_of,
     resumed_state,
     schedule_of,
+    with_saved_descan,
     without_new_start,
 )
 from .coarse_to_fine import Coarse
@@ -86,7 +87,7 @@ class Run:
                 check_belongs(saved, scan, self._data_total, options)
             if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
                 saved, probe = None, options.starting_probe(scan)  # its few passes are made again
-            options = without_new_start(options, saved) if saved else options
+            options = with_saved_descan(without_new_start(options, saved), saved) if saved else options
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)
@@ -136,9 +137,12 @@ class Run:
 
     def _first_state(self, probe: np.ndarray | None, earlier: Earlier | None) -> State:
         options = self.options
+        tilts_px = first_tilts_px(options, self._data)
+        if options.descan and tilts_px is not None:
+            log.info("the descan moves the beam by %.2g rows and %.2g columns", *np.ptp(tilts_px, axis=0))
         known = replace(
             options.knowledge(probe),
-            drift_px=first_tilts_px(options, self._data),
+            drift_px=tilts_px if self.scan.geometry.propagation == "far" else None,
             is_resampled=options.resamples_probe(self.scan),
             is_overfilled=self.operator.scan.frame_shape != self.scan.frame_shape,
         )

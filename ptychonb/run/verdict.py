@@ -9,6 +9,7 @@ from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
 from ..model.residuals import Residuals, sample
+from ..scan.descan import SUSPECT
 from ..solvers.contrast import contrast, direct_beam, share_beyond_beam
 from ..solvers.drift import distortion, is_drifting
 from ..solvers.engines import ENGINES
@@ -56,8 +57,8 @@ CURVED = (
     "contrast uncertain: scan in a Fermat spiral or in random order, or include a level area."
 )
 DESCANNED = (
-    "The beam moves on the detector in proportion to the scan, which bends the phase. Try --descan, or give "
-    "--no-descan if the sample is that smooth a dome."
+    "The beam moves on the detector in proportion to the scan, which bends the phase: try --descan{}. "
+    "If the sample's own phase is a bowl or a saddle, give --no-descan."
 )
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
@@ -199,8 +200,8 @@ def _about_data(
         yield 1, f"{lit} frames are too few to tell the probe from the object: give more, or --fix-probe."
     if operator.scan.geometry.propagation == "far":
         yield from _about_beam(operator, state, is_known=options.probe is not None)
-    if not state.estimate.probe_tilts_px.size and needs_descan(operator.data, options):
-        yield 1, DESCANNED
+    if advice := _about_descan(operator, options):
+        yield 1, advice
     if evidence.get("curvature", 0) > CURVATURE:
         yield 1, CURVED.format(min(evidence["curvature"], 1))
     if noise_grade := sum(noise > limit for limit in NOISE):
@@ -209,6 +210,11 @@ def _about_data(
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
     if (noise_grade or is_blank) and not options.passes and has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
+
+
+def _about_descan(operator: Operator, options: Options) -> str | None:
+    is_suspect = needs_descan(operator.data, options, SUSPECT)
+    return DESCANNED.format(" in place of --vary-probe" * bool(options.vary_probe)) if is_suspect else None
 
 
 def _about_beam(operator: Operator, state: State, is_known: bool) -> Iterator[Doubt]:
@@ -237,6 +243,8 @@ def _cause(operator: Operator, state: State, options: Options, unexplained: floa
         return "It may not have converged: a default run, without --passes, names the cause."
     if unexplained > GROSS and has_wrong_axes(operator, state, options):
         return WRONG_AXES
+    if advice := _about_descan(operator, options):
+        return advice
     if options.pure_phase and not options.is_thick and not has_electrons(operator.scan):
         return "Most likely the sample absorbs: leave out --pure-phase."
     if options.is_thick:

@@ -11,10 +11,10 @@ from .statistics import Statistics
 
 DEGREE = 3
 """In each axis, of the polynomial that takes up the smooth part of a sample's deflections."""
-EVIDENT = 32
-"""Times the power of all its other terms. A particle that fills the scan can reach half of that."""
+SUSPECT, EVIDENT = 6, 32
+"""Of `descan_ratio`. A particle reaches half the first, or half the second if it fills the scan."""
 FEWEST_FRAMES, MOST_FRAMES = 64, 2**14
-"""For that test."""
+"""For that ratio."""
 
 
 def descan_px(statistics: Statistics, positions_m: np.ndarray) -> np.ndarray:
@@ -25,14 +25,14 @@ def descan_px(statistics: Statistics, positions_m: np.ndarray) -> np.ndarray:
     return np.einsum("ni,ij->nj", offsets_m, slopes, order="C")
 
 
-def shows_descan(statistics: Statistics, positions_m: np.ndarray) -> bool:
-    """Whether that plane is nearly all of the deflections' smooth part."""
+def descan_ratio(statistics: Statistics, positions_m: np.ndarray) -> float:
+    """The power of that plane, over that of the rest of the deflections' smooth part."""
     frames = np.random.default_rng(0).permutation(np.flatnonzero(statistics.frame_totals))[:MOST_FRAMES]
     if len(frames) < FEWEST_FRAMES:
-        return False
+        return 0.0
     plane_px, offsets_m = descan_px(statistics, positions_m)[frames], positions_m[frames]
     offsets_m -= offsets_m.mean(axis=0)
     rows, cols = offsets_m.T / (np.abs(offsets_m).max() or 1)
     terms = legvander2d(rows, cols, [DEGREE, DEGREE])
     rest_px = terms @ np.linalg.lstsq(terms, statistics.deflections_px()[frames] - plane_px)[0]
-    return bool(plane_px.var(axis=0).sum() > EVIDENT * rest_px.var(axis=0).sum())
+    return float(plane_px.var(axis=0).sum() / (rest_px.var(axis=0).sum() + 1e-12))

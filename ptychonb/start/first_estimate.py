@@ -64,7 +64,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     scan, mean_frame = operator.scan, operator.data.statistics.mean_frame
     is_far, probe = scan.geometry.propagation == "far", known.probe
     trials, vacuum = (
-        Trials(operator, ENGINES[known.trial_engine], drift_px=known.drift_px if is_far else None),
+        Trials(operator, ENGINES[known.trial_engine], drift_px=known.drift_px),
         None,
     )
     known = known if operator.slab else replace(known, slices=1)

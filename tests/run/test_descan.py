@@ -8,7 +8,7 @@ import pytest
 from reference import intensity
 
 from ptychonb import Geometry, InputError, Result, reconstruct
-from ptychonb.scan.descan import shows_descan
+from ptychonb.scan.descan import SUSPECT, descan_ratio
 from ptychonb.scan.measurements import Measurements
 from ptychonb.simulation.patterns import raster
 
@@ -48,7 +48,7 @@ def test_the_verdict_names_it_and_auto_cures_it(moving):
     case, tilts_px = moving
     plain = reconstruct(case.scan, threads=1)
     assert case.error(plain) > 1
-    assert plain.verdict["image"] != "good" and "--descan" in " ".join(plain.verdict["reasons"])
+    assert plain.verdict["image"] != "good" and "--descan" in plain.verdict["reasons"][1]
     cured = reconstruct(case.scan, auto=True, threads=1)
     assert cured.verdict["flags"] == ["--descan"] and cured.verdict["image"] == "good"
     assert case.error(cured) < 0.05
@@ -59,7 +59,7 @@ def test_the_verdict_names_it_and_auto_cures_it(moving):
 @pytest.mark.parametrize("make_object", [film, particle])
 def test_a_samples_own_deflections_do_not_pass_for_one(make_object):
     scan = scanned(0, make_object)[0].scan
-    assert not shows_descan(Measurements(scan).statistics, scan.positions_m)
+    assert descan_ratio(Measurements(scan).statistics, scan.positions_m) < SUSPECT
 
 
 @pytest.mark.parametrize("more", [{}, {"modes": 2, "slices": 2, "thickness": "4nm", "precision": "double"}])
@@ -70,6 +70,20 @@ def test_it_resumes(moving, tmp_path, more):
     assert np.array_equal(Result.load(tmp_path / "r.h5").probe_tilts_px, whole.probe_tilts_px)
     resumed = reconstruct(scan, passes=4, output=tmp_path / "r.h5", resume=True, **options)
     assert np.allclose(resumed.object, whole.object, atol=1e-4)
+
+
+def test_a_checkpoint_keeps_its_kind_of_tilts(moving, tmp_path):
+    scan, options = moving[0].scan, {"output": tmp_path / "r.h5", "threads": 1, "passes": 3}
+    reconstruct(scan, descan=True, **options)
+    for other in ({"descan": False}, {"vary_probe": True}):
+        with pytest.raises(InputError, match="cannot resume"):
+            reconstruct(scan, resume=True, **options, **other)
+    assert reconstruct(scan, resume=True, **options).settings["descan"]
+    assert "in place of --vary-probe" in " ".join(
+        reconstruct(scan, vary_probe=True, **options).verdict["reasons"]
+    )
+    with pytest.raises(InputError, match="cannot resume"):
+        reconstruct(scan, resume=True, descan=True, **options)
 
 
 def test_what_it_does_not_combine_with_is_refused(moving):
