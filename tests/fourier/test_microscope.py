@@ -263,6 +263,13 @@ def test_the_verdict_tells_sharp_from_blurred(aligned, askew):
     assert sparse["image"] != "good" and "Fewer than three" in sparse["reasons"][0]
 
 
+def test_the_verdict_doubts_an_image_of_mostly_noise():
+    truth = simulated(**WEAK, photons=2e5)
+    result = reconstruct(read_by_camera(truth, 20), threads=1)
+    assert image_error(truth, result) > 0.4
+    assert result.verdict["image"] != "good" and "only more light" in result.verdict["reasons"][0]
+
+
 @pytest.mark.parametrize(("power", "advice"), [(0.5, "give --amplitudes"), (2, "leave out --amplitudes")])
 def test_the_verdict_notices_amplitudes_for_intensities_and_the_reverse(aligned, power, advice):
     verdict = reconstruct(

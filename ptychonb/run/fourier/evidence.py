@@ -4,6 +4,8 @@ Bright-field frames hold most of the light, and a blurred image fits them well. 
 dark-field frames, so each frame is judged against its own contrast, however dim it is.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from ...model.estimate import Estimate
@@ -26,27 +28,44 @@ FADED = 0.05
 
 def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
     """The median share in each zone whose frames show more than noise. Every rank must call it."""
-    radii = led_radii(operator.scan)
-    is_lit = operator.data.statistics.frame_totals > 0
-    medians: dict[str, float] = {}
-    for zone, (least, most) in ZONES.items():
-        frames = np.flatnonzero(is_lit & (radii >= least) & (radii < most))
-        if len(frames):
-            few = np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE]
-            each = Residuals.of(*restricted(operator, estimate, few))
-            shares = [s for s in map(_share, each.readings, each.model, each.valid) if s is not None]
-            medians |= {zone: float(np.median(shares))} if shares else {}
-    return medians
+    shares = {zone: list(_shares(_departures(operator, estimate, zone))) for zone in ZONES}
+    return {zone: float(np.median(each)) for zone, each in shares.items() if each}
 
 
-def _share(readings: np.ndarray, model: np.ndarray, valid: np.ndarray) -> float | None:
-    """Of what a frame's amplitude varies by, as far as neighbours have it in common. None for mere noise."""
-    inside = tuple(slice(side // BORDER, side - side // BORDER) for side in valid.shape)
-    if not (valid := valid[inside]).any():
-        return None
-    measured, model = (np.sqrt(np.maximum(each[inside], 0), dtype=float) for each in (readings, model))
-    contrast, error = ((each - each[valid].mean()) * valid for each in (measured, measured - model))
-    signal = common_power(contrast)
-    if not signal > max(SIGNAL, SCATTERS / np.sqrt(2 * valid.sum())) * inner(contrast, contrast):
-        return None
-    return (common_power(error) - FADED * inner(error, error)) / signal
+def bright_field_noise(operator: Operator, estimate: Estimate) -> float:
+    """The share of what those frames vary by that neither the model nor a neighbouring pixel has."""
+    shares = [
+        (inner(error, error) - common_power(error)) / (inner(contrast, contrast) or 1)
+        for contrast, error in _departures(operator, estimate, "bright field")
+    ]
+    return float(np.median(shares or 0))
+
+
+def _departures(operator: Operator, estimate: Estimate, zone: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Of a few of the zone's frames: the amplitude's from its mean, and from the model's."""
+    (least, most), radii = ZONES[zone], led_radii(operator.scan)
+    frames = np.flatnonzero((operator.data.statistics.frame_totals > 0) & (radii >= least) & (radii < most))
+    if not len(frames):
+        return
+    few = Residuals.of(
+        *restricted(operator, estimate, np.random.default_rng(0).permutation(frames)[:FRAMES_PER_ZONE])
+    )
+    rows, cols = (slice(side // BORDER, side - side // BORDER) for side in operator.scan.frame_shape)
+    inside = np.s_[:, rows, cols]
+    for readings, model, valid in zip(
+        few.readings[inside], few.model[inside], few.valid[inside], strict=True
+    ):
+        if valid.any():
+            measured, expected = (np.sqrt(np.maximum(each, 0), dtype=float) for each in (readings, model))
+            contrast, error = (
+                (each - each[valid].mean()) * valid for each in (measured, measured - expected)
+            )
+            yield contrast, error
+
+
+def _shares(departures: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[float]:
+    """Of what each frame varies by, as far as neighbours have it in common, unless that is mere noise."""
+    for contrast, error in departures:
+        least = max(SIGNAL, SCATTERS / np.sqrt(2 * np.count_nonzero(contrast) or 1))
+        if (signal := common_power(contrast)) > least * inner(contrast, contrast):
+            yield (common_power(error) - FADED * inner(error, error)) / signal

@@ -14,13 +14,15 @@ from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, patch_w
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import TERMS, defocus_m, terms_of
 from ..options import Options
-from .evidence import BORDER, ZONES, unexplained
+from .evidence import BORDER, ZONES, bright_field_noise, unexplained
 
 UNEXPLAINED = (0.13, 0.5)
 """Where an image becomes doubtful, and where poor. In simulation the first goes with 1.5 times the error of a
 calibrated microscope. Measured images that are visibly soft leave 0.3 and more."""
 INCURABLE = 0.25
 """In place of the first, once calibration has been tried: sharp measured images leave up to 0.18."""
+MOSTLY_NOISE = 0.5
+"""Of what the bright-field frames vary by. In simulation, the image's error is then 15 % or more."""
 TRIAL_PASSES = 16
 """The LEDs' brightness takes that many to settle."""
 CLEARLY = 0.6
@@ -30,6 +32,7 @@ It must also give a sharp image: under misplaced LEDs, one bad trial beats anoth
 """
 BRIGHTNESS = "Most likely the LEDs differ in brightness: try --frame-scale, or --auto."
 TOO_FEW = "Fewer than three LEDs lie within the aperture, so the data hardly fix the phase of large features."
+FAINT = "Noise makes up {:.0%} of what the bright-field frames show: only more light helps."
 POWERS = {
     2.0: "The frames seem to hold amplitudes, which were taken for intensities: give --amplitudes.",
     0.5: "The frames seem to hold intensities, which were squared as if amplitudes: leave out --amplitudes.",
@@ -48,6 +51,8 @@ def fourier_doubts(
     doubts = [(1, TOO_FEW)] * int(is_few)
     if not shares:
         return [*doubts, (1, "The frames show next to nothing but noise.")], evidence
+    evidence["bright_field_noise"] = noise = comm.broadcast(bright_field_noise(operator, estimate))
+    doubts += [(1, FAINT.format(min(noise, 1)))] * (noise > MOSTLY_NOISE)
     zone = max(shares, key=lambda zone: shares[zone])
     evidence["unexplained"] = shares[zone]
     if not (grade := sum(not shares[zone] < limit for limit in UNEXPLAINED)):
