@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from fourier_truth import departures, image_error, simulated
 
-from ptychonb import Result
+from ptychonb import Result, Scan
 from ptychonb.cli import main
+from ptychonb.run.fourier.tiles import _checksum
+from ptychonb.run.options import Options
 from ptychonb.simulation.fourier import MICROSCOPE
 
 
@@ -59,3 +61,9 @@ def test_each_tile_finds_its_own_directions_where_the_height_is_not_known(field,
 def test_refusals(field, tmp_path, capsys, flags, message):
     assert main([*field[1], "-o", str(tmp_path / "r.h5"), *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_stored_tiles_still_resume_when_options_are_added():
+    optics = {"wavelength_m": 5e-7, "pixel_m": 1e-6, "numerical_aperture": 0.1}
+    tile = Scan.fourier(np.ones((1, 8, 8), np.uint8), [(0, 0)], **optics)
+    assert _checksum(tile, Options()) == 1090430391  # as commit e6b6447 wrote it

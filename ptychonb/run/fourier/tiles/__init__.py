@@ -32,7 +32,8 @@ from .joining import joined
 
 log = logging.getLogger(__name__)
 
-_NO_PART_OF_A_TILE = ("threads", "memory", "output", "resume")
+_NO_PART_OF_A_TILE = ("threads", "memory", "output", "resume", "descan")
+"""A new option would change the checksum of every stored tile, unless it is left out."""
 
 
 def reconstruct_tiles(
