@@ -65,6 +65,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     options = replace(options, threads=options.threads or given.comm.cores())
     middle, chosen = _first_look(scan, options)
     options = replace(options, **chosen)
+    if options.descan:  # which holds the tilts
+        options = replace(options, vary_probe=False)
 
     best = _Trial.first(middle, options)
     if given.find_geometry is None and best.is_faint:
@@ -162,9 +164,8 @@ def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
         if options.screens:
             screen(data, is_steady=not options.frame_scale)
         middle = scan.select(np.sort(central_frames(data)[:count])) if len(scan) > count else scan
-        return middle, {"descan": True} if not options.vary_probe and needs_descan(
-            data, options, EVIDENT
-        ) else {}
+        has_descan = not options.vary_probe and needs_descan(data, options, EVIDENT)
+    return middle, {"descan": True} if has_descan else {}
 
 
 def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:
@@ -251,7 +252,7 @@ def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
     """The later can mimic the earlier."""
     for name in ("frame_scale", "refine_positions", "vary_probe"):
-        if getattr(best.options, name) is None and not (name == "vary_probe" and best.options.descan):
+        if getattr(best.options, name) is None:
             yield name, True
     more = [count for count in MODES if count > len(best.estimate.probe)]
     if given.modes is None and not given.fix_probe and more:

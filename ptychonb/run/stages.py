@@ -149,6 +149,8 @@ class Run:
         estimate, axes = first_estimate(
             self.operator, earlier.known(known, self.operator) if earlier else known
         )
+        if tilts_px is not None:
+            estimate.probe_tilts_px = tilts_px
         if earlier:
             earlier.put_into(estimate, self.operator.scan)
         rng = np.random.default_rng([options.seed, 0])

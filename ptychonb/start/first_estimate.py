@@ -63,10 +63,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
     """The estimate, and the 2 x 2 matrix that was applied to the scan's positions."""
     scan, mean_frame = operator.scan, operator.data.statistics.mean_frame
     is_far, probe = scan.geometry.propagation == "far", known.probe
-    trials, vacuum = (
-        Trials(operator, ENGINES[known.trial_engine], drift_px=known.drift_px),
-        None,
-    )
+    trials, vacuum = Trials(operator, ENGINES[known.trial_engine], drift_px=known.drift_px), None
     known = known if operator.slab else replace(known, slices=1)
     if probe is not None and is_vacuum_frame(scan, probe, mean_frame):
         log.info("taking the probe for a frame through vacuum")

@@ -63,7 +63,8 @@ class WeakObjectMisfit:
 
     def move_edges(self, sines: np.ndarray) -> None:
         """To those of LEDs nearby, whose phases would hardly differ."""
-        self._radii2 = np.array([((self._u(sines) + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
+        u = self._u(sines)
+        self._radii2 = np.array([((u + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
 
     def __call__(self, terms: np.ndarray, radius: float = 1) -> tuple[float, np.ndarray]:
         """The share and its gradient. Terms left off the end are zero. `radius` scales the edge."""
@@ -93,10 +94,8 @@ def best_placement(frames: BrightField, sines: np.ndarray, aperture: float, term
     """
     from scipy.optimize import minimize
 
-    misfit, units = (
-        WeakObjectMisfit(frames, sines, aperture),
-        FIRST_MOVE * np.array([1, 1, aperture, aperture]),
-    )
+    misfit = WeakObjectMisfit(frames, sines, aperture)
+    units = FIRST_MOVE * np.array([1, 1, aperture, aperture])
 
     def placed(moves: np.ndarray) -> Placement:
         return Placement().with_numbers(Placement().numbers + moves * units)

@@ -15,6 +15,7 @@ from ...model.filters import polar
 from ...model.operator import Operator
 from ...model.residuals import SAMPLE_PIXELS, Residuals, restricted
 from ...scan import Scan
+from ...scan.scan import led_radii
 
 REACH = 1.5
 """In apertures. Few slopes are steep enough to show in LEDs further out."""
@@ -47,7 +48,7 @@ def _missing_slopes(operator: Operator, estimate: Estimate) -> np.ndarray:
     """(2, H, W) in apertures: the readings' centre of mass, less the model's."""
     scan = operator.scan
     leds = scan.positions_m / (scan.geometry.numerical_aperture or 1)
-    frames = np.flatnonzero((np.hypot(*leds.T) < REACH) & (operator.data.statistics.frame_totals > 0))
+    frames = np.flatnonzero((led_radii(scan) < REACH) & (operator.data.statistics.frame_totals > 0))
     factors = np.c_[np.ones(len(scan)), leds].astype(np.float32)
     bias = estimate.background if estimate.background.size else 0
     sums = np.zeros((2, 3, *scan.frame_shape), np.float32)
