@@ -1,7 +1,7 @@
 """`--auto`: keep each addition to the model that predicts hidden readings better."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -27,6 +27,7 @@ from .remedies import Patch, as_flag
 from .specimen import needs_descan
 from .stages import Run
 from .verdict import UNEXPLAINED, has_wrong_axes
+from .worst_part import WorstPart
 
 log = logging.getLogger(__name__)
 
@@ -61,12 +62,9 @@ MODES = (3, 5, 8)
 
 def choose_model(scan: Scan, given: Options) -> Findings:
     """Every rank of a run makes the same search. What the options give is not searched for."""
-    options = replace(given, auto=False, output=None, resume=False, communicator=None, passes=None)
-    options = replace(options, threads=options.threads or given.comm.cores())
+    options = _for_trials(given)
     middle, chosen = _first_look(scan, options)
     options = replace(options, **chosen)
-    if options.descan:  # which holds the tilts
-        options = replace(options, vary_probe=False)
 
     best = _Trial.first(middle, options)
     if given.find_geometry is None and best.is_faint:
@@ -80,11 +78,8 @@ def choose_model(scan: Scan, given: Options) -> Findings:
             best, chosen["find_geometry"] = turned, True
     is_turned = "find_geometry" in chosen
     if not is_turned and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
-        return _findings(best, chosen, scan)
-    failed_at = dict[str, float]()
-    while best.lacks_something and (better := _best_addition(best, given, failed_at)):
-        (name, value), best = better
-        chosen[name] = value
+        return _findings(chosen, _described(best, chosen, scan))
+    best = _with_additions(best, given, chosen)
     if given.fit_gain is None and (even := _if_uneven(best)):
         best, chosen["fit_gain"] = even, True
     may_move = best.options.refine_positions is None and not best.is_faint
@@ -93,12 +88,40 @@ def choose_model(scan: Scan, given: Options) -> Findings:
         best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
     if moved:
         best, chosen["refine_positions"] = moved, True
-    return _findings(best, chosen, scan)
+    return _findings(chosen, _described(best, chosen, scan))
 
 
-def _findings(best: "_Trial", chosen: dict[str, Any], scan: Scan) -> Findings:
-    sentences = list(_described(best, chosen, scan)) or [NOTHING]
-    return Findings(chosen, sentences=sentences, flags=[as_flag(*each) for each in chosen.items()])
+def grown(found: Findings, scan: Scan, given: Options, worst: WorstPart, axes: np.ndarray) -> Findings | None:
+    """With what else the worst part of a run's scan needs, if that is anything."""
+    if not _lacks_something(worst.residuals):
+        return None
+    log.info("searching again around frame %d, which the model fits worst", worst.frames[0])
+    given, chosen = replace(given, **found.options), dict[str, Any]()
+    part = with_axes(scan.select(np.sort(worst.frames[: trial_frames(scan)])), axes)
+    best = _Trial.first(part, replace(_for_trials(given), find_geometry=False))
+    best = _with_additions(best, given, chosen)
+    if not chosen:
+        return None
+    sentences = [*(found.sentences if found.options else []), *_described(best, chosen, scan)]
+    return _findings(found.options | chosen, sentences)
+
+
+def _for_trials(given: Options) -> Options:
+    options = replace(given, auto=False, output=None, resume=False, communicator=None, passes=None)
+    return replace(options, threads=options.threads or given.comm.cores())
+
+
+def trial_frames(scan: Scan) -> int:
+    return int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
+
+
+def _findings(chosen: dict[str, Any], sentences: Iterable[str]) -> Findings:
+    flags = [as_flag(*each) for each in chosen.items()]
+    return Findings(chosen, sentences=list(sentences) or [NOTHING], flags=flags)
+
+
+def _lacks_something(residuals: Residuals) -> bool:
+    return residuals.unexplained > EXPLAINED and residuals.structure > LEAST_STRUCTURE
 
 
 class _Trial:
@@ -112,7 +135,8 @@ class _Trial:
     @classmethod
     def first(cls, scan: Scan, options: Options) -> "_Trial":
         with closing(Run(scan, options, is_aside=True)) as run:
-            return cls(Patch(run.operator, run.state.estimate, len(scan)), options, run.state.axes)
+            lit = central_frames(run.operator.data)
+            return cls(Patch(run.operator, run.state.estimate, lit), options, run.state.axes)
 
     @property
     def is_faint(self) -> bool:
@@ -120,7 +144,7 @@ class _Trial:
 
     @property
     def lacks_something(self) -> bool:
-        return self.residuals.unexplained > EXPLAINED and self.residuals.structure > LEAST_STRUCTURE
+        return _lacks_something(self.residuals)
 
     @property
     def is_slow(self) -> bool:
@@ -157,7 +181,7 @@ def _is_turn(axes: np.ndarray) -> bool:
 
 def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
     """Screen all frames. Gives those for the trials, and a descan as a choice: no trial could show it."""
-    count = int(np.clip(PIXELS // np.prod(scan.frame_shape), *FRAMES))
+    count = trial_frames(scan)
     if len(scan) <= count and not has_electrons(scan):
         return scan, {}
     with closing(Measurements(scan, options.memory_bytes, threads=Threads(options.threads or 1))) as data:
@@ -187,6 +211,14 @@ def _is_explained(scan: Scan, options: Options, trial: _Trial) -> bool:
     run.finish()
     enough = np.clip(UNMASKED * trial.residuals.unexplained, EXPLAINED, UNEXPLAINED[0])
     return bool(Residuals.of(*sample(run.operator, run.state.estimate)).unexplained < enough)
+
+
+def _with_additions(best: _Trial, given: Options, chosen_inout: dict[str, Any]) -> _Trial:
+    failed_at = dict[str, float]()
+    while best.lacks_something and (better := _best_addition(best, given, failed_at)):
+        (name, value), best = better
+        chosen_inout[name] = value
+    return best
 
 
 def _best_addition(
@@ -252,7 +284,8 @@ def _if_blurred(best: _Trial, moved: _Trial) -> _Trial | None:
 def _additions(best: _Trial, given: Options) -> Iterator[tuple[str, Any]]:
     """The later can mimic the earlier."""
     for name in ("frame_scale", "refine_positions", "vary_probe"):
-        if getattr(best.options, name) is None:
+        is_held = name == "vary_probe" and best.options.descan  # which holds the tilts
+        if getattr(best.options, name) is None and not is_held:
             yield name, True
     more = [count for count in MODES if count > len(best.estimate.probe)]
     if given.modes is None and not given.fix_probe and more:

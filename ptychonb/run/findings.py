@@ -37,6 +37,8 @@ class Findings:
     stated_positions_m: np.ndarray | None = None
     stated_geometry: Geometry | None = None
     """The scan's own, where they were replaced."""
+    may_grow: bool = False
+    """Whether the part that the run fits worst is still to be searched."""
 
     def answering(self, scan: Scan, options: Options) -> Self:
         """With a record of the question."""

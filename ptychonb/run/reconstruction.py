@@ -15,7 +15,7 @@ from ..parallel.threads import library_call
 from ..result import Result
 from ..scan import Scan
 from .options import BEAM_OPTIONS, Options
-from .search import search
+from .search import search, search_again
 from .stages import Run
 
 log = logging.getLogger(__name__)
@@ -42,9 +42,10 @@ class Reconstruction:
     @library_call()
     def __init__(self, scan: Scan, **options: Any) -> None:
         given = Options.from_keywords(options)
+        scan = given.applied_to(scan)
         if given.frc:
-            check_can_be_halved(given.applied_to(scan))
-        self._run = Run(scan, given, findings=search(given.applied_to(scan), given))
+            check_can_be_halved(scan)
+        self._run = Run(scan, given, findings=search(scan, given), search_again=search_again)
         self._resolution: dict[str, Any] | None = None
 
     def __iter__(self) -> Iterator[Result]:

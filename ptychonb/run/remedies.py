@@ -14,7 +14,6 @@ from ..solvers.loop import refine
 from ..solvers.problem import Problem
 from ..solvers.state import Schedule, State
 from ..start.deconvolution import deconvolved_start
-from ..start.middle import central_frames
 from ..start.probe_guess import with_modes
 from ..start.trials import TRIAL_STEP
 from .options import Options
@@ -53,11 +52,10 @@ REMEDIES = (
 
 
 class Patch:
-    """A few `central_frames`, with scattered readings hidden, and the object under them."""
+    """A few neighbouring frames, with scattered readings hidden, and the object under them."""
 
-    def __init__(self, whole: Operator, estimate: Estimate, frames: int) -> None:
-        central = central_frames(whole.data)[: min(frames, whole.data.most_in_subset)]
-        self._all, few = restricted(whole, estimate, np.sort(central))
+    def __init__(self, whole: Operator, estimate: Estimate, frames: np.ndarray) -> None:
+        self._all, few = restricted(whole, estimate, np.sort(frames[: whole.data.most_in_subset]))
         first = np.maximum(few.positions_px.min(axis=0).astype(int) - MARGIN_PX, 0)
         last = few.positions_px.max(axis=0).astype(int) + estimate.probe.shape[1:] + MARGIN_PX
         obj = estimate.object[first[0] : last[0], first[1] : last[1]].copy()

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -69,13 +69,23 @@ class Run:
         cancelled: threading.Event | None = None,
         is_aside: bool = False,
         findings: Findings | None = None,
+        search_again: "Callable[[Scan, Options, Run], Findings | None] | None" = None,
     ) -> None:
-        scan, comm = options.applied_to(scan), options.comm
+        self._given = options.applied_to(scan), options
+        self._cancelled, self._is_aside, self._search_again = cancelled, is_aside, search_again
+        self._set_up(*self._given, findings)
+        self.verdict: Verdict | None = None
+        self._aberrations: dict[str, float] | None = None
+        self.passes, self.is_done = self._passes(), False
+        """Pauses after each pass."""
+
+    def _set_up(self, scan: Scan, options: Options, findings: Findings | None) -> None:
         scan, options = findings.applied_to(scan, options) if findings else (scan, options)
-        self.options, self.findings, self._is_aside = options, findings, is_aside
+        self.options, self.findings, comm = options, findings, options.comm
         scan.layout()  # refuses absurd positions before any frame is read
         saved, probe, earlier = _read_given(scan, options)
-        modes, threads = _modes(options, probe, saved), Threads(options.threads or comm.cores(), cancelled)
+        modes = _modes(options, probe, saved)
+        threads = Threads(options.threads or comm.cores(), self._cancelled)
         if earlier and earlier.result and probe is None and not options.modes:
             modes = len(earlier.result.probe)
         check_thickness(scan, options, threads.count)
@@ -109,10 +119,6 @@ class Run:
         except BaseException:
             self._data.close()
             raise
-        self.verdict: Verdict | None = None
-        self._aberrations: dict[str, float] | None = None
-        self.passes, self.is_done = self._passes(), False
-        """Pauses after each pass."""
 
     def _screen(self, saved: Result | None, probe: np.ndarray | None) -> tuple[int, int]:
         """Set faulty readings aside, and give the frames the margin that the beam needs."""
@@ -164,7 +170,7 @@ class Run:
 
     def _passes(self) -> Generator[None, None, None]:
         next_checkpoint = time.monotonic() + CHECKPOINT_S
-        for stage in (self._start, self._refine):
+        for stage in (self._start, self._refine, self._start_over):
             for _ in stage():
                 now = time.monotonic()
                 if self.options.output is not None and self.operator.comm.broadcast(now >= next_checkpoint):
@@ -213,6 +219,20 @@ class Run:
             self.state, self.operator = self._coarse.leave(self.state, self.options), self._coarse.full
             self._coarse = None
             yield from refinement(self.operator, self.state, self.options)
+
+    def _start_over(self) -> Iterator[None]:
+        """Once, if the model still lacks something: that will have wrecked the estimate."""
+        if not (self._search_again and self.findings and self.findings.may_grow) or self.options.passes:
+            return
+        scan, options = self._given
+        findings = self._search_again(scan, options, self)
+        self.findings = replace(self.findings, may_grow=False)
+        if findings:
+            self._close_data()
+            self.state.safe = self.state.previous = None
+            self._set_up(scan, replace(options, resume=False), findings)
+            yield from self._start()
+            yield from self._refine()
 
     def _use(self, coarse: Coarse | None) -> None:
         self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
@@ -280,6 +300,9 @@ class Run:
 
     def close(self) -> None:
         self.passes.close()
+        self._close_data()
+
+    def _close_data(self) -> None:
         self.operator.data.close()
         self._data.close()
 

@@ -17,6 +17,7 @@ from ..solvers.state import State
 from ..solvers.unknowns.curvature import curvature_variance
 from ..start.first_estimate import DEFOCUS_STRIDE
 from ..start.flat import AS_GIVEN, beam_pattern
+from ..start.middle import central_frames
 from ..start.orientation import fit_other_axes_better, has_electrons
 from ..start.probe_guess import Beam, FocalSeries, probe_guesses
 from ..start.thick import in_slices, trial_slabs
@@ -26,8 +27,10 @@ from .fourier.verdict import fourier_doubts
 from .options import Options
 from .remedies import REMEDIES, Patch, Remedy
 from .specimen import needs_descan
+from .worst_part import WorstPart
 
 WRONG_AXES = "The scan's axes seem to be swapped, mirrored or turned: try --find-geometry."
+IN_PART = "Around frame {}, the model misses {:.0%} of what the frames show beyond their noise."
 TOO_THICK = (
     "Most likely the sample is too thick for one slice, as the depth resolution is about {}: "
     "give its --thickness."
@@ -167,13 +170,17 @@ def _about_model(
     unexplained = certain - evidence["noise"]  # regularising leaves out on purpose what noise has swamped
     grade = sum(not unexplained < limit for limit in UNEXPLAINED)
     is_frail = certain > UNEXPLAINED_THERE and _lacks_reference(operator, state)
+    worst = WorstPart.of(operator, state)
     if grade or is_frail:
         share = f"{missed:.{int(missed < UNEXPLAINED[0])}%} of" if unexplained < 0.9 else "all of"
         yield max(grade, 1), f"The model misses {share} what the frames show beyond their noise."
         if grade:
-            yield grade, _cause(operator, state, options, unexplained)
+            yield grade, _cause(operator, state, options, unexplained, worst)
         if is_frail:
             yield 1, UNREFERENCED.format("give a known --probe, or " * (options.probe is None))
+    elif worst and (there := _unexplained_in(worst, operator, evidence["noise"])) > UNEXPLAINED[0]:
+        yield 1, IN_PART.format(worst.frames[0], worst.residuals.unexplained)
+        yield 1, _cause(operator, state, options, there, worst)
     elif options.refine_positions and not options.fix_probe and (stretch := _stretch(state)) > MOST_STRETCH:
         yield 1, STRETCHED.format(stretch)
     elif options.passes and is_drifting(state.schedule, STILL_MOVING):
@@ -182,6 +189,11 @@ def _about_model(
         yield 1, TOO_EVEN
     elif certain > UNEXPLAINED_IF_EVEN * max(evidence.get("beam_share", np.inf), 1):
         yield 1, TOO_EVEN_FOR_FIT.format(missed)
+
+
+def _unexplained_in(part: WorstPart, operator: Operator, noise: float) -> float:
+    certain = part.residuals.unexplained - SCATTERS * part.residuals.unexplained_scatter
+    return operator.comm.broadcast(certain - noise)
 
 
 def _about_data(
@@ -237,8 +249,10 @@ def _stretch(state: State) -> float:
     return float(np.abs(np.linalg.svd(np.eye(2) + matrix, compute_uv=False) - 1).max())
 
 
-def _cause(operator: Operator, state: State, options: Options, unexplained: float) -> str:
-    """Of a misfit, by trials."""
+def _cause(
+    operator: Operator, state: State, options: Options, unexplained: float, worst: WorstPart | None
+) -> str:
+    """Of a misfit, by trials: on the worst part, if there is one."""
     if options.passes or options.is_as_published:
         return "It may not have converged: a default run, without --passes, names the cause."
     if unexplained > GROSS and has_wrong_axes(operator, state, options):
@@ -251,7 +265,9 @@ def _cause(operator: Operator, state: State, options: Options, unexplained: floa
         others = "--modes 3, --refine-positions" + ", --no-pure-phase" * bool(options.pure_phase)
         others += ", a known --probe" * (options.probe is None)
         return f"Check the --thickness, and that the --slices are enough. Or try one of {others}."
-    return _best_remedy(operator, state, options, unexplained)
+    count = int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
+    frames = worst.frames if worst else central_frames(operator.data)
+    return _best_remedy(operator, state, options, unexplained, frames[:count])
 
 
 def has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
@@ -263,8 +279,9 @@ def has_wrong_axes(operator: Operator, state: State, options: Options) -> bool:
     return operator.comm.broadcast(fit_other_axes_better(trials, probes, isinstance(guesses, FocalSeries)))
 
 
-def _best_remedy(operator: Operator, state: State, options: Options, unexplained: float) -> str:
-    frames = int(np.clip(PATCH_PIXELS // state.estimate.probe.size, *PATCH_FRAMES))
+def _best_remedy(
+    operator: Operator, state: State, options: Options, unexplained: float, frames: np.ndarray
+) -> str:
     patch, options = Patch(operator, state.estimate, frames), replace(options, modes=None)
     plain = patch.residuals(patch.refined(patch.start, options, PATCH_PASSES))
     gains = _gains(operator, patch, plain, options)

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..kernels.detector import ERROR
 from ..model.estimate import Fit
 from .constraints import constrain
 from .constraints.bounds import keep_in_bounds
@@ -61,6 +62,7 @@ def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:
                 update(problem, state, fit, step)
                 keep_in_bounds(problem, state.estimate)
             state.misfits.append(fit.misfit)
+            state.frame_errors = fit.frame_sums[:, ERROR].astype(np.float32)
         else:
             state.misfits.append(solver.steps.retreat(problem, state))
         state.schedule.passes += 1

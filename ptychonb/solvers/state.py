@@ -122,6 +122,8 @@ class State:
     axes: np.ndarray = field(default_factory=lambda: np.eye(2))
     """The 2 x 2 matrix that was applied to the scan's positions."""
     initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    frame_errors: np.ndarray | None = None
+    """(N,) in the last pass that stood, unless a checkpoint came after it."""
 
     @property
     def is_large(self) -> bool:

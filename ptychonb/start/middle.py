@@ -22,7 +22,7 @@ def central_frames(data: Measurements) -> np.ndarray:
     """The frames with light, from that place outwards."""
     statistics, lit = data.statistics, np.flatnonzero(data.statistics.frame_totals)
     positions_m = data.scan.positions_m[lit]
-    order = _nearest_first(positions_m, np.median(data.scan.positions_m, axis=0))
+    order = nearest_first(positions_m, np.median(data.scan.positions_m, axis=0))
     if data.scan.geometry.propagation == "fourier" or len(lit) < 2 * MIDDLE_FRAMES:
         return lit[order]
     swings = statistics.deflections_px()[lit] * np.sqrt(statistics.frame_totals[lit, None])  # of equal noise
@@ -33,11 +33,11 @@ def central_frames(data: Measurements) -> np.ndarray:
     is_far_off = np.quantile(variances, 1 - BUSY_SHARE) > FAR_BUSIER * usual
     if busy and (is_far_off or _is_noise(positions_m[middle], swings[middle])):
         place_m = positions_m[busy[int(CHOSEN * len(busy))]].mean(axis=0)
-        order = _nearest_first(positions_m, place_m)
+        order = nearest_first(positions_m, place_m)
     return lit[order]
 
 
-def _nearest_first(positions_m: np.ndarray, place_m: np.ndarray) -> np.ndarray:
+def nearest_first(positions_m: np.ndarray, place_m: np.ndarray) -> np.ndarray:
     return np.argsort(np.linalg.norm(positions_m - place_m, axis=1))
 
 

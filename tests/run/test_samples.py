@@ -15,6 +15,7 @@ from ptychonb.solvers.contrast import contrast
 from ptychonb.solvers.problem import Problem
 from ptychonb.solvers.state import Schedule, State
 from ptychonb.solvers.unknowns.positions import PASSES_PER_JUMP, jump_strays
+from ptychonb.start.middle import central_frames
 
 
 @pytest.mark.parametrize("side", [16, 32, 64, 50])
@@ -36,7 +37,8 @@ def true_estimate(case):
 def test_a_patch_of_nine_is_three_by_three(monkeypatch):
     monkeypatch.setattr(measurements, "SUBSET_PIXELS", 1)
     case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48)), 5 * raster(11, 11))
-    patch = Patch(operator_of(case.scan), true_estimate(case), 100)
+    operator = operator_of(case.scan)
+    patch = Patch(operator, true_estimate(case), central_frames(operator.data))
     assert np.ptp(patch.start.positions_px, axis=0) == pytest.approx((10, 10))
 
 
