@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=float,
         default=30,
-        help="finish when no frame has come for this long (default: %(default)s)",
+        help="finish when the source has not grown for this long (default: %(default)s)",
     )
     add_model_arguments(parser)
     add = parser.add_argument_group("solver").add_argument

@@ -66,6 +66,7 @@ class GrowingScan:
     def __iter__(self) -> Iterator[tuple[int, np.ndarray, np.ndarray] | None]:
         """Each frame's number, readings and position, until the source is idle; None while it waits."""
         active_at, is_over, is_waiting = time.monotonic(), False, False
+        most_begun = 0
         while True:
             first, looked_at, problem = self._source.taken, time.monotonic(), None
             try:
@@ -81,11 +82,13 @@ class GrowingScan:
                     cast_into(self._raw[0], frame)
                     yield number, self.blank.frames.read()[0], self._positions_m[number]
             is_waiting = not frames
-            if frames:
-                active_at = time.monotonic()
-            elif is_over:
+            # Frames that are held back, as behind a closed shutter, still show that their writer is at work.
+            begun = self._source.announced + len(self._positions_m)
+            if frames or begun > most_begun:
+                active_at, most_begun = time.monotonic(), max(begun, most_begun)
+            if is_waiting and is_over:
                 return self._report_leftovers(problem)
-            else:
+            if is_waiting:
                 is_over = looked_at > active_at + self._idle_timeout_s  # not by now: our caller may be slow
                 time.sleep(max(POLL_S, time.monotonic() - looked_at))  # a long scan takes long to look at
                 yield None

@@ -6,6 +6,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -15,7 +16,7 @@ from reference import letter_scan, misfit
 
 from ptychonb import InputError, Result, load, warm_up
 from ptychonb.cli import main, model_arguments, watch
-from ptychonb.formats import growing_cxi, growing_folder
+from ptychonb.formats import growing, growing_cxi, growing_folder
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.formats.growing import GrowingScan
 from ptychonb.formats.options import Options
@@ -143,6 +144,23 @@ def test_dark_frames_and_sparse_ones_are_whole_if_another_follows(tmp_path, monk
     with h5py.File(path, "r+") as file:
         file["entry_1/data_1/translation"][60:] = 0
     assert_gives(watched(path), range(60), frames)
+
+
+@pytest.mark.parametrize("is_allocated", [False, True])
+def test_a_scan_that_grows_behind_a_closed_shutter_is_not_idle(tmp_path, monkeypatch, is_allocated):
+    frames, path, clock = FRAMES[:20].copy(), tmp_path / "scan.cxi", SimpleNamespace(count=5)
+    frames[5:15] = 0
+
+    def write_next(_=0):
+        clock.count += 1
+        length, is_written = 20 if is_allocated else clock.count, np.arange(20) < clock.count
+        so_far = (frames * is_written[:, None, None])[:length]
+        positions_m = (SCAN.positions_m[:20] * is_written[:, None])[:length]
+        write_cxi(path, replace(SCAN, frames=so_far, positions_m=positions_m))
+
+    write_next()
+    monkeypatch.setattr(growing, "time", SimpleNamespace(monotonic=lambda: clock.count, sleep=write_next))
+    assert_gives(GrowingScan(path, Options.parse({}), idle_timeout_s=3), range(20), frames)
 
 
 def test_a_closed_file_may_end_at_the_origin_and_gets_the_corrections_of_load(tmp_path):
