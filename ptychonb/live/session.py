@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any, Literal, Self, get_args
 
+import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,11 +19,13 @@ from ..geometry import Geometry
 from ..model.estimate import MARGIN_PX
 from ..parallel.threads import check_cancelled
 from ..result import Result
+from ..run.earlier import Earlier
 from ..run.options import Options
+from ..run.specimen import check_thickness
 from ..run.stages import Run
 from ..run.warmup import checked_frame_shape, warm_up
 from ..scan import Scan
-from ..scan.frames import LARGEST_READING, as_array, kernel_dtype
+from ..scan.frames import LARGEST_READING, SelectedFrames, as_array, kernel_dtype
 from ..scan.scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX
 from .store import FrameStore
 from .workers import Workers
@@ -100,6 +103,7 @@ class LiveReconstruction:
         self._blank = given.applied_to(blank)
         probe = given.starting_probe(self._blank)
         self._options = replace(given, probe=probe)  # our own copy
+        _check_for_finish(self._options, self._blank, probe)
         self._store = FrameStore(frame_shape, given.memory_bytes)
         modes = given.modes or (1 if probe is None else len(probe))
         warm_up(frame_shape, modes=modes, precision=given.precision)
@@ -108,6 +112,7 @@ class LiveReconstruction:
         self._pixel_size_m, self._bounds_m = self._blank.pixel_size_m.tolist(), [(math.inf, -math.inf)] * 2
         self._dropped, self._adding, self._finishing = 0, threading.Lock(), threading.Lock()
         self._result: Result | None = None
+        self._keeps_frames = False
         preview_options = replace(self._options, find_geometry=False)
         self._workers = Workers(self._store, self._blank, preview_options, probe, modes)
         self._close = weakref.finalize(self, self._workers.close)  # also runs when Python exits
@@ -120,6 +125,14 @@ class LiveReconstruction:
     def frames_dropped(self) -> int:
         """By `when_full="drop"`."""
         return self._dropped
+
+    @property
+    def scan(self) -> Scan:
+        """The frames added so far, and their positions. The frames can be read until the run is closed."""
+        if not len(positions_m := self._store.positions_m.copy()):
+            raise InputError("no frame was added")
+        frames = SelectedFrames(self._store, np.arange(len(positions_m)))
+        return replace(self._blank, frames=frames, positions_m=positions_m)
 
     def add(self, frame: ArrayLike, position_m: ArrayLike) -> bool:
         """Copy an (H, W) frame and the probe's row and column on the object. False means it was dropped.
@@ -155,13 +168,16 @@ class LiveReconstruction:
         """Take no more frames, reconstruct from all of them as `reconstruct` would, and close.
 
         `close` from another thread cancels that, and this then raises `concurrent.futures.CancelledError`.
+        After any other error `scan` keeps the frames until `close`, even beyond a `with` block.
         """
         with self._finishing:
             if self._result is None:
                 try:
                     self._result = self._refined()
-                finally:
-                    self._close()
+                except BaseException:
+                    self._keeps_frames = True  # they may be the only copy
+                    raise
+                self._close()
             return self._result
 
     def close(self) -> None:
@@ -172,10 +188,11 @@ class LiveReconstruction:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        if not self._keeps_frames:
+            self.close()
 
     def _refined(self) -> Result:
-        self._raise_background_error()
+        self._refuse_fork()
         self._workers.stop()
         self._raise_background_error()
         check_cancelled(self._workers.closed)
@@ -187,9 +204,12 @@ class LiveReconstruction:
         # Going on from the preview would save a few passes, but keep any false minimum that it fell into.
         return Run(scan, self._options, self._workers.closed).finish()
 
-    def _raise_background_error(self) -> None:
+    def _refuse_fork(self) -> None:
         if self._workers.pid != os.getpid():
             raise RuntimeError("a live reconstruction does not survive a fork: make a new one in the child")
+
+    def _raise_background_error(self) -> None:
+        self._refuse_fork()
         if error := self._workers.error:
             raise error
 
@@ -224,6 +244,16 @@ class LiveReconstruction:
                 f"max_object_pixels or {MAX_OBJECT_SIDE_PX} a side: is it in metres?"
             )
         return bounds_m
+
+
+def _check_for_finish(options: Options, blank: Scan, probe: np.ndarray | None) -> None:
+    """Refuse before the scan what `finish` would refuse after it, whatever the positions."""
+    check_thickness(blank, options, options.threads or 1)
+    if probe is not None and options.modes not in (None, len(probe)):
+        raise InputError(f"the probe has {len(probe)} modes, but there must be {options.modes}")
+    obj = options.object
+    if not (isinstance(obj, Result) or (isinstance(obj, str | os.PathLike) and h5py.is_hdf5(obj))):
+        Earlier.given_in(options, blank)  # a result is held against the number of frames
 
 
 def _checked_position(position_m: Any) -> tuple[float, float]:

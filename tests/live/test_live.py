@@ -205,6 +205,10 @@ def test_a_bad_frame_raises_to_its_caller_and_the_run_goes_on():
         ({"fix_prob": True}, "did you mean fix_probe"),
         ({"probe": PROBE[:, 1:]}, "probe has shape"),
         ({"mask": np.zeros((3, 3))}, "mask has shape"),
+        ({"slices": 2, "thickness": 1e-12}, "too small for slices"),
+        ({"object": np.ones(5)}, "the object must be"),
+        ({"object": "absent.h5"}, "no such file"),
+        ({"probe": PROBE, "modes": 2}, "has 1 modes"),
         ({"memory": 5000}, "two float32 frames"),
         ({"max_object_pixels": None}, "max_object_pixels"),
         ({"scan": Scan(FRAMES[:1], [(0, 0)], Geometry(5e-7, 1, 1e-6, "fourier", None, 0.1))}, "Fourier"),
@@ -213,6 +217,21 @@ def test_a_bad_frame_raises_to_its_caller_and_the_run_goes_on():
 def test_a_bad_option_is_refused_at_once(options, cause):
     with pytest.raises(InputError, match=cause):
         started(**options)
+
+
+@pytest.mark.parametrize("memory", ["128MB", "50kB"])
+def test_a_failed_finish_keeps_the_frames(memory):
+    with (
+        pytest.raises(InputError, match="scan covers"),
+        started(object=np.ones((9, 9)), memory=memory) as live,
+    ):
+        feed(live)
+        live.finish()
+    options = {"probe": PROBE, "passes": 2, "threads": 1}
+    assert np.array_equal(reconstruct(live.scan, **options).object, reconstruct(SCAN, **options).object)
+    live.close()
+    with pytest.raises(CancelledError):
+        live.scan.frames.read()
 
 
 def test_a_full_queue_drops_and_counts(stalled_disk, caplog):
