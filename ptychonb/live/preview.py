@@ -19,9 +19,10 @@ from ..scan.measurements import Measurements
 from ..solvers.engines.pie import rpie
 from ..solvers.problem import Problem
 from ..solvers.state import State
-from ..start.flat import WHOLE_PX, beam_pattern
+from ..start.flat import WHOLE_PX
 from ..start.spectral import Spectral, spectral_start
 from .canvas import Box, Canvas, box_around
+from .shutter import Shutter
 from .store import FrameStore
 
 ROUND_PIXELS = 2**20
@@ -35,6 +36,7 @@ _COVERED = 2  # times the probe's typical intensity: one frame's worth of light 
 _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low doses
 _PASSES_TO_REST = 20  # as many as an ordinary run takes
 _OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
+_FEWEST_OUTSHINING = 4  # frames of a round: fewer may hold cosmic rays
 _CANDIDATE_ROUNDS = 64  # a revisit picks its neighbours from so many rounds' worth of random frames
 _LAST_STEP_DIVISOR = 8  # the step falls by this over the second half of the passes to rest
 
@@ -53,12 +55,14 @@ class Preview:
         self._probe, self._bias = start.probe, start.background
         self.shown = 0
         """How many frames a snapshot holds."""
-        self.is_outshone = False
-        """Whether frames have come that are far brighter than the probe can explain."""
+        self.outshone_from: int | None = None
+        """The first of several frames that are far brighter than the probe can explain."""
         self._idle_visits = 0
         self.round_frames = int(np.clip(ROUND_PIXELS // start.probe.size, 4, 256))
         self._canvas, self._misfits = Canvas(start.probe.dtype), deque[float](maxlen=200)
         self._rng, self._lock = np.random.default_rng(options.seed), threading.Lock()
+        self._shutter = Shutter(start.probe_norm**2, self._rng)
+        self._most_total = _OUTSHONE * start.probe_norm**2 + start.background.sum()
 
     @property
     def is_at_rest(self) -> bool:
@@ -101,26 +105,19 @@ class Preview:
 
     def _round(self, indices: np.ndarray, shown: int, step: float, fix_probe: bool) -> None:
         """Work on a copy of the region, and put it back in one step."""
-        frames = np.empty((len(indices), *self._blank.frame_shape), self._store.dtype)
-        for k, index in enumerate(indices.tolist()):
-            self._store.read_into(index, frames[k : k + 1])
-        if not any(has_light(frame, self._blank.mask) for frame in frames):
+        if (screened := self._screened(indices)) is None:
             self.shown = shown
             return
-        batch = replace(self._blank, frames=ArrayFrames(frames), positions_m=self._store.positions_m[indices])
-        threads = Threads(self._options.threads or 1)
-        operator = Operator(Measurements(batch), len(self._probe), threads, self._probe.dtype)
+        (data, indices), threads = screened, Threads(self._options.threads or 1)
+        operator = Operator(data, len(self._probe), threads, self._probe.dtype)
         positions_px = self._positions_px(indices)
-        box = box_around(positions_px, batch.frame_shape)
+        box = box_around(positions_px, data.scan.frame_shape)
         with self._lock:
             obj, started = (view.copy() for view in self._canvas.views(box))
         if shown - self.shown >= self.round_frames:  # in a hurry, do without the FFT that shifts the probe
             positions_px = positions_px.round()
         estimate = Estimate(obj, self._probe.copy(), positions_px - box[0], background=self._bias.copy())
         norm = estimate.probe_norm
-        self.is_outshone = (
-            beam_pattern(operator, self._bias if self._bias.size else 0).sum() > _OUTSHONE * norm**2
-        )
         with np.errstate(all="ignore"):
             started |= self._start_new_pixels(operator, estimate, started)
             fit = rpie(Problem(operator, self._rng, fix_probe), estimate, step)
@@ -130,6 +127,34 @@ class Preview:
                 self._keep(estimate, started, box)
                 self._misfits.append(fit.misfit)
             self.shown = shown
+
+    def _screened(self, indices: np.ndarray) -> tuple[Measurements, np.ndarray] | None:
+        """Those of the frames that had the beam, if any did, and their indices."""
+        frames = np.empty((len(indices), *self._blank.frame_shape), self._store.dtype)
+        for k, index in enumerate(indices.tolist()):
+            self._store.read_into(index, frames[k : k + 1])
+        positions_m = self._store.positions_m
+
+        def measured(kept: np.ndarray | slice) -> Measurements | None:
+            if not any(has_light(frame, self._blank.mask) for frame in frames[kept]):
+                return None
+            chosen = ArrayFrames(frames[kept])
+            return Measurements(replace(self._blank, frames=chosen, positions_m=positions_m[indices[kept]]))
+
+        if (data := measured(slice(None))) is None:
+            return None
+        totals = data.statistics.frame_totals
+        if (
+            self.outshone_from is None
+            and (is_bright := totals > self._most_total).sum() >= _FEWEST_OUTSHINING
+        ):
+            self.outshone_from = int(indices[is_bright].min())
+        if (
+            self._options.screens
+            and (is_lost := self._shutter.was_closed(indices, totals, positions_m)).any()
+        ):
+            data, indices = measured(~is_lost), indices[~is_lost]
+        return None if data is None else (data, indices)
 
     def _start_new_pixels(self, operator: Operator, estimate: Estimate, started: np.ndarray) -> np.ndarray:
         """A power iteration from the object as it stands, so that new pixels join it in phase."""

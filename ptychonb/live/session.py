@@ -46,6 +46,7 @@ LIVE_OPTIONS = (
     "threads",
     "memory",
     "seed",
+    "screen",
 )
 FINISH_OPTIONS = (
     "find_geometry",
@@ -61,7 +62,6 @@ FINISH_OPTIONS = (
     "pure_phase",
     "noise",
     "regularise",
-    "screen",
     "engine",
     "passes",
 )

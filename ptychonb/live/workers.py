@@ -6,16 +6,19 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.operator import Operator
 from ..parallel.threads import Threads, check_cancelled
 from ..run.options import Options
 from ..scan import Scan
 from ..scan.frames import BLOCK_BYTES, SelectedFrames
 from ..scan.measurements import Measurements
+from ..scan.screening import screen
 from ..start.first_estimate import first_estimate
 from ..start.flat import AS_GIVEN, flat_estimate
 from ..start.probe_guess import orthogonal_modes
@@ -24,6 +27,7 @@ from .store import FrameStore
 
 _ENOUGH_FOR_TRIALS = 256  # frames: their middle is then a whole patch of the scan
 _MOST_IN_TRIALS = 1024  # of the latest frames, so that a start takes a bounded time
+_MOST_FAULTY = 0.5  # of the pixels
 _ROUNDS_PER_TURN = 12  # under a flood of new frames, the old ones get one round in so many
 
 
@@ -43,6 +47,7 @@ class Workers:
         self.error: BaseException | None = None
         self.pid, self.closed = os.getpid(), threading.Event()
         self._first_lit = 0
+        self._is_trying = False
         self._successor: Preview | None = None
         self._stopping, self._trial_requests = threading.Event(), queue.SimpleQueue[int]()
         self._threads = [
@@ -81,13 +86,13 @@ class Workers:
             self._signal_stop()
 
     def _make_rounds(self) -> None:
-        arrived, tried, is_trying = self._store.arrived, 0, False
+        arrived, tried = self._store.arrived, 0
         for rounds in itertools.count(1):
             arrived.clear()
             check_cancelled(self._stopping)
             if self._successor:
                 self._catch_up(self._successor)
-                self.preview, self._successor, is_trying = self._successor, None, False
+                self.preview, self._successor, self._is_trying = self._successor, None, False
             preview = self.preview = self.preview or self._rough_preview()
             if preview is None:
                 arrived.wait()
@@ -95,8 +100,10 @@ class Workers:
             # New frames come first, but the rest gets a turn even if they never let up.
             count = len(self._store)
             has_time = count - preview.shown < preview.round_frames / 2 or rounds % _ROUNDS_PER_TURN == 0
-            if has_time and not is_trying and _needs_trials(preview, count - self._first_lit, tried):
-                tried, is_trying = count - self._first_lit, True
+            if not self._is_trying and (preview.outshone_from or 0) > self._first_lit:  # the beam came late
+                self._first_lit, tried = preview.outshone_from or 0, 0
+            if has_time and not self._is_trying and _needs_trials(preview, count - self._first_lit, tried):
+                tried, self._is_trying = count - self._first_lit, True
                 self._trial_requests.put(count)
             if preview.is_at_rest:
                 arrived.wait()
@@ -110,7 +117,7 @@ class Workers:
         while self._first_lit < len(self._store):
             check_cancelled(self._stopping)
             if has_light(self._store.read(self._first_lit, self._first_lit + 1), self._blank.mask):
-                operator = self._operator([self._first_lit], 1)
+                operator = self._operator(self._measurements([self._first_lit]), 1)
                 if self._probe is None:
                     untried = replace(self._options, defocus=self._options.defocus or 0, background=False)
                     estimate, _ = first_estimate(operator, untried.knowledge(None))
@@ -123,9 +130,11 @@ class Workers:
     def _make_trials(self) -> None:
         while count := self._trial_requests.get():
             latest = range(max(self._first_lit + 1, count - _MOST_IN_TRIALS), count)
-            operator = self._operator([self._first_lit, *latest], self._modes)
+            data = self._screened([self._first_lit, *latest])
+            blank = replace(self._blank, mask=data.scan.mask)  # with the faulty pixels
+            operator = self._operator(data, self._modes)
             estimate, axes = first_estimate(operator, self._options.knowledge(self._probe))
-            successor = Preview(self._store, self._blank, self._options, estimate, axes)
+            successor = Preview(self._store, blank, self._options, estimate, axes)
             self._catch_up(successor)
             self._successor = successor
             self._store.arrived.set()
@@ -136,17 +145,28 @@ class Workers:
             check_cancelled(self._stopping)
             successor.take_new()
 
-    def _operator(self, indices: list[int], modes: int) -> Operator:
+    def _screened(self, indices: list[int]) -> Measurements:
+        """Behind a closed shutter a hot pixel has all the counts, and the others seem dead: then none is."""
+        if self._options.screens:
+            with suppress(InputError):  # no count is left
+                screen(data := self._measurements(indices))
+                if data.exclusions.pixels is None or data.exclusions.pixels.mean() < _MOST_FAULTY:
+                    return data
+        return self._measurements(indices)
+
+    def _measurements(self, indices: list[int]) -> Measurements:
         frames = SelectedFrames(self._store, np.array(indices))
         frames.costly = False  # so the cache makes no file, and there is nothing to close
         scan = replace(self._blank, frames=frames, positions_m=self._store.positions_m[indices])
-        data = Measurements(scan, max(BLOCK_BYTES, frames.frame_bytes))
+        return Measurements(scan, max(BLOCK_BYTES, frames.frame_bytes))
+
+    def _operator(self, data: Measurements, modes: int) -> Operator:
         return Operator(data, modes, Threads(1, self._stopping), self._options.dtype)
 
 
 def _needs_trials(preview: Preview, count: int, tried: int) -> bool:
     """`count` frames have come since the first light, and the last trials had `tried` of them."""
-    if preview.is_outshone and count >= 2 * max(tried, LEAST_FOR_PROBE):  # the beam came late
+    if preview.outshone_from is not None and count >= 2 * max(tried, LEAST_FOR_PROBE):
         return True
-    is_settled = tried >= _ENOUGH_FOR_TRIALS or not np.array_equal(preview.axes, AS_GIVEN)
+    is_settled = tried >= _ENOUGH_FOR_TRIALS or (tried > 0 and not np.array_equal(preview.axes, AS_GIVEN))
     return not is_settled and count >= min(max(4 * tried, LEAST_FOR_PROBE), _ENOUGH_FOR_TRIALS)
