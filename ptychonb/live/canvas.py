@@ -6,7 +6,7 @@ Box = np.ndarray
 """The first row and column, and the row and column after the last. Either may be negative."""
 
 
-def box_around(positions_px: np.ndarray, frame_shape: tuple[int, int]) -> Box:
+def box_around(positions_px: np.ndarray, frame_shape: tuple[int, ...]) -> Box:
     first, last = np.floor(positions_px.min(axis=0)), np.ceil(positions_px.max(axis=0))
     return np.array([first, last + frame_shape], int)
 

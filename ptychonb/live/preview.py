@@ -7,16 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.estimate import Estimate
+from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination
 from ..parallel.threads import Threads
 from ..result import Result
-from ..run.checkpoint import as_result
+from ..run.checkpoint import as_result, margin_of
 from ..run.options import Options
 from ..scan import Scan
 from ..scan.frames import ArrayFrames, is_valid
 from ..scan.measurements import Measurements
+from ..scan.widening import widened
 from ..solvers.engines.pie import rpie
+from ..solvers.near_field_step import with_near_field_step
 from ..solvers.problem import Problem
 from ..solvers.state import State
 from ..start.flat import WHOLE_PX
@@ -37,6 +40,7 @@ _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low dose
 _PASSES_TO_REST = 20  # as many as an ordinary run takes
 _OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
 _FEWEST_OUTSHINING = 4  # frames of a round: fewer may hold cosmic rays
+_FEWEST_FOR_LONG_STEP = 4  # lit frames of a revisit: with fewer, the near field's step ruins the picture
 _CANDIDATE_ROUNDS = 64  # a revisit picks its neighbours from so many rounds' worth of random frames
 _LAST_STEP_DIVISOR = 8  # the step falls by this over the second half of the passes to rest
 
@@ -45,7 +49,7 @@ class Preview:
     """One thread makes the rounds, and any may take a snapshot. A round costs the same on any object.
 
     `blank` is a scan with the geometry, mask and gain. `start` gives the probe, and any bias, which stays
-    as it is. `axes` is a 2 x 2 matrix on the positions.
+    as it is. A probe wider than the frames gives them a margin. `axes` is a 2 x 2 matrix on the positions.
     """
 
     def __init__(
@@ -57,7 +61,7 @@ class Preview:
         """How many frames a snapshot holds."""
         self.outshone_from: int | None = None
         """The first of several frames that are far brighter than the probe can explain."""
-        self._idle_visits = 0
+        self._idle_visits, self._is_near = 0, blank.geometry.propagation == "near"
         self.round_frames = int(np.clip(ROUND_PIXELS // start.probe.size, 4, 256))
         self._canvas, self._misfits = Canvas(start.probe.dtype), deque[float](maxlen=200)
         self._rng, self._lock = np.random.default_rng(options.seed), threading.Lock()
@@ -96,7 +100,7 @@ class Preview:
             if not self._misfits:
                 return None
             positions_px = self._positions_px(slice(self.shown))
-            box = box_around(positions_px, self._blank.frame_shape)
+            box = box_around(positions_px, self._probe.shape[1:])
             obj, probe, misfits = self._canvas.views(box)[0].copy(), self._probe, list(self._misfits)
         estimate = Estimate(obj, probe, positions_px - box[0], background=self._bias)
         state = State(estimate, misfits=misfits, axes=self.axes, initial_positions_px=estimate.positions_px)
@@ -109,18 +113,28 @@ class Preview:
             self.shown = shown
             return
         (data, indices), threads = screened, Threads(self._options.threads or 1)
+        if any(margin_px := margin_of(self._probe, self._blank.frame_shape)):
+            data = widened(data, margin_px, len(indices) * self._probe[0].size * self._store.dtype.itemsize)
         operator = Operator(data, len(self._probe), threads, self._probe.dtype)
         positions_px = self._positions_px(indices)
         box = box_around(positions_px, data.scan.frame_shape)
         with self._lock:
             obj, started = (view.copy() for view in self._canvas.views(box))
+        is_step_due = shown == self.shown >= LEAST_FOR_PROBE and len(indices) >= _FEWEST_FOR_LONG_STEP
         if shown - self.shown >= self.round_frames:  # in a hurry, do without the FFT that shifts the probe
             positions_px = positions_px.round()
         estimate = Estimate(obj, self._probe.copy(), positions_px - box[0], background=self._bias.copy())
         norm = estimate.probe_norm
         with np.errstate(all="ignore"):
-            started |= self._start_new_pixels(operator, estimate, started)
-            fit = rpie(Problem(operator, self._rng, fix_probe), estimate, step)
+            problem = Problem(operator, self._rng, fix_probe)
+            if not self._is_near:  # there it gains nothing, and within a margin it ruins the picture
+                started |= self._start_new_pixels(operator, estimate, started)
+            if self._is_near and is_step_due:
+                fit = with_near_field_step(
+                    rpie, Fringes.of(operator), State(estimate), problem, estimate, step
+                )
+            else:
+                fit = rpie(problem, estimate, step)
             estimate.normalise_probe(norm)
         with self._lock:
             if estimate.is_finite and np.isfinite(fit.misfit):

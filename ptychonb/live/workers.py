@@ -6,12 +6,13 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..parallel.threads import Threads, check_cancelled
 from ..run.options import Options
@@ -19,6 +20,7 @@ from ..scan import Scan
 from ..scan.frames import BLOCK_BYTES, SelectedFrames
 from ..scan.measurements import Measurements
 from ..scan.screening import screen
+from ..scan.widening import needed_margin_px, padded, widened
 from ..start.first_estimate import first_estimate
 from ..start.flat import AS_GIVEN, flat_estimate
 from ..start.probe_guess import orthogonal_modes
@@ -132,12 +134,21 @@ class Workers:
             latest = range(max(self._first_lit + 1, count - _MOST_IN_TRIALS), count)
             data = self._screened([self._first_lit, *latest])
             blank = replace(self._blank, mask=data.scan.mask)  # with the faulty pixels
-            operator = self._operator(data, self._modes)
-            estimate, axes = first_estimate(operator, self._options.knowledge(self._probe))
+            estimate, axes = self._start(data)
             successor = Preview(self._store, blank, self._options, estimate, axes)
             self._catch_up(successor)
             self._successor = successor
             self._store.arrived.set()
+
+    def _start(self, data: Measurements) -> tuple[Estimate, np.ndarray]:
+        """As a run's, with a margin for a near-field beam that is wider than the detector."""
+        is_pinned = self._options.fix_probe and self._probe is not None
+        if any(margin_px := (0, 0) if is_pinned else needed_margin_px(data)):
+            data = widened(data, margin_px, BLOCK_BYTES)
+        probe = None if self._probe is None else padded(self._probe, margin_px, "edge")
+        known = replace(self._options.knowledge(probe), is_overfilled=any(margin_px))
+        with closing(data):  # widened frames may be kept in a file
+            return first_estimate(self._operator(data, self._modes), known)
 
     def _catch_up(self, successor: Preview) -> None:
         """A snapshot never has fewer frames than the one before."""

@@ -1,4 +1,4 @@
-"""The picture that a preview comes to rest at, on scans with faults."""
+"""The picture that a preview comes to rest at, on scans with faults and in the near field."""
 
 import time
 from dataclasses import replace
@@ -41,6 +41,11 @@ def test_frames_without_the_beam_and_hot_pixels_do_not_spoil_it(first, count, da
     scan = replace(PLAIN.scan, frames=frames, positions_m=PLAIN.scan.positions_m[indices])
     case = replace(PLAIN, truth=replace(PLAIN.truth, positions_px=PLAIN.truth.positions_px[indices]))
     assert case.error(at_rest(scan, [first + count] if count else [])) < 0.05
+
+
+def test_the_near_field_gets_its_large_features_and_a_margin_for_a_wide_beam():
+    case = kinds.overfilled_detector(np.random.default_rng(0))
+    assert case.error(at_rest(case.scan)) < 0.03
 
 
 def test_an_opaque_part_of_the_sample_is_no_closed_shutter():
