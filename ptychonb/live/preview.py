@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..scan import Scan
 from ..scan.frames import ArrayFrames, is_valid
 from ..scan.measurements import Measurements
 from ..scan.widening import widened
+from ..solvers.engines import Engine
 from ..solvers.engines.pie import rpie
 from ..solvers.near_field_step import with_near_field_step
 from ..solvers.problem import Problem
@@ -39,7 +41,7 @@ _COVERED = 2  # times the probe's typical intensity: one frame's worth of light 
 _STEP = 0.5  # whole steps, never annealed, let noise ruin the probe at low doses
 _PASSES_TO_REST = 20  # as many as an ordinary run takes
 _OUTSHONE = 4  # times the probe's power: more than an object's transmission explains
-_FEWEST_OUTSHINING = 4  # frames of a round: fewer may hold cosmic rays
+_FEWEST_BRIGHT = 4  # of a round, to outshine it: fewer frames may hold cosmic rays
 _FEWEST_FOR_LONG_STEP = 4  # lit frames of a revisit: with fewer, the near field's step ruins the picture
 _CANDIDATE_ROUNDS = 64  # a revisit picks its neighbours from so many rounds' worth of random frames
 _LAST_STEP_DIVISOR = 8  # the step falls by this over the second half of the passes to rest
@@ -126,15 +128,12 @@ class Preview:
         estimate = Estimate(obj, self._probe.copy(), positions_px - box[0], background=self._bias.copy())
         norm = estimate.probe_norm
         with np.errstate(all="ignore"):
-            problem = Problem(operator, self._rng, fix_probe)
+            engine: Engine = rpie
             if not self._is_near:  # there it gains nothing, and within a margin it ruins the picture
                 started |= self._start_new_pixels(operator, estimate, started)
-            if self._is_near and is_step_due:
-                fit = with_near_field_step(
-                    rpie, Fringes.of(operator), State(estimate), problem, estimate, step
-                )
-            else:
-                fit = rpie(problem, estimate, step)
+            elif is_step_due:
+                engine = partial(with_near_field_step, rpie, Fringes.of(operator), State(estimate))
+            fit = engine(Problem(operator, self._rng, fix_probe), estimate, step)
             estimate.normalise_probe(norm)
         with self._lock:
             if estimate.is_finite and np.isfinite(fit.misfit):
@@ -158,16 +157,10 @@ class Preview:
         if (data := measured(slice(None))) is None:
             return None
         totals = data.statistics.frame_totals
-        if (
-            self.outshone_from is None
-            and (is_bright := totals > self._most_total).sum() >= _FEWEST_OUTSHINING
-        ):
-            self.outshone_from = int(indices[is_bright].min())
-        if (
-            self._options.screens
-            and (is_lost := self._shutter.was_closed(indices, totals, positions_m)).any()
-        ):
-            data, indices = measured(~is_lost), indices[~is_lost]
+        if self.outshone_from is None and len(bright := indices[totals > self._most_total]) >= _FEWEST_BRIGHT:
+            self.outshone_from = int(bright.min())
+        if self._options.screens and (lost := self._shutter.was_closed(indices, totals, positions_m)).any():
+            data, indices = measured(~lost), indices[~lost]
         return None if data is None else (data, indices)
 
     def _start_new_pixels(self, operator: Operator, estimate: Estimate, started: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..scan.screening.frames import LOST, NEIGHBOURS, TYPICAL, UNDIMMED
+from ..scan.screening.frames import LOST, NEIGHBOURS, TYPICAL, is_among_undimmed
 
 _MOST_WITNESSES = 2**14  # lit frames, so that a long scan's tree takes less time than a round
 
@@ -24,10 +24,7 @@ class Shutter:
         self._totals[indices] = totals
         is_dark = totals < self._least
         if is_dark.any() and len(lit := np.flatnonzero(self._totals >= self._least)) >= NEIGHBOURS:
-            from scipy.spatial import KDTree  # slow to import
-
             lit = self._rng.choice(lit, min(len(lit), _MOST_WITNESSES), replace=False)
-            nearest = KDTree(positions_m[lit]).query(positions_m[indices[is_dark]], NEIGHBOURS)[1]
-            undimmed = UNDIMMED**2 * np.percentile(self._totals[lit], TYPICAL)
-            is_dark[is_dark] = np.sort(self._totals[lit[nearest]], axis=1)[:, 1] > undimmed
+            levels = np.sqrt(self._totals[lit] / np.percentile(self._totals[lit], TYPICAL))
+            is_dark[is_dark] = is_among_undimmed(positions_m[indices[is_dark]], positions_m[lit], levels)
         return is_dark

@@ -78,10 +78,14 @@ def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
     is_low = data.in_use & (values < LOST * typical)
     others = np.flatnonzero(data.in_use & ~is_low)
     if is_low.any() and len(others) >= NEIGHBOURS:
-        from scipy.spatial import KDTree  # slow to import
-
         positions_m = data.scan.positions_m
-        nearest = others[KDTree(positions_m[others]).query(positions_m[is_low], NEIGHBOURS)[1]]
-        is_low[is_low] = np.sort(values[nearest], axis=1)[:, 1] > UNDIMMED * typical
+        is_low[is_low] = is_among_undimmed(positions_m[is_low], positions_m[others], values[others] / typical)
         return is_low
     return np.zeros_like(is_low)
+
+
+def is_among_undimmed(places_m: np.ndarray, lit_m: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For each of (N, 2) places, by the nearest of (M, 2) lit ones and their (M,) shares of the typical."""
+    from scipy.spatial import KDTree  # slow to import
+
+    return np.sort(levels[KDTree(lit_m).query(places_m, NEIGHBOURS)[1]], axis=1)[:, 1] > UNDIMMED
