@@ -4,7 +4,9 @@ Bright-field frames hold most of the light, and a blurred image fits them well. 
 dark-field frames, so each frame is judged against its own contrast, however dim it is.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -26,19 +28,40 @@ FADED = 0.05
 """Of the residuals' power. So much signal drowns in them, and a regularised image rightly leaves it out."""
 
 
-def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
-    """The median share in each zone whose frames show more than noise. Every rank must call it."""
-    shares = {zone: list(_shares(_departures(operator, estimate, zone))) for zone in ZONES}
+@dataclass(frozen=True)
+class Shares:
+    """Of what a frame varies by."""
+
+    unexplained: float | None
+    """As far as neighbouring pixels have it in common. None if the frame shows mere noise."""
+    noise: float
+    """What neither the model nor a neighbouring pixel has."""
+
+    @classmethod
+    def of(cls, contrast: np.ndarray, error: np.ndarray) -> Self:
+        power, signal = inner(contrast, contrast), common_power(contrast)
+        residue, missed = inner(error, error), common_power(error)
+        least = max(SIGNAL, SCATTERS / np.sqrt(2 * np.count_nonzero(contrast) or 1))
+        unexplained = (missed - FADED * residue) / signal if signal > least * power else None
+        return cls(unexplained, (residue - missed) / (power or 1))
+
+
+def shares_by_zone(operator: Operator, estimate: Estimate) -> dict[str, list[Shares]]:
+    """Every rank must call it."""
+    return {zone: [Shares.of(*each) for each in _departures(operator, estimate, zone)] for zone in ZONES}
+
+
+def median_unexplained(zones: dict[str, list[Shares]]) -> dict[str, float]:
+    """In each zone whose frames show more than noise."""
+    shares = {
+        zone: [frame.unexplained for frame in frames if frame.unexplained is not None]
+        for zone, frames in zones.items()
+    }
     return {zone: float(np.median(each)) for zone, each in shares.items() if each}
 
 
-def bright_field_noise(operator: Operator, estimate: Estimate) -> float:
-    """The share of what those frames vary by that neither the model nor a neighbouring pixel has."""
-    shares = [
-        (inner(error, error) - common_power(error)) / (inner(contrast, contrast) or 1)
-        for contrast, error in _departures(operator, estimate, "bright field")
-    ]
-    return float(np.median(shares or 0))
+def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
+    return median_unexplained(shares_by_zone(operator, estimate))
 
 
 def _departures(operator: Operator, estimate: Estimate, zone: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -61,11 +84,3 @@ def _departures(operator: Operator, estimate: Estimate, zone: str) -> Iterator[t
                 (each - each[valid].mean()) * valid for each in (measured, measured - expected)
             )
             yield contrast, error
-
-
-def _shares(departures: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[float]:
-    """Of what each frame varies by, as far as neighbours have it in common, unless that is mere noise."""
-    for contrast, error in departures:
-        least = max(SIGNAL, SCATTERS / np.sqrt(2 * np.count_nonzero(contrast) or 1))
-        if (signal := common_power(contrast)) > least * inner(contrast, contrast):
-            yield (common_power(error) - FADED * inner(error, error)) / signal

@@ -14,7 +14,7 @@ from ...start.fourier.bright_field import FEWEST_FRAMES, PATCH_SIDES_PX, patch_w
 from ...start.fourier.edges import Placement
 from ...start.fourier.zernike import TERMS, defocus_m, terms_of
 from ..options import Options
-from .evidence import BORDER, ZONES, bright_field_noise, unexplained
+from .evidence import BORDER, ZONES, median_unexplained, shares_by_zone, unexplained
 
 UNEXPLAINED = (0.13, 0.5)
 """Where an image becomes doubtful, and where poor. In simulation the first goes with 1.5 times the error of a
@@ -44,14 +44,16 @@ def fourier_doubts(
 ) -> tuple[list[tuple[int, str]], dict[str, float]]:
     """Each doubt with its grade, and the evidence, with the Zernike terms. Every rank must call it."""
     comm, geometry = operator.comm, operator.scan.geometry
-    shares, terms = comm.broadcast(unexplained(operator, estimate)), terms_of(estimate.probe[0], geometry)[0]
+    zones = comm.broadcast(shares_by_zone(operator, estimate))
+    shares, terms = median_unexplained(zones), terms_of(estimate.probe[0], geometry)[0]
     is_few = (led_radii(operator.scan) < 1).sum() < FEWEST_FRAMES
     evidence = {f"{name.replace(' ', '_')}_rad": float(term) for name, term in zip(TERMS, terms, strict=True)}
     evidence["defocus_m"] = defocus_m(terms, geometry)
     doubts = [(1, TOO_FEW)] * int(is_few)
     if not shares:
         return [*doubts, (1, "The frames show next to nothing but noise.")], evidence
-    evidence["bright_field_noise"] = noise = comm.broadcast(bright_field_noise(operator, estimate))
+    noise = float(np.median([frame.noise for frame in zones["bright field"]] or 0))
+    evidence["bright_field_noise"] = noise
     doubts += [(1, FAINT.format(min(noise, 1)))] * (noise > MOSTLY_NOISE)
     zone = max(shares, key=lambda zone: shares[zone])
     evidence["unexplained"] = shares[zone]
