@@ -8,6 +8,7 @@ import numpy as np
 from ...kernels.detector import ERROR, SIGNAL
 from ...kernels.jit import brief_kernel
 from ...kernels.sample import POSITION_CURVATURE, POSITION_SLOPE
+from ...kernels.statistics import LIT
 from ...model.estimate import Fit
 from ...model.operator import Operator
 from ...model.residuals import restricted
@@ -22,6 +23,13 @@ FIRST_SINGLE_PASS = 2
 """Before it the object is too rough to place one frame by, but not to place them all."""
 DAMPING = 0.01
 """Of the mean curvature. It holds frames still where the object shows too little to go by."""
+CHANCE = 0.75
+"""Of a reading's variance: the most that noise alone gives a slope's square over its curvature.
+
+In simulation it gives 0.2 to 0.6, for a detector sees but half of a wave's change, and less in the dark.
+"""
+HARMFUL_PX = 0.15
+"""The noise of one step. Steps with more add up to a walk of a pixel, which the object follows."""
 PASSES_PER_JUMP = 8
 """A jump needs some passes to settle before its frame is judged again."""
 STRAY_MISFIT = 3
@@ -38,9 +46,19 @@ def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> Non
     if state.schedule.regularised is not None:  # no frame has moved the object toward itself
         step /= 2
     if state.schedule.passes >= FIRST_SINGLE_PASS:
+        step *= _trusted_share(fit.frame_sums, problem.operator.data.statistics.pixels[LIT].sum())
         _move(positions_px, fit.frame_sums, step, np.empty(len(fit.frame_sums)))
     else:
         positions_px += _affine_moves(positions_px, step, fit.frame_sums)
+
+
+def _trusted_share(sums: np.ndarray, lit_readings: float) -> float:
+    """Of a step: all but the noise's share of the slopes' power, as far as that noise would do harm."""
+    slopes, curvatures = sums[:, POSITION_SLOPE:POSITION_CURVATURE], sums[:, POSITION_CURVATURE:][:, :2]
+    variance, curvature = sums[:, ERROR].sum() / lit_readings + 1e-150, curvatures.mean()
+    power = (slopes**2 / (curvatures + DAMPING * curvature + 1e-150)).mean()
+    noise_share = CHANCE * variance / max(power, CHANCE * variance)
+    return float(1 - noise_share / (1 + min(HARMFUL_PX**2 * curvature / variance, 1e9) ** 2))
 
 
 def _affine_moves(positions_px: np.ndarray, step: float, sums: np.ndarray) -> np.ndarray:
