@@ -39,7 +39,7 @@ Less is not seen, and not worth its passes.
 """
 GROWING = 4
 """Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
-BIASED = {"near": 0.2, "far": 0.05}
+SPARSE = {"near": 0.2, "far": 0.05}
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`.
 
 In the near field all detail fades a little. In the far field the finest is lost, with the dark field.
@@ -152,12 +152,16 @@ def _would_only_drain(problem: Problem, state: State, options: Options) -> bool:
     if problem.aperture or not (state.misfits and _may_have_tails(problem, state, options)):
         return False
     noise = statistics.counting_misfit
-    return _is_biased(state, options, noise, DRAINING) and beam_misfit(statistics, state.estimate) < noise
+    is_draining = options.noise == "auto" and not state.schedule.offset and _is_sparse(state, noise, DRAINING)
+    return is_draining and beam_misfit(statistics, state.estimate) < noise
 
 
-def _is_biased(state: State, options: Options, misfit: float, share: float) -> bool:
-    """The loss of amplitudes leaves as much light out of the model as the noise adds to the misfit."""
-    return options.noise == "auto" and not state.schedule.offset and misfit > share * contrast(state.estimate)
+def _is_sparse(state: State, misfit: float, share: float) -> bool:
+    """Whether so much of the scattered light comes as lone counts: as much as the noise adds to the misfit.
+
+    The loss of amplitudes leaves them out of the model. The likelihood slowly fits each, long after a look.
+    """
+    return misfit > share * contrast(state.estimate)
 
 
 def _with_noise(problem: Problem, estimate: Estimate, options: Options) -> tuple[Problem, Noise, float]:
@@ -190,8 +194,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
     is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
-    most_lost = BIASED[problem.operator.scan.geometry.propagation]
-    if is_noisy or is_wanted or _is_biased(state, options, state.misfits[-1], most_lost):
+    is_sparse = _is_sparse(state, state.misfits[-1], SPARSE[problem.operator.scan.geometry.propagation])
+    if is_noisy or is_wanted or (is_sparse and options.noise != "amplitude"):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
         )

@@ -11,7 +11,7 @@ from ...model.preconditioners import illumination, probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..constraints import constrain
 from ..contrast import contrast
-from ..drift import VISIBLE, is_drifting, is_gaining_contrast
+from ..drift import VISIBLE, is_distorting, is_drifting, is_gaining_contrast
 from ..engines.gradient import Gradients, gradients
 from ..leeway import with_leeway
 from ..problem import Problem
@@ -154,5 +154,5 @@ def has_come_to_rest(state: State) -> bool:
     visible *= UNSEEN_IF_LARGE if state.is_large else 1
     most = FEWEST_STEPS if error > SWAMPED else MOST_PASSES
     is_over = (schedule.regularised or 0) >= most or schedule.step < schedule.last_step
-    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule)
+    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule) or is_distorting(schedule)
     return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)
