@@ -67,3 +67,11 @@ def test_stored_tiles_still_resume_when_options_are_added():
     optics = {"wavelength_m": 5e-7, "pixel_m": 1e-6, "numerical_aperture": 0.1}
     tile = Scan.fourier(np.ones((1, 8, 8), np.uint8), [(0, 0)], **optics)
     assert _checksum(tile, Options()) == 1090430391  # as commit e6b6447 wrote it
+
+
+def test_a_new_mask_or_gain_does_not_resume():
+    optics = {"wavelength_m": 5e-7, "pixel_m": 1e-6, "numerical_aperture": 0.1}
+    tile, spots = Scan.fourier(np.ones((1, 8, 8), np.uint8), [(0, 0)], **optics), np.eye(8)
+    changes = [{}, {"mask": spots}, {"mask": spots[::-1]}, {"gain": 1 + spots}, {"gain": 2 + spots}]
+    assert len({_checksum(replace(tile, **change), Options()) for change in changes}) == len(changes)
+    assert _checksum(replace(tile, mask=0 * spots, gain=spots**0), Options()) == _checksum(tile, Options())

@@ -116,12 +116,15 @@ def _reconstruct(
 
 
 def _checksum(tile: Scan, options: Options) -> int:
-    """Of all that a tile's result depends on: the settings, the optics, the directions and the frames."""
+    """Of all that a tile's result depends on: settings, optics, directions, frames, mask and gain."""
     settings = {key: value for key, value in options.as_settings().items() if key not in _NO_PART_OF_A_TILE}
     described = json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()])
     checksum = zlib.crc32(described.encode())
     for _, block in tile.frames.blocks():
         checksum = zlib.crc32(block.data, checksum)
+    for image, neutral in ((tile.mask, False), (tile.gain, 1)):
+        if image is not None and (image != neutral).any():  # stored tiles without them keep their checksum
+            checksum = zlib.crc32(image.tobytes(), checksum)
     return checksum
 
 
