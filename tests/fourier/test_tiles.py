@@ -8,7 +8,7 @@ from fourier_truth import departures, image_error, simulated
 
 from ptychonb import Result, Scan
 from ptychonb.cli import main
-from ptychonb.run.fourier.tiles import _checksum
+from ptychonb.run.fourier.tiles import _checksum, reconstruct_tiles
 from ptychonb.run.options import Options
 from ptychonb.simulation.fourier import MICROSCOPE
 
@@ -75,3 +75,15 @@ def test_a_new_mask_or_gain_does_not_resume():
     changes = [{}, {"mask": spots}, {"mask": spots[::-1]}, {"gain": 1 + spots}, {"gain": 2 + spots}]
     assert len({_checksum(replace(tile, **change), Options()) for change in changes}) == len(changes)
     assert _checksum(replace(tile, mask=0 * spots, gain=spots**0), Options()) == _checksum(tile, Options())
+
+
+def tiled(scan, folder, side_px, overlap_px=16, **options):
+    options = Options(output=folder / "r.h5", threads=1, **options)
+    return reconstruct_tiles(scan, options, side_px, overlap_px, lambda done, count: None)
+
+
+@pytest.mark.parametrize(("curved", "most"), [(True, 0.5), (False, 0.15)])
+def test_a_tile_starts_with_the_curved_waves_unless_they_are_plane(tmp_path, curved, most):
+    near = {"geometry": replace(MICROSCOPE, led_height_m=0.02), "led_pitch_m": 0.6e-3}
+    truth = simulated(**near, leds=7, frame_shape=128, defocus_m=30e-6, curved=curved, photons=1e9)
+    assert image_error(truth, tiled(truth.scan, tmp_path, 128)) < most  # 0.85 and 0.51 from the other start

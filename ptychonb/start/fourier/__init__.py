@@ -1,8 +1,10 @@
 """The first estimate in Fourier ptychography, which the bright-field frames give."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
+from numpy.fft import fft2, fftshift, ifft2, ifftshift
 
 from ...kernels.detector import SIGNAL
 from ...model.estimate import Estimate, Fit
@@ -42,11 +44,17 @@ def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
 
 
 def bright_field_start(
-    operator: Operator, estimate: Estimate, beta: float, beam: Beam | None, may_have_bias: bool
+    operator: Operator,
+    estimate: Estimate,
+    beta: float,
+    beam: Beam | None,
+    may_have_bias: bool,
+    may_be_curved: bool = False,
 ) -> Fit:
     """Give the flat estimate its object, its aberrations and perhaps a bias. Returns its fit.
 
     The aberrations start from the `beam`'s defocus, if it has one. None leaves the pupil alone.
+    With `may_be_curved`, the object also gets the phase of the LEDs' spherical waves.
     """
     scan, geometry = operator.scan, operator.scan.geometry
     if beam is not None:
@@ -64,6 +72,8 @@ def bright_field_start(
     if estimate.frame_scale.size:
         match_bright_frames(operator, estimate, ~is_on_edge(scan))  # refining the pupil will dim the others
         fit = operator.sweep(estimate).summary
+    if may_be_curved and geometry.led_height_m is not None:
+        fit = _curve(operator, estimate, fit, geometry.led_height_m)
     return match_deflections(operator, estimate, fit)
 
 
@@ -80,6 +90,28 @@ def match_bright_frames(operator: Operator, estimate: Estimate, among: np.ndarra
     signal = operator.sweep(estimate).frame_sums[:, SIGNAL]
     is_bright = among & (signal > PARTLY_BRIGHT * signal.max())
     estimate.frame_scale[is_bright] *= operator.data.statistics.frame_totals[is_bright] / signal[is_bright]
+
+
+def _curve(operator: Operator, estimate: Estimate, fit: Fit, height_m: float) -> Fit:
+    """Multiply the object by exp(i pi r^2 / (wavelength height)). Returns the fit of what stays.
+
+    Refining would find only a part of so smooth a phase, and leave clouds. But a lens may have made the waves
+    plane, so it is dropped if it fits worse.
+    """
+    geometry, field = operator.scan.geometry, ifft2(ifftshift(estimate.object))
+    sides_m = np.multiply(operator.scan.frame_shape, geometry.detector_pixel_m)
+    down, across = (
+        np.exp(1j * np.pi * ((np.arange(n) / n - 0.5) * side_m) ** 2 / (geometry.wavelength_m * height_m))
+        for n, side_m in zip(field.shape, sides_m, strict=True)
+    )
+    field *= down[:, None]
+    field *= across
+    curved = np.ascontiguousarray(fftshift(fft2(field)))
+    curved_fit = operator.sweep(replace(estimate, object=curved)).summary
+    if not operator.comm.broadcast(curved_fit.best_misfit < fit.best_misfit):
+        return fit
+    estimate.object = curved
+    return curved_fit
 
 
 def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:

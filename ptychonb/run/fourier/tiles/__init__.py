@@ -17,6 +17,7 @@ from ....result import Result
 from ....scan import Scan
 from ....scan.corrections import Window
 from ....scan.stray_light import stray_light
+from ....start.fourier import bright_field_start
 from ....start.fourier.aberrations import SIGNIFICANT, WeakObjectMisfit, find_aberrations
 from ....start.fourier.bright_field import FEWEST_FRAMES
 from ....start.fourier.edges import Edges
@@ -107,12 +108,25 @@ def _reconstruct(
     own = _own_findings(tile, options, found) if needs_calibration(options) else None
     run = Run(tile, options, cancelled, is_aside=True, findings=own)
     try:
+        _start_curved(run)
         for _ in run.passes:
             pass
         result, verdict = run.result(), asdict(judge(run.operator, run.state, run.options))
     finally:
         run.close()
     replace(result, verdict=verdict, progress=result.progress | {"tile_checksum": checksum}).save(path)
+
+
+def _start_curved(run: Run) -> None:
+    """In place of the run's own default start, which takes the LEDs' waves to be plane."""
+    options, state = run.options, run.state
+    if options.deconvolves and not (options.is_textbook or state.is_started):
+        beam = options.beam if options.probe is None and not options.fix_probe else None
+        fit = bright_field_start(
+            run.operator, state.estimate, options.beta, beam, options.may_have_background, may_be_curved=True
+        )
+        state.misfits.append(fit.best_misfit)
+        state.is_started = True
 
 
 def _checksum(tile: Scan, options: Options) -> int:
