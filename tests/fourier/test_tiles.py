@@ -87,3 +87,20 @@ def test_a_tile_starts_with_the_curved_waves_unless_they_are_plane(tmp_path, cur
     near = {"geometry": replace(MICROSCOPE, led_height_m=0.02), "led_pitch_m": 0.6e-3}
     truth = simulated(**near, leds=7, frame_shape=128, defocus_m=30e-6, curved=curved, photons=1e9)
     assert image_error(truth, tiled(truth.scan, tmp_path, 128)) < most  # 0.85 and 0.51 from the other start
+
+
+@pytest.mark.parametrize(
+    ("is_blank", "light", "is_good"),
+    [(True, (1, 1), True), (True, (0.003, 0.003), False), (False, (1, 0.003), False)],
+)
+def test_blank_glass_does_not_decide_the_grade_but_dim_light_does(tmp_path, is_blank, light, is_good):
+    optics = {"geometry": replace(MICROSCOPE, led_height_m=8), "led_pitch_m": 0.32, "poisson": False}
+    cells, glass = (
+        simulated(**optics, leds=5, frame_shape=(64, 112), photons=2e7, **sample).scan
+        for sample in ({}, {"phase_rad": 0, "absorption": 0})
+    )
+    is_right = np.arange(112) >= 48
+    frames = np.where(is_right & is_blank, glass.frames.read(), cells.frames.read())
+    frames = np.random.default_rng(0).poisson(frames * np.take(light, is_right.astype(int)))
+    verdict = tiled(replace(cells, frames=frames), tmp_path, 64).verdict
+    assert (verdict["image"] == "good") == ("1 empty" in verdict["reasons"][0]) == is_good

@@ -12,16 +12,19 @@ from ....result import Result
 from ....scan import Scan
 from ....start.fourier.zernike import fit_phase, pupil_of, take_tilt, terms_of
 from ...verdict import GRADES, Verdict
+from ..verdict import MOSTLY_NOISE
 from .cutting import Tiling
 
 BORDER = 0.25
 """The share of the overlap, next to a tile's border, in which the tile is wrong and gets no weight."""
+LEAST_NOISE = 0.01
+"""Of what a tile's bright-field frames vary by. A smaller share is within its own error."""
 
 
 def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
     """The whole field's result, with the middle tile's aberrations and misfits, and the worst verdict."""
     positions_px, shape = scan.layout()
-    upsampling, verdicts = shape[0] // scan.frame_shape[0], []
+    upsampling, verdicts, lights = shape[0] // scan.frame_shape[0], [], []
     image = np.zeros(shape, np.complex64)
     row_shares, col_shares = (_shares(tiling, axis, upsampling) for axis in (0, 1))
     places = product(range(len(row_shares)), range(len(col_shares)))
@@ -30,6 +33,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
         verdicts.append(Verdict(**result.verdict or {}))
         rows, cols = (slice(span.start * upsampling, span.stop * upsampling) for span in window)
         tile = _flattened(result, tiling, upsampling)
+        lights.append(np.mean(np.abs(tile) ** 2))
         share = np.outer(row_shares[i, rows], col_shares[j, cols])
         # Its gain and phase are matched to the tiles that are already in the image: above, and to the left.
         above = row_shares[:i, rows].sum(axis=0)[:, None]
@@ -39,6 +43,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
             tile *= np.abs(there).sum() / own * np.exp(1j * np.angle((there * tile.conj()).sum()))
         image[rows, cols] += share * tile
 
+    is_empty = _are_empty(verdicts, np.array(lights))
     middle = Result.load(paths[int(tiling.off_centre_px.argmin())])
     pupil = pupil_of(terms_of(middle.probe[0], middle.geometry)[0], scan.geometry, scan.frame_shape)
     level = np.abs(image[::upsampling, ::upsampling]).mean() or 1
@@ -51,7 +56,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
         pixel_size_m=np.array(scan.geometry.detector_pixel_m) / upsampling,
         misfit=middle.misfit,
         geometry=scan.geometry,
-        verdict=asdict(_worst(verdicts, paths)),
+        verdict=asdict(_worst(verdicts, is_empty, paths)),
         progress={"axes": np.eye(2).tolist(), "data_total": 0},  # so that no run takes it for its checkpoint
     )
 
@@ -97,9 +102,23 @@ def _resized(spectrum: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return np.pad(spectrum, np.c_[margin, margin])[top : top + shape[0], left : left + shape[1]]
 
 
-def _worst(verdicts: list[Verdict], paths: Sequence[Path]) -> Verdict:
-    grades = [GRADES.index(verdict.image) for verdict in verdicts]
-    counts = ", ".join(f"{grades.count(k)} {name}" for k, name in enumerate(GRADES) if k in grades)
+def _are_empty(verdicts: list[Verdict], lights: np.ndarray) -> np.ndarray:
+    """Which tiles show mostly noise for want of a sample, and not of light.
+
+    With their light, the field's mean detail would show. If all tiles are noisy, none is empty.
+    """
+    shares = np.clip([verdict.evidence.get("bright_field_noise", 1) for verdict in verdicts], LEAST_NOISE, 1)
+    # The amplitudes' noise is the same in every tile, and their detail grows with the light.
+    detail_over_noise = lights / (lights.mean() or 1) * np.mean(1 / shares - 1)
+    is_noisy = shares > MOSTLY_NOISE
+    return is_noisy & ~is_noisy.all() & (1 / (1 + detail_over_noise) < MOSTLY_NOISE)
+
+
+def _worst(verdicts: list[Verdict], is_empty: np.ndarray, paths: Sequence[Path]) -> Verdict:
+    """Empty tiles do not count: their frames have no contrast to be judged against."""
+    grades = np.where(is_empty, -1, [GRADES.index(verdict.image) for verdict in verdicts]).tolist()
+    names = dict(enumerate(GRADES)) | {-1: "empty"}
+    counts = ", ".join(f"{grades.count(k)} {name}" for k, name in names.items() if k in grades)
     worst = int(np.argmax(grades))
     reasons = [f"The tiles are: {counts}."]
     if grades[worst] > 0:
