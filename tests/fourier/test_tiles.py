@@ -9,6 +9,7 @@ from fourier_truth import departures, image_error, simulated
 from ptychonb import Result, Scan
 from ptychonb.cli import main
 from ptychonb.run.fourier.tiles import _checksum, reconstruct_tiles
+from ptychonb.run.fourier.tiles.blending import binned
 from ptychonb.run.options import Options
 from ptychonb.simulation.fourier import MICROSCOPE
 
@@ -104,3 +105,20 @@ def test_blank_glass_does_not_decide_the_grade_but_dim_light_does(tmp_path, is_b
     frames = np.random.default_rng(0).poisson(frames * np.take(light, is_right.astype(int)))
     verdict = tiled(replace(cells, frames=frames), tmp_path, 64).verdict
     assert (verdict["image"] == "good") == ("1 empty" in verdict["reasons"][0]) == is_good
+
+
+def test_tiles_that_disagree_leave_no_seam_and_are_doubted(tmp_path):
+    scan = simulated(leds=5, led_pitch_m=3.2e-3, frame_shape=(64, 112), curved=True, photons=1e9).scan
+    sound = tiled(scan, tmp_path, 64)
+    tile = Result.load(path := tmp_path / "r_tiles/0_48.h5")
+    error = 1.5 * np.sin(np.linspace(0, 4 * np.pi, len(tile.object)))[:, None]
+    replace(tile, object=tile.object * np.exp(1j * error)).save(path)
+    result = tiled(scan, tmp_path, 64, resume=True)
+
+    ratio = binned(result.object * sound.object.conj(), len(sound.object) // 64)
+    assert (
+        np.abs(np.angle(ratio[:, 59] * ratio[:, 52].conj())).max() < 1.1
+    )  # across the seam: 1.7 if merely added
+    assert np.abs(result.object) == pytest.approx(np.abs(sound.object), abs=0.12)
+    assert (sound.verdict["image"], result.verdict["image"]) == ("good", "doubtful")
+    assert "overlap" in result.verdict["reasons"][-1]

@@ -13,19 +13,22 @@ from ....scan import Scan
 from ....start.fourier.zernike import fit_phase, pupil_of, take_tilt, terms_of
 from ...verdict import GRADES, Verdict
 from ..verdict import MOSTLY_NOISE
+from .blending import Blend, binned
 from .cutting import Tiling
 
 BORDER = 0.25
 """The share of the overlap, next to a tile's border, in which the tile is wrong and gets no weight."""
 LEAST_NOISE = 0.01
 """Of what a tile's bright-field frames vary by. A smaller share is within its own error."""
+DISAGREEMENT_RAD = 0.4
+"""Between tiles, from which the image is doubtful. In simulation, its phase is then 0.25 rad off or more."""
 
 
 def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
     """The whole field's result, with the middle tile's aberrations and misfits, and the worst verdict."""
     positions_px, shape = scan.layout()
     upsampling, verdicts, lights = shape[0] // scan.frame_shape[0], [], []
-    image = np.zeros(shape, np.complex64)
+    blend = Blend(scan.frame_shape, upsampling)
     row_shares, col_shares = (_shares(tiling, axis, upsampling) for axis in (0, 1))
     places = product(range(len(row_shares)), range(len(col_shares)))
     for path, window, (i, j) in zip(paths, tiling.windows, places, strict=True):
@@ -34,15 +37,11 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
         rows, cols = (slice(span.start * upsampling, span.stop * upsampling) for span in window)
         tile = _flattened(result, tiling, upsampling)
         lights.append(np.mean(np.abs(tile) ** 2))
-        share = np.outer(row_shares[i, rows], col_shares[j, cols])
-        # Its gain and phase are matched to the tiles that are already in the image: above, and to the left.
         above = row_shares[:i, rows].sum(axis=0)[:, None]
         left = np.outer(row_shares[i, rows], col_shares[:j, cols].sum(axis=0))
-        if (own := (share * (above + left) * np.abs(tile)).sum()) > 0:
-            there = share * image[rows, cols]
-            tile *= np.abs(there).sum() / own * np.exp(1j * np.angle((there * tile.conj()).sum()))
-        image[rows, cols] += share * tile
+        blend.add(tile, window, np.outer(row_shares[i, rows], col_shares[j, cols]), above + left)
 
+    image = blend.finish(max(tiling.shape))
     is_empty = _are_empty(verdicts, np.array(lights))
     middle = Result.load(paths[int(tiling.off_centre_px.argmin())])
     pupil = pupil_of(terms_of(middle.probe[0], middle.geometry)[0], scan.geometry, scan.frame_shape)
@@ -56,7 +55,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
         pixel_size_m=np.array(scan.geometry.detector_pixel_m) / upsampling,
         misfit=middle.misfit,
         geometry=scan.geometry,
-        verdict=asdict(_worst(verdicts, is_empty, paths)),
+        verdict=asdict(_with_seams(_worst(verdicts, is_empty, paths), blend.disagreement_rad)),
         progress={"axes": np.eye(2).tolist(), "data_total": 0},  # so that no run takes it for its checkpoint
     )
 
@@ -89,7 +88,7 @@ def _illumination_phase(tile: np.ndarray, tiling: Tiling, upsampling: int) -> np
     """The tilt and the paraboloid that best fit the tile's phase, away from its border, in radians."""
     y, x = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in tile.shape), indexing="ij")
     basis, border = np.array([y, x, y**2 + x**2]), round(BORDER * tiling.overlap_px)
-    coarse = tile.reshape(tiling.shape[0], upsampling, -1, upsampling).mean(axis=(1, 3))
+    coarse = binned(tile, upsampling)
     inner, middles = slice(border, -border), slice(upsampling // 2, None, upsampling)
     terms = fit_phase(coarse[inner, inner], basis[:, middles, middles][:, inner, inner])
     return np.einsum("t,t...", terms, basis)
@@ -124,3 +123,16 @@ def _worst(verdicts: list[Verdict], is_empty: np.ndarray, paths: Sequence[Path])
     if grades[worst] > 0:
         reasons.append(f"One of the worst is {paths[worst].name}.")
     return replace(verdicts[worst], reasons=[*reasons, *verdicts[worst].reasons])
+
+
+def _with_seams(verdict: Verdict, disagreement_rad: float) -> Verdict:
+    verdict = replace(verdict, evidence=verdict.evidence | {"disagreement_rad": disagreement_rad})
+    if disagreement_rad < DISAGREEMENT_RAD:
+        return verdict
+    reason = (
+        f"Where tiles overlap, their phases differ by {disagreement_rad:.1f} rad rms, "
+        "so the phase of wide features is uncertain: try a larger --tile and --overlap."
+    )
+    if verdict.image == "good":  # whose own reasons would only reassure
+        return replace(verdict, image="doubtful", reasons=[verdict.reasons[0], reason])
+    return replace(verdict, reasons=[*verdict.reasons, reason])
