@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> None:
     overlap_px = args.tile // 8 if args.overlap is None else args.overlap
     with progress("tile") as show:
         result = reconstruct_tiles(scan, options, args.tile, overlap_px, lambda n, of: show(n, of, ""))
-    verdict = Verdict(**result.verdict or {})
+    stored = result.verdict or {}
+    verdict = Verdict(stored["image"], stored["reasons"], stored["evidence"])
     log.log(logging.INFO if verdict.image == "good" else logging.WARNING, "%s", verdict)
     files = listed([*output.draw(result), folder_of(args.output)])
     print(printable(f"wrote {files}, in {time.monotonic() - started:.1f} s"))

@@ -53,7 +53,11 @@ def test_each_tile_finds_its_own_directions_where_the_height_is_not_known(field,
     assert main(["tiles", str(tmp_path / "a.cxi"), *command[2:], "--auto", "-o", str(tmp_path / "r.h5")]) == 0
     sines = Result.load(tmp_path / "r_tiles/0_96.h5").progress["found_positions_m"][24]
     assert sines == pytest.approx([0.0036, -0.0036], abs=0.0015)
-    assert image_error(truth, Result.load(tmp_path / "r.h5")) < 0.45
+    assert image_error(truth, result := Result.load(tmp_path / "r.h5")) < 0.45
+    assert "48_48.h5" in result.verdict["found"][0] and "--calibration" in result.verdict["flags"][0]
+    assert not any("--probe" in flag for flag in result.verdict["flags"])  # which tiles would refuse
+    middle = Result.load(tmp_path / "r_tiles/48_48.h5").verdict["evidence"]
+    assert all(result.verdict["evidence"][name] == middle[name] for name in ("defocus_m", "coma_x_rad"))
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,8 @@ CLEARLY = 0.6
 
 It must also give a sharp image: under misplaced LEDs, one bad trial beats another by chance.
 """
+ABERRATIONS = [*(f"{name.replace(' ', '_')}_rad" for name in TERMS), "defocus_m"]
+"""Their keys in the evidence."""
 BRIGHTNESS = "Most likely the LEDs differ in brightness: try --frame-scale, or --auto."
 TOO_FEW = "Fewer than three LEDs lie within the aperture, so the data hardly fix the phase of large features."
 FAINT = "Noise makes up {:.0%} of what the bright-field frames show: only more light helps."
@@ -47,8 +49,7 @@ def fourier_doubts(
     zones = comm.broadcast(shares_by_zone(operator, estimate))
     shares, terms = median_unexplained(zones), terms_of(estimate.probe[0], geometry)[0]
     is_few = (led_radii(operator.scan) < 1).sum() < FEWEST_FRAMES
-    evidence = {f"{name.replace(' ', '_')}_rad": float(term) for name, term in zip(TERMS, terms, strict=True)}
-    evidence["defocus_m"] = defocus_m(terms, geometry)
+    evidence = dict(zip(ABERRATIONS, [*terms.tolist(), defocus_m(terms, geometry)], strict=True))
     doubts = [(1, TOO_FEW)] * int(is_few)
     if not shares:
         return [*doubts, (1, "The frames show next to nothing but noise.")], evidence

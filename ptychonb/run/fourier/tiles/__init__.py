@@ -64,7 +64,8 @@ def reconstruct_tiles(
         if needs_calibration(options):
             middle = store.most_detailed()
             scan, found = _calibrated_on(store[middle], scan, tiling.windows[middle], options)
-            for sentence in (f"On the tile of {paths[middle].name}:", *found.sentences):
+            found = replace(found, sentences=[f"On the tile of {paths[middle].name}:", *found.sentences])
+            for sentence in found.sentences:
                 log.info("%s", sentence)
 
         def make(k: int) -> None:
@@ -73,6 +74,9 @@ def reconstruct_tiles(
 
         run_watched(make, len(paths), options.threads or options.comm.cores(), progress, cancelled)
     result = replace(joined(scan, tiling, paths), settings=options.as_settings())
+    if found.sentences:
+        flags = [flag for flag in found.flags if not flag.startswith("--probe")]  # each tile finds its own
+        result = replace(result, verdict=(result.verdict or {}) | {"found": found.sentences, "flags": flags})
     result.save(options.output)
     return result
 

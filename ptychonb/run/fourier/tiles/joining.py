@@ -12,7 +12,7 @@ from ....result import Result
 from ....scan import Scan
 from ....start.fourier.zernike import fit_phase, pupil_of, take_tilt, terms_of
 from ...verdict import GRADES, Verdict
-from ..verdict import MOSTLY_NOISE
+from ..verdict import ABERRATIONS, MOSTLY_NOISE
 from .blending import Blend, binned
 from .cutting import Tiling
 
@@ -43,7 +43,9 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
 
     image = blend.finish(max(tiling.shape))
     is_empty = _are_empty(verdicts, np.array(lights))
-    middle = Result.load(paths[int(tiling.off_centre_px.argmin())])
+    middle = Result.load(paths[k := int(np.where(is_empty, np.inf, tiling.off_centre_px).argmin())])
+    verdict = _with_seams(_worst(verdicts, is_empty, paths), blend.disagreement_rad)
+    aberrations = {name: value for name, value in verdicts[k].evidence.items() if name in ABERRATIONS}
     pupil = pupil_of(terms_of(middle.probe[0], middle.geometry)[0], scan.geometry, scan.frame_shape)
     level = np.abs(image[::upsampling, ::upsampling]).mean() or 1
     image /= level
@@ -55,7 +57,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
         pixel_size_m=np.array(scan.geometry.detector_pixel_m) / upsampling,
         misfit=middle.misfit,
         geometry=scan.geometry,
-        verdict=asdict(_with_seams(_worst(verdicts, is_empty, paths), blend.disagreement_rad)),
+        verdict=asdict(replace(verdict, evidence=verdict.evidence | aberrations)),
         progress={"axes": np.eye(2).tolist(), "data_total": 0},  # so that no run takes it for its checkpoint
     )
 
