@@ -60,6 +60,8 @@ class Run:
     """Making one screens the scan and finds a first estimate. `passes` does the rest.
 
     A run on the side of another, such as that of half its frames, gives no warning and no verdict.
+    `search_again` may give a finished run other findings to start over with. `may_be_curved` is for the
+    `bright_field_start` of a tile.
     """
 
     def __init__(
@@ -70,7 +72,9 @@ class Run:
         is_aside: bool = False,
         findings: Findings | None = None,
         search_again: "Callable[[Scan, Options, Run], Findings | None] | None" = None,
+        may_be_curved: bool = False,
     ) -> None:
+        self._may_be_curved = may_be_curved
         self._given = options.applied_to(scan), options
         self._cancelled, self._is_aside, self._search_again = cancelled, is_aside, search_again
         self._set_up(*self._given, findings)
@@ -201,7 +205,7 @@ class Run:
         elif options.deconvolves and not options.is_textbook:
             beam = options.beam if options.probe is None and not options.fix_probe else None
             fit = bright_field_start(
-                operator, state.estimate, options.beta, beam, options.may_have_background
+                operator, state.estimate, options.beta, beam, options.may_have_background, self._may_be_curved
             )
             state.misfits.append(fit.best_misfit)
             state.is_started = True

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from fourier_truth import departures, image_error, simulated
 
-from ptychonb import Result, Scan
+from ptychonb import InputError, Result, Scan
 from ptychonb.cli import main
 from ptychonb.run.fourier.tiles import _checksum, reconstruct_tiles
 from ptychonb.run.fourier.tiles.blending import binned
@@ -74,14 +74,6 @@ def test_stored_tiles_still_resume_when_options_are_added():
     assert _checksum(tile, Options()) == 1090430391  # as commit e6b6447 wrote it
 
 
-def test_a_new_mask_or_gain_does_not_resume():
-    optics = {"wavelength_m": 5e-7, "pixel_m": 1e-6, "numerical_aperture": 0.1}
-    tile, spots = Scan.fourier(np.ones((1, 8, 8), np.uint8), [(0, 0)], **optics), np.eye(8)
-    changes = [{}, {"mask": spots}, {"mask": spots[::-1]}, {"gain": 1 + spots}, {"gain": 2 + spots}]
-    assert len({_checksum(replace(tile, **change), Options()) for change in changes}) == len(changes)
-    assert _checksum(replace(tile, mask=0 * spots, gain=spots**0), Options()) == _checksum(tile, Options())
-
-
 def tiled(scan, folder, side_px, overlap_px=16, **options):
     options = Options(output=folder / "r.h5", threads=1, **options)
     return reconstruct_tiles(scan, options, side_px, overlap_px, lambda done, count: None)
@@ -126,3 +118,16 @@ def test_tiles_that_disagree_leave_no_seam_and_are_doubted(tmp_path):
     assert np.abs(result.object) == pytest.approx(np.abs(sound.object), abs=0.12)
     assert (sound.verdict["image"], result.verdict["image"]) == ("good", "doubtful")
     assert "overlap" in result.verdict["reasons"][-1]
+
+
+@pytest.mark.parametrize("name", ["mask", "gain"])
+def test_a_new_mask_or_gain_does_not_resume_but_older_tiles_do(tmp_path, name):
+    scan, spots = simulated(leds=3, frame_shape=48).scan, np.eye(48)
+    given, other = (replace(scan, **{name: each + (name == "gain")}) for each in (spots, spots[::-1]))
+    first = tiled(given, tmp_path, 48, passes=1)
+    with pytest.raises(InputError, match="cannot resume"):
+        tiled(other, tmp_path, 48, passes=1, resume=True)
+    stored = Result.load(path := next((tmp_path / "r_tiles").glob("*.h5")))
+    del stored.progress["detector_checksum"]
+    stored.save(path)
+    assert np.array_equal(tiled(given, tmp_path, 48, passes=1, resume=True).object, first.object)

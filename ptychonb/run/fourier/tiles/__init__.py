@@ -9,6 +9,8 @@ from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import numpy as np
+
 from ....errors import InputError
 from ....files import check_output
 from ....geometry import sines_at
@@ -17,7 +19,6 @@ from ....result import Result
 from ....scan import Scan
 from ....scan.corrections import Window
 from ....scan.stray_light import stray_light
-from ....start.fourier import bright_field_start
 from ....start.fourier.aberrations import SIGNIFICANT, WeakObjectMisfit, find_aberrations
 from ....start.fourier.bright_field import FEWEST_FRAMES
 from ....start.fourier.edges import Edges
@@ -103,47 +104,39 @@ def _reconstruct(
     tile: Scan, options: Options, found: Findings, path: Path, cancelled: threading.Event
 ) -> None:
     """Write a tile's result to `path`, unless the run is resumed and it is there already."""
-    checksum = _checksum(tile, options)
+    checksums = {"tile_checksum": _checksum(tile, options), "detector_checksum": _detector_checksum(tile)}
     if options.resume and path.exists():
-        if Result.load(path).progress.get("tile_checksum") != checksum:
+        stored = {"detector_checksum": checksums["detector_checksum"]}  # which older tiles lack
+        stored |= Result.load(path).progress
+        if any(stored.get(name) != value for name, value in checksums.items()):
             raise InputError(f"cannot resume: {path} was made from another scan, or with other options")
         return
     options = replace(options, output=None, resume=False)
     own = _own_findings(tile, options, found) if needs_calibration(options) else None
-    run = Run(tile, options, cancelled, is_aside=True, findings=own)
+    run = Run(tile, options, cancelled, is_aside=True, findings=own, may_be_curved=True)
     try:
-        _start_curved(run)
         for _ in run.passes:
             pass
         result, verdict = run.result(), asdict(judge(run.operator, run.state, run.options))
     finally:
         run.close()
-    replace(result, verdict=verdict, progress=result.progress | {"tile_checksum": checksum}).save(path)
-
-
-def _start_curved(run: Run) -> None:
-    """In place of the run's own default start, which takes the LEDs' waves to be plane."""
-    options, state = run.options, run.state
-    if options.deconvolves and not (options.is_textbook or state.is_started):
-        beam = options.beam if options.probe is None and not options.fix_probe else None
-        fit = bright_field_start(
-            run.operator, state.estimate, options.beta, beam, options.may_have_background, may_be_curved=True
-        )
-        state.misfits.append(fit.best_misfit)
-        state.is_started = True
+    replace(result, verdict=verdict, progress=result.progress | checksums).save(path)
 
 
 def _checksum(tile: Scan, options: Options) -> int:
-    """Of all that a tile's result depends on: settings, optics, directions, frames, mask and gain."""
+    """Of the settings, the optics, the directions and the frames."""
     settings = {key: value for key, value in options.as_settings().items() if key not in _NO_PART_OF_A_TILE}
     described = json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()])
     checksum = zlib.crc32(described.encode())
     for _, block in tile.frames.blocks():
         checksum = zlib.crc32(block.data, checksum)
-    for image, neutral in ((tile.mask, False), (tile.gain, 1)):
-        if image is not None and (image != neutral).any():  # stored tiles without them keep their checksum
-            checksum = zlib.crc32(image.tobytes(), checksum)
     return checksum
+
+
+def _detector_checksum(tile: Scan) -> int:
+    """Of the gain and the mask."""
+    gain = np.ones(tile.frame_shape, np.float32) * (1 if tile.gain is None else tile.gain)
+    return zlib.crc32(np.where(False if tile.mask is None else tile.mask, 0, gain).astype("<f4").tobytes())
 
 
 def _own_findings(tile: Scan, options: Options, found: Findings) -> Findings:
