@@ -86,7 +86,7 @@ class GrowingScan:
             begun = self._source.announced + len(self._positions_m)
             if frames or begun > most_begun:
                 active_at, most_begun = time.monotonic(), max(begun, most_begun)
-            if is_waiting and is_over:
+            if is_waiting and is_over and active_at < looked_at:
                 return self._report_leftovers(problem)
             if is_waiting:
                 is_over = looked_at > active_at + self._idle_timeout_s  # not by now: our caller may be slow

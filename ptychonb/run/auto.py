@@ -93,7 +93,7 @@ def choose_model(scan: Scan, given: Options) -> Findings:
 
 def grown(found: Findings, scan: Scan, given: Options, worst: WorstPart, axes: np.ndarray) -> Findings | None:
     """With what else the worst part of a run's scan needs, if that is anything."""
-    if not _lacks_something(worst.residuals):
+    if not worst.residuals.unexplained > EXPLAINED:
         return None
     log.info("searching again around frame %d, which the model fits worst", worst.frames[0])
     given, chosen = replace(given, **found.options), dict[str, Any]()
@@ -120,10 +120,6 @@ def _findings(chosen: dict[str, Any], sentences: Iterable[str]) -> Findings:
     return Findings(chosen, sentences=list(sentences) or [NOTHING], flags=flags)
 
 
-def _lacks_something(residuals: Residuals) -> bool:
-    return residuals.unexplained > EXPLAINED and residuals.structure > LEAST_STRUCTURE
-
-
 class _Trial:
     """A short run from a flat object. A model that lacks something wrecks its estimate, so none is reused."""
 
@@ -144,7 +140,7 @@ class _Trial:
 
     @property
     def lacks_something(self) -> bool:
-        return _lacks_something(self.residuals)
+        return self.residuals.unexplained > EXPLAINED and self.residuals.structure > LEAST_STRUCTURE
 
     @property
     def is_slow(self) -> bool:

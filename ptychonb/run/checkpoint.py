@@ -89,6 +89,13 @@ def without_new_start(options: Options, saved: Result) -> Options:
     return replace(options, **dropped)
 
 
+def with_saved_start(given: Options, resumed: Options, saved: Result) -> Options:
+    """For starting over: without what resuming has dropped, and without files, which may have changed."""
+    start = {name: getattr(resumed, name) for name in ("defocus", "aperture", "aberrations")}
+    probe = None if saved.settings.get("probe") is None else saved.probe.copy()
+    return replace(given, **start, probe=probe, object=None)
+
+
 def margin_of(probe: np.ndarray, frame_shape: tuple[int, ...]) -> tuple[int, int]:
     """Of its window around the detector."""
     return (probe.shape[-2] - frame_shape[0]) // 2, (probe.shape[-1] - frame_shape[1]) // 2

@@ -37,6 +37,7 @@ from .checkpoint import (
     resumed_state,
     schedule_of,
     with_saved_descan,
+    with_saved_start,
     without_new_start,
 )
 from .coarse_to_fine import Coarse
@@ -101,7 +102,9 @@ class Run:
                 check_belongs(saved, scan, self._data_total, options)
             if saved and len(saved.misfit) and not saved.progress.get("is_started", True):
                 saved, probe = None, options.starting_probe(scan)  # its few passes are made again
-            options = with_saved_descan(without_new_start(options, saved), saved) if saved else options
+            if saved:
+                options = with_saved_descan(without_new_start(options, saved), saved)
+                self._given = self._given[0], with_saved_start(self._given[1], options, saved)
             margin_px = self._screen(saved, probe)
             slab = None if options.thickness_m is None else slab_of(self._data, options.thickness_m)
             self.options = options = suited(options, self._data, slab)
@@ -229,14 +232,21 @@ class Run:
         if not (self._search_again and self.findings and self.findings.may_grow) or self.options.passes:
             return
         scan, options = self._given
-        findings = self._search_again(scan, options, self)
-        self.findings = replace(self.findings, may_grow=False)
-        if findings:
-            self._close_data()
-            self.state.safe = self.state.previous = None
+        if not (findings := self._search_again(scan, options, self)):
+            self.findings = replace(self.findings, may_grow=False)
+            return
+        for data in (self.operator.data, self._data):
+            data.close()
+            data.cache.forget()
+        finished = vars(self).copy()
+        try:
             self._set_up(scan, replace(options, resume=False), findings)
-            yield from self._start()
-            yield from self._refine()
+        except BaseException:
+            vars(self).update(finished)  # or its image would be saved as the new model's
+            raise
+        del finished, data
+        yield from self._start()
+        yield from self._refine()
 
     def _use(self, coarse: Coarse | None) -> None:
         self._coarse, self.operator = coarse, coarse.operator if coarse else self.operator
@@ -304,9 +314,6 @@ class Run:
 
     def close(self) -> None:
         self.passes.close()
-        self._close_data()
-
-    def _close_data(self) -> None:
         self.operator.data.close()
         self._data.close()
 

@@ -102,8 +102,12 @@ class FrameCache:
 
     def empty(self) -> None:
         """Free the pool of a streamed scan, until frames are asked for again."""
-        if len(self.pool) < len(self._source):  # a new pool takes no memory until it is filled
-            self.pool, self._held = frame_store(self.pool.shape, self.pool.dtype), [-1] * len(self._held)
+        if len(self.pool) < len(self._source):
+            self.forget()
+
+    def forget(self) -> None:
+        """Likewise for any scan. A new pool takes no memory until it is filled."""
+        self.pool, self._held = frame_store(self.pool.shape, self.pool.dtype), [-1] * len(self._held)
 
     def _drop_copy(self) -> None:
         if self._copy:

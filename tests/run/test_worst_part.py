@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ptychonb import Reconstruction, Result, reconstruct
-from ptychonb.run import search
+from ptychonb.run import reconstruction, search, stages
 
 COUNT, JUMP_AT = 600, 420
 
@@ -58,6 +58,29 @@ def test_either_run_resumes(case, steps, attempt, tmp_path, monkeypatch, caplog)
         reconstruct(case.scan, auto=True, threads=1, output=path, resume=True)
     assert caplog.text.count("searching again") == 1 - attempt
     assert np.array_equal(Result.load(path).object, steps[-1].object)
+
+
+def test_an_interrupted_start_over_leaves_a_checkpoint_that_makes_it_again(case, tmp_path, monkeypatch):
+    np.save(probe := tmp_path / "probe.npy", case.truth.probe)
+    options = {"auto": True, "threads": 1, "probe": probe, "output": tmp_path / "r.h5"}
+    search_again = search.search_again
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def search_and_then_interrupt(*args):
+        findings = search_again(*args)
+        patch.setattr(stages, "first_estimate", interrupt)
+        return findings
+
+    with monkeypatch.context() as patch:
+        patch.setattr(reconstruction, "search_again", search_and_then_interrupt)
+        with Reconstruction(case.scan, **options) as run:
+            with pytest.raises(KeyboardInterrupt):
+                list(run)
+            assert case.error(run.result()) > 0.05
+    probe.unlink()
+    assert case.error(reconstruct(case.scan, resume=True, **options)) < 0.01
 
 
 @pytest.mark.parametrize("pinned", [{"passes": 12}, {"refine_positions": False}])
