@@ -183,7 +183,8 @@ def has_annealed(state: State) -> bool:
 def has_settled(state: State) -> bool:
     """Whether the large steps have done what they can."""
     schedule = state.schedule
-    if is_distorting(schedule):  # smaller steps would leave the scan half corrected
+    # Smaller steps would leave the scan half corrected. But while modes grow, a true scan creeps too.
+    if is_distorting(schedule) and len(state.estimate.probe) == 1:
         return False
     if schedule.is_noisy and schedule.passes and schedule.step < SETTLED_STEP:
         return True
