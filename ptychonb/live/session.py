@@ -103,7 +103,7 @@ class LiveReconstruction:
         self._blank = given.applied_to(blank)
         probe = given.starting_probe(self._blank)
         self._options = replace(given, probe=probe)  # our own copy
-        _check_for_finish(self._options, self._blank, probe)
+        _check_for_finish(self._options, self._blank)
         self._store = FrameStore(frame_shape, given.memory_bytes)
         modes = given.modes or (1 if probe is None else len(probe))
         warm_up(frame_shape, modes=modes, precision=given.precision)
@@ -246,11 +246,9 @@ class LiveReconstruction:
         return bounds_m
 
 
-def _check_for_finish(options: Options, blank: Scan, probe: np.ndarray | None) -> None:
+def _check_for_finish(options: Options, blank: Scan) -> None:
     """Refuse before the scan what `finish` would refuse after it, whatever the positions."""
     check_thickness(blank, options, options.threads or 1)
-    if probe is not None and options.modes not in (None, len(probe)):
-        raise InputError(f"the probe has {len(probe)} modes, but there must be {options.modes}")
     obj = options.object
     if not (isinstance(obj, Result) or (isinstance(obj, str | os.PathLike) and h5py.is_hdf5(obj))):
         Earlier.given_in(options, blank)  # a result is held against the number of frames

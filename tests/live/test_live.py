@@ -208,7 +208,6 @@ def test_a_bad_frame_raises_to_its_caller_and_the_run_goes_on():
         ({"slices": 2, "thickness": 1e-12}, "too small for slices"),
         ({"object": np.ones(5)}, "the object must be"),
         ({"object": "absent.h5"}, "no such file"),
-        ({"probe": PROBE, "modes": 2}, "has 1 modes"),
         ({"memory": 5000}, "two float32 frames"),
         ({"max_object_pixels": None}, "max_object_pixels"),
         ({"scan": Scan(FRAMES[:1], [(0, 0)], Geometry(5e-7, 1, 1e-6, "fourier", None, 0.1))}, "Fourier"),
@@ -217,6 +216,13 @@ def test_a_bad_frame_raises_to_its_caller_and_the_run_goes_on():
 def test_a_bad_option_is_refused_at_once(options, cause):
     with pytest.raises(InputError, match=cause):
         started(**options)
+
+
+def test_a_given_probe_gets_the_modes_that_are_asked_for():
+    options = {"probe": PROBE, "modes": 2, "passes": 2, "threads": 1}
+    with started(**options) as live:
+        feed(live)
+        assert np.array_equal(live.finish().probe, reconstruct(SCAN, **options).probe)
 
 
 @pytest.mark.parametrize("memory", ["128MB", "50kB"])
