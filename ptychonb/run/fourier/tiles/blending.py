@@ -7,6 +7,7 @@ camera's pixels, and the phase that is nearest to having them is taken out at th
 
 import numpy as np
 
+from ....model.blocks import block_sums, enlarged_rows
 from ....model.filters import polar
 from ....scan.corrections import Window
 from ....start.fourier.numerics import box_mean
@@ -59,15 +60,12 @@ class Blend:
         divergence = np.gradient(slopes[0], axis=0) + np.gradient(slopes[1], axis=1)
         laplacian = np.add.outer(*(2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in divergence.shape))
         phase = fft.idctn(fft.dctn(divergence) / (laplacian - (REACH * side_px) ** -2).astype(np.float32))
-        rows, cols = (
-            np.clip((np.arange(n * upsampling) + 0.5) / upsampling - 0.5, 0, n - 1) for n in phase.shape
-        )
-        for k, row in enumerate(rows):  # one by one, to need no second image
-            coarse = (1 - row % 1) * phase[int(row)] + row % 1 * phase[int(np.ceil(row))]
-            self._image[k] *= polar(1, -np.interp(cols, np.arange(len(coarse)), coarse))
+        periodic = np.roll(np.pad(phase, 1, "edge"), (-1, -1), (0, 1))  # so neither border sees the other
+        for rows, fine in enlarged_rows(periodic, upsampling, self._image.shape):
+            self._image[rows] *= polar(1, -fine)
         return self._image
 
 
 def binned(image: np.ndarray, upsampling: int) -> np.ndarray:
     """Its means over the camera's pixels."""
-    return image.reshape(len(image) // upsampling, upsampling, -1, upsampling).mean(axis=(1, 3))
+    return block_sums(image, upsampling) / upsampling**2
