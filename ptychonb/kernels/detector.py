@@ -33,6 +33,7 @@ LEAST_SHIFTED = 0.1
 ERROR = 0  # sum (sqrt(m) - sqrt(y))^2
 SIGNAL = 1  # sum m
 DEVIANCE = 2  # half the Poisson deviance, under that rule only: ERROR is its limit for many counts
+SCALE_SLOPE = 3  # likewise: its derivative by the logarithm of the frame's factor
 
 # Images of the sums per pixel.
 BACKGROUND_SLOPE = 0  # of the loss
@@ -148,7 +149,7 @@ def _to_factors(
     (first, last, width), level = strip, maximum(detector.levels[frame], detector.floor)
     scale = detector.wave_scale * (detector.frame_scale[frame] if detector.frame_scale.size else 1.0)
     lowest = -np.inf if rule == WEIGHTS else detector.lowest
-    zero = error = signal = deviance = zeros(waves)
+    zero = error = signal = deviance = scale_slope = zeros(waves)
     for row in range(first, last):
         for col in range(0, width, LANES):
             prefetch(upcoming, (0, (row * width + col) * detector.itemsize))
@@ -182,6 +183,7 @@ def _to_factors(
             elif rule == POISSON:
                 factor, loss = _poisson(m, reading, root, detector.offset)
                 deviance += loss
+                scale_slope += factor * weight * intensity
             elif rule == RELATIVE:
                 factor = maximum(1 - (m + detector.offset) / (y + detector.offset), -detector.beta)
             elif rule == INTENSITY:
@@ -200,3 +202,4 @@ def _to_factors(
     sums.frames[frame, ERROR] += total(error)
     sums.frames[frame, SIGNAL] += total(signal)
     sums.frames[frame, DEVIANCE] += total(deviance)
+    sums.frames[frame, SCALE_SLOPE] += total(scale_slope)

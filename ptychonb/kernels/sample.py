@@ -24,9 +24,9 @@ from .packs.arithmetic import (
 from .packs.memory import columns, load, prefetch, store
 
 # Further columns of the sums per frame.
-POSITION_SLOPE = 3  # along rows, then along columns
-POSITION_CURVATURE = 5  # the same, then mixed
-FRAME_SUMS = 8
+POSITION_SLOPE = 4  # along rows, then along columns
+POSITION_CURVATURE = 6  # the same, then mixed
+FRAME_SUMS = 9
 
 
 class Weight(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...kernels.detector import ERROR, SIGNAL
+from ...kernels.detector import ERROR, POISSON, SCALE_SLOPE, SIGNAL
 from ...model.estimate import Fit
 from ...scan import Scan
 from ...scan.scan import led_radii
@@ -24,14 +24,17 @@ OUTLIER = 0.5
 
 
 def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    """Half of the way to each frame's best factor, whose root is sum sqrt(model data) / sum model."""
+    """Half of the way to each frame's best factor, under the loss that the object is fitted by.
+
+    The loss of amplitudes misses lone counts. Beside the likelihood, it would go on dimming faint frames.
+    """
     scale, totals = state.estimate.frame_scale, problem.operator.data.statistics.frame_totals
     if scale.size and state.schedule.passes >= FIRST_PASS:
-        signal = fit.frame_sums[:, SIGNAL]
-        root = np.divide(
-            signal + totals - fit.frame_sums[:, ERROR], 2 * signal, np.ones_like(scale), where=signal > 0
-        )
-        change = np.clip(root, 1 / MOST_CHANGE, MOST_CHANGE)
+        signal, slope = fit.frame_sums[:, SIGNAL], fit.frame_sums[:, SCALE_SLOPE]
+        if problem.loss.kind != POISSON:
+            slope = (signal - totals + fit.frame_sums[:, ERROR]) / 2  # sum m - sqrt(m y)
+        excess = np.divide(slope, signal, np.zeros_like(scale), where=signal > 0)
+        change = np.clip(1 - excess, 1 / MOST_CHANGE, MOST_CHANGE)
         if problem.operator.pupil is None:
             scale *= change
         else:
