@@ -360,6 +360,7 @@ class Options:
     def knowledge(self, probe: np.ndarray | None) -> Knowledge:
         """What the start is told. Its trials use rPIE only if the engine is of that family."""
         engine = "rpie" if "pie" in self.engine else "gd"
+        is_pinned = bool(self.fix_probe) or self.is_as_published
         return Knowledge(
             self.beam,
             probe,
@@ -368,7 +369,9 @@ class Options:
             engine,
             self.slices or 1,
             pure_phase=bool(self.pure_phase),
-            is_pinned=bool(self.fix_probe) or self.is_as_published,
+            is_pinned=is_pinned,
+            # That start gives any ramp to the probe anyway. A given object has the one that suits its probe.
+            may_aim=self.deconvolves and not is_pinned and self.object is None,
         )
 
     def is_thin_and_far(self, scan: Scan) -> bool:

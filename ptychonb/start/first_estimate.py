@@ -30,6 +30,8 @@ BEAM_OR_PROBE = (
 )
 DEFOCUS_STRIDE = 4
 """Every fourth defocus shows that other axes are better."""
+MISSED_PX = 0.02
+"""On the detector. The object makes up for a greater miss in stairs, which a raster prints into the image."""
 UNDEFLECTED = 0.25
 """The share of the frames whose mean then stands for the beam: enough to average the object out."""
 
@@ -57,6 +59,8 @@ class Knowledge:
     """Whether the probe comes from other frames, and so may miss the beam's place in these."""
     is_overfilled: bool = False
     """Whether a near-field beam is wider than the detector."""
+    may_aim: bool = False
+    """Whether the probe is only a start, and so may be tilted onto a beam that has moved since."""
 
 
 def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.ndarray]:
@@ -75,6 +79,9 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
         log.info("the beam is centred on row %.1f, column %.1f", *beam_centre_px(mean_frame))
     if (known.find_geometry or known.is_resampled) and is_far and probe is not None:
         probe = aimed(scan, probe, mean_frame)
+    if known.may_aim and is_far and probe is not None:
+        for _ in range(2):  # a fraction of a pixel is measured well only when it is small
+            probe = aimed(scan, probe, mean_frame, MISSED_PX)
 
     def guess(bias: Bias, alone: np.ndarray | None = None) -> Sequence[np.ndarray]:
         if probe is not None:

@@ -104,14 +104,19 @@ class FocalSeries(Sequence[np.ndarray]):
         return fftshift(ifft2(polar(self._amplitude, phase), norm="ortho"))
 
 
-def aimed(scan: Scan, probe: np.ndarray, pattern: np.ndarray) -> np.ndarray:
-    """The probe, tilted (far field) or moved (near field) so that its beam falls on the pattern."""
+def aimed(scan: Scan, probe: np.ndarray, pattern: np.ndarray, least_px: float = 0) -> np.ndarray:
+    """The probe, tilted (far field) or moved (near field) so that its beam falls on the pattern.
+
+    It stays as it is if it misses by under `least_px`.
+    """
     spectrum = fft2(probe.reshape(-1, *scan.frame_shape))
     is_near = scan.geometry.propagation == "near"
     waves = (
         ifft2(spectrum * scan.geometry.transfer(scan.frame_shape)) if is_near else fftshift(spectrum, (1, 2))
     )
     offset_px = _offset_px(np.linalg.norm(waves, axis=0), np.sqrt(pattern))
+    if np.hypot(*offset_px) < least_px:
+        return probe
     return _shifted(probe, offset_px) if is_near else probe * fftshift(_ramp(scan.frame_shape, -offset_px))
 
 

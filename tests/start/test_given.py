@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import kinds
 import numpy as np
 import pytest
 from numpy.fft import fft2, fftshift
@@ -9,6 +10,7 @@ from numpy.fft import fft2, fftshift
 from ptychonb import InputError, Reconstruction, optics, reconstruct
 from ptychonb.metrics import error_against_truth
 from ptychonb.simulation import simulate
+from ptychonb.simulation.patterns import raster
 from ptychonb.start.given import resampled_probe
 
 
@@ -32,6 +34,13 @@ def test_a_frame_through_vacuum_gives_the_probe_s_angles(truth):
     assert overlap(first_probe(truth.scan, probe=vacuum), truth.probe) > 0.95
     in_focus = first_probe(truth.scan, probe=vacuum, defocus=0)
     assert overlap(abs(fft2(in_focus)), abs(fft2(truth.probe))) > 0.999
+
+
+def test_a_probe_is_tilted_onto_a_beam_that_has_moved_unless_it_is_fixed():
+    case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48)), 7 * raster(9, 9))
+    earlier = kinds.focused((48, 48), centre_px=(2.6, -1.3))
+    assert case.error(reconstruct(case.scan, probe=earlier, threads=1)) < case.limit
+    assert overlap(first_probe(case.scan, probe=earlier, fix_probe=True), earlier) > 0.9999
 
 
 def test_a_real_wave_is_still_a_wave():
