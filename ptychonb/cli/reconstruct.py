@@ -5,7 +5,7 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import printable
+from ..files import PathLike
 from ..metrics.resolution import RingCorrelation
 from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
 from ..result import Result
 from ..run.options import CHOICES, Options
 from ..run.reconstruction import Reconstruction
 from ..run.stages import Run
-from ..scan import Scan
 from .model_arguments import add_model_arguments
 from .output import Output, add_output_arguments, listed
 from .progress import progress
@@ -88,36 +88,37 @@ def run_options(args: argparse.Namespace, communicator: Any = None) -> dict[str,
     return {option.name: given[option.name] for option in fields(Options)}
 
 
-def reconstruct_scan(
-    args: argparse.Namespace,
-    communicator: Any = None,
-    flags_for: Callable[[Scan], dict[str, Any]] = lambda scan: {},
-) -> tuple[Result, int]:
-    """Gives the result, and an exit status that is not 0 if a signal stopped the run.
-
-    `flags_for` gives those of the run's flags that change once the scan is known.
-    """
+def reconstruct_scan(args: argparse.Namespace, communicator: Any = None) -> tuple[Result, int]:
+    """Gives the result, and an exit status that is not 0 if a signal stopped the run."""
     started, comm = time.monotonic(), SERIAL if communicator is None else MpiCommunicator(communicator)
     output = Output(args.output, args.picture, has_rings=args.frc)
     with comm.collective():
         scan = load_scan(args)
-        args = argparse.Namespace(**vars(args) | flags_for(scan))
         if comm.rank == 0:
-            output.prepare([*input_paths(args), *(() if args.resume else (args.probe, args.object))])
+            output.prepare(files_read(args))
     with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:
-        result, signal_number = _until_stopped(reconstruction, comm, output)
+        result, signal_number = until_stopped(reconstruction, comm, output)
     if comm.rank:  # a launcher may kill the first rank as it draws, if another ends with a failure
         return result, 0
+    return result, present(result, signal_number, output, started)
+
+
+def files_read(args: argparse.Namespace) -> list[PathLike | None]:
+    return [*input_paths(args), *(() if args.resume else (args.probe, args.object))]
+
+
+def present(result: Result, signal_number: int, output: Output, started_s: float) -> int:
+    """Draw and describe a saved result, and give the exit status. `started_s` is a monotonic time."""
     if signal_number:
         log.warning("stopped after pass %d and saved: continue with --resume", len(result.misfit))
     written = output.draw(result)
     if not signal_number:
-        _print_outcome(result, time.monotonic() - started)
+        _print_outcome(result, time.monotonic() - started_s)
     print(printable(f"wrote {listed(written)}"), flush=True)
-    return result, 128 + signal_number if signal_number else 0
+    return 128 + signal_number if signal_number else 0
 
 
-def _until_stopped(reconstruction: Reconstruction, comm: Communicator, output: Output) -> tuple[Result, int]:
+def until_stopped(reconstruction: Reconstruction, comm: Communicator, output: Output) -> tuple[Result, int]:
     """The saved result, and the number of the signal that cut it short, or 0."""
     run = reconstruction._run
     with _deferred_signals() as signals:

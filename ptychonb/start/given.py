@@ -10,6 +10,7 @@ from ..model.estimate import as_slices
 from ..model.filters import least_squares_phase
 from ..scan import Scan
 from ..units import format_length
+from .probe_guess import aimed, orthogonal_modes
 
 log = logging.getLogger(__name__)
 
@@ -17,6 +18,8 @@ SAME_PITCH = 1e-4
 """Pitches that differ by a smaller share are the same, but for rounding in a file."""
 MOST_ZOOM = 16
 """Between the pixels of two runs. With more, they are not of one experiment."""
+COMPARED_MODES = 3
+"""Fainter ones hardly count in the likeness of two probes."""
 CLEARLY = 0.5
 """An image is a frame if it fits the scan's with this share of the error that it has as a wave."""
 
@@ -66,6 +69,24 @@ def resampled_probe(probe: np.ndarray, pixel_m: np.ndarray, scan: Scan) -> np.nd
 
 def is_on_grid(probe: np.ndarray, pixel_m: np.ndarray, scan: Scan) -> bool:
     return probe.shape[1:] == scan.frame_shape and np.allclose(pixel_m, scan.pixel_size_m, SAME_PITCH, 0)
+
+
+def likeness(probe: np.ndarray, other: np.ndarray, scan: Scan) -> float:
+    """From 0 to 1, of two mixed states (modes, H, W), but for a shift and a far-field tilt."""
+    probe, other = (orthogonal_modes(each.astype(complex))[:COMPARED_MODES] for each in (probe, other))
+    spectra = fftshift(fft2(other, norm="ortho"), (1, 2))
+    if scan.geometry.propagation == "far":
+        probe = aimed(scan, probe, (np.abs(spectra) ** 2).sum(axis=0))
+    powers = [np.linalg.norm((np.abs(each) ** 2).sum(axis=(1, 2))) for each in (probe, other)]
+    crossed = (fftshift(fft2(probe, norm="ortho"), (1, 2))[:, None].conj() * spectra).reshape(
+        -1, *scan.frame_shape
+    )
+    peak_px = np.unravel_index((np.abs(fft2(crossed)) ** 2).sum(axis=0).argmax(), scan.frame_shape)
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(at + np.linspace(-0.5, 0.5, 11), np.arange(side) / side))
+        for at, side in zip(peak_px, scan.frame_shape, strict=True)
+    )
+    return float((np.abs(down @ crossed @ across.T) ** 2).sum(axis=0).max() / np.prod(powers))
 
 
 def resampled_object(

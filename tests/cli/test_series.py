@@ -1,13 +1,16 @@
 from dataclasses import replace
 from pathlib import Path
 
+import kinds
+import numpy as np
 import pytest
 
-from ptychonb import Result
+from ptychonb import Geometry, Result
 from ptychonb.cli import main, reconstruct
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.simulation import simulate
 from ptychonb.simulation.fourier import simulate_fourier
+from ptychonb.simulation.patterns import fermat, raster
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +45,60 @@ def test_a_poor_scan_does_not_pass_its_probe_on():
     assert series("scan_1.cxi scan_2.cxi scan_10.cxi -o out --no-picture") == 0
     assert Result.load("out/scan_2.h5").verdict["image"] == "poor"
     assert started_from("scan_10") == "scan_1"
+
+
+def written(name, probe, make_object=kinds.tissue, **settings):
+    case = kinds.measured(np.random.default_rng(1), probe, 3.5 * fermat(70), make_object, **settings)
+    write_cxi(f"{name}.cxi", case.scan)
+    return case
+
+
+def beam(width_px):
+    return kinds.focused((32, 32), 0.2, (width_px, width_px))
+
+
+def test_a_scan_beyond_the_focus_is_run_alone_even_after_a_signal(monkeypatch, capsys):
+    written("before", beam(14))
+    case, line = written("beyond", beam(-14)), "before.cxi beyond.cxi -o out --no-picture"
+    with monkeypatch.context() as patch:
+        follow, signals = reconstruct._follow, iter([0, 0, 15])
+        patch.setattr(
+            reconstruct,
+            "_follow",
+            lambda run, *more: next(run.passes) or 15 if next(signals) else follow(run, *more),
+        )
+        assert series(line) == 143
+    for _ in range(2):
+        assert series(f"{line} --resume") == 0
+        assert case.error(Result.load("out/beyond.h5")) < case.limit and started_from("beyond") is None
+    assert sorted(path.name for path in Path("out").iterdir()) == ["before.h5", "beyond.h5"]
+    assert "ignores the new" not in capsys.readouterr().err
+
+
+def test_a_faint_scan_keeps_a_good_probe_and_does_not_pass_its_own_on():
+    probe = beam(14) * np.exp(1.5j * kinds.smooth_noise(np.random.default_rng(0), (32, 32), 2.5))
+    written("bright", probe)
+    written("faint", probe, kinds.weak, photons=2000)
+    Path("again.cxi").write_bytes(Path("bright.cxi").read_bytes())
+    assert series("bright.cxi faint.cxi again.cxi -o out --no-picture") == 0
+    assert Result.load("out/faint.h5").verdict["image"] == "doubtful"
+    assert started_from("faint") == started_from("again") == "bright"
+
+
+def test_a_near_field_raster_finds_its_own_probe_at_once(capsys):
+    rng, geometry = np.random.default_rng(0), Geometry(1e-10, 0.1, 1e-6, "near")
+    probe = np.exp(0.8j * kinds.smooth_noise(rng, (32, 32), 1.5))
+    for name, path_px in (("spiral", 4 * fermat(25)), ("grid", 4 * raster(5, 5))):
+        write_cxi(f"{name}.cxi", kinds.measured(rng, probe, path_px, geometry=geometry, photons=1e7).scan)
+    assert series("spiral.cxi grid.cxi -o out --no-picture") == 0
+    assert Result.load("out/spiral.h5").verdict["image"] != "poor" and started_from("grid") is None
+    assert "trying without" not in capsys.readouterr().err
+
+
+def test_a_pupil_of_another_size_is_not_passed_on():
+    for side in (32, 24):
+        simulate_fourier(frame_shape=side, leds=5).save(f"leds_{side}.cxi")
+    assert series("leds_32.cxi leds_24.cxi -o out --no-picture") == 0
 
 
 def test_a_signal_stops_the_series_and_resume_finishes_it(monkeypatch):
