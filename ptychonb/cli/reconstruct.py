@@ -129,7 +129,7 @@ def until_stopped(reconstruction: Reconstruction, comm: Communicator, output: Ou
     except KeyboardInterrupt:
         if comm is not SERIAL:  # the other ranks are still at work
             raise
-        return run.save(run.result()), signal.SIGINT
+        return reconstruction._save(), signal.SIGINT
 
 
 def _print_outcome(result: Result, elapsed_s: float) -> None:

@@ -32,6 +32,19 @@ def checkpoint_to_resume(options: Options) -> Result | None:
     return Result.load(options.output) if Path(options.output).exists() else None
 
 
+def with_what_was_stored(result: Result, options: Options) -> Result:
+    """A resumed run that makes no pass only judges a finished result again, whatever flags it leaves out."""
+    with options.comm.collective():
+        saved = checkpoint_to_resume(options)
+    if not (saved and saved.verdict and np.array_equal(saved.misfit[:-1], result.misfit[:-1])):
+        return result
+    return replace(
+        saved,
+        verdict=saved.verdict | (result.verdict or {}),
+        settings=saved.settings | {"frc": options.frc or saved.settings.get("frc", False)},
+    )
+
+
 def check_belongs(saved: Result, scan: Scan, data_total: float, options: Options) -> None:
     scanned_px = with_axes(scan, np.array(saved.progress["axes"])).positions_m / scan.pixel_size_m
     tolerance_px = 1 if scan.geometry.propagation == "fourier" else MOVED_PX  # those were rounded

@@ -14,6 +14,7 @@ from ..metrics.resolution import check_can_be_halved, ring_correlation
 from ..parallel.threads import library_call
 from ..result import Result
 from ..scan import Scan
+from .checkpoint import with_what_was_stored
 from .options import BEAM_OPTIONS, Options
 from .search import search, search_again
 from .stages import Run
@@ -47,6 +48,7 @@ class Reconstruction:
             check_can_be_halved(scan)
         self._run = Run(scan, given, findings=search(scan, given), search_again=search_again)
         self._resolution: dict[str, Any] | None = None
+        self._resumed_passes = len(self._run.state.misfits)
 
     def __iter__(self) -> Iterator[Result]:
         return self
@@ -70,11 +72,19 @@ class Reconstruction:
     def result(self) -> Result:
         """The result so far, also written to `output` if there is one. Its last misfit is measured afresh."""
         run = self._run
-        result = run.save(replace(run.result(), **self._resolution or {}))
+        result = self._save()
         if run.options.frc and run.is_done and self._resolution is None:
             self._resolution = self._measure_resolution(result)
             return run.save(replace(result, **self._resolution))
         return result
+
+    def _save(self) -> Result:
+        """Without measuring the resolution."""
+        run = self._run
+        result = run.result()
+        if 0 < len(result.misfit) == self._resumed_passes:
+            result = with_what_was_stored(result, run.options)
+        return run.save(replace(result, **self._resolution or {}))
 
     def _measure_resolution(self, result: Result) -> dict[str, Any]:
         seeds = itertools.count(self._run.options.seed + 1)  # or random starts would agree

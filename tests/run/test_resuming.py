@@ -7,7 +7,8 @@ import kinds
 import numpy as np
 import pytest
 
-from ptychonb import InputError, Reconstruction, reconstruct
+from ptychonb import InputError, Reconstruction, Result, reconstruct
+from ptychonb.simulation import simulate
 from ptychonb.simulation.fourier import simulate_fourier
 
 
@@ -99,3 +100,15 @@ def test_a_look_at_the_result_changes_neither_the_run_nor_its_resumption(resumed
         looks = [run.result() for _ in run]
         for result in (run.result(), resumed(scan, looks[0])):
             np.testing.assert_allclose(result.misfit, unbroken.misfit, rtol=1e-4)
+
+
+def test_a_finished_result_loses_nothing_with_the_flags_that_are_left_out(resumed, tmp_path):
+    scan = simulate(frames=60, frame_shape=32).scan
+    saved = reconstruct(scan, auto=True, frc=True, threads=1)
+    saved.save(path := tmp_path / "r.h5")
+    with Reconstruction(scan, output=path, resume=True) as unused:
+        assert unused.result().verdict == saved.verdict
+    for result in (resumed(scan, saved), Result.load(path)):
+        assert result.resolution_m == saved.resolution_m and np.array_equal(result.frc, saved.frc)
+        assert result.verdict["found"] == saved.verdict["found"] and result.settings == saved.settings
+    assert resumed(scan, result, auto=True, passes=len(saved.misfit) + 1).frc is None
