@@ -16,7 +16,6 @@ from ..errors import InputError, printable
 from ..files import check_output, written_to
 from ..formats.probes import is_of_other_kind
 from ..formats.stacks import natural_key
-from ..model.raster import Raster
 from ..parallel.communicator import SERIAL
 from ..result import Result
 from ..run.options import BEAM_OPTIONS, Options
@@ -35,7 +34,7 @@ log = logging.getLogger(__name__)
 SAME_BEAM = 0.95
 """The likeness of two probes. Noise leaves 0.97 at a thousand photons a frame, and another pinhole 0.91."""
 AS_GOOD = 0.002
-"""Of the signal. Within this a good run alone wins: on a raster, an old probe leaves a pattern that fits."""
+"""Of the signal. Within this a good run alone wins: on a raster, an old probe may leave a pattern."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +131,7 @@ def _reconstruct(args: argparse.Namespace, sources: dict[bool, _Source]) -> tupl
     started_s, output = time.monotonic(), Output(args.output, args.picture, has_rings=args.frc)
     scan = load_scan(args)
     source = sources.get(scan.geometry.propagation == "fourier")
-    probe = source.probe_for(scan) if source and not _starts_alone(args, scan) else None
+    probe = source.probe_for(scan) if source and not _began_alone(args) else None
     first = source.applied_to(args) if source and probe is not None else _alone(args, scan)
     output.prepare(files_read(first))
     result, signal_number = _run(scan, first, output)
@@ -176,15 +175,11 @@ def _alone(args: argparse.Namespace, scan: Scan) -> argparse.Namespace:
     return args
 
 
-def _starts_alone(args: argparse.Namespace, scan: Scan) -> bool:
-    """A checkpoint goes on as it began.
-
-    A near-field probe is easy to find, and only a run that finds its own takes a raster's pattern out.
-    """
-    if args.resume and args.output.exists():
-        return bool(Result.load(args.output).settings.get("probe") == (args.probe and os.fspath(args.probe)))
-    is_near = scan.geometry.propagation == "near"
-    return is_near and args.probe is None and Raster.of(scan.positions_m / scan.pixel_size_m) is not None
+def _began_alone(args: argparse.Namespace) -> bool:
+    """A checkpoint goes on as it began."""
+    if not (args.resume and args.output.exists()):
+        return False
+    return bool(Result.load(args.output).settings.get("probe") == (args.probe and os.fspath(args.probe)))
 
 
 def _with(args: argparse.Namespace, **changes: Any) -> argparse.Namespace:

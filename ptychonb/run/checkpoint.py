@@ -140,6 +140,8 @@ def as_result(
         "is_started": state.is_started,
         "has_fitted_gain": estimate.gain.size > 0,
     }
+    if state.given_probe is not None:
+        progress["given_probe"] = state.given_probe
     if with_momentum and state.previous:
         arrays = {f"previous_{name}": array for name, array in vars(state.previous).items()}
         if not options.refine_positions:
@@ -200,6 +202,7 @@ def resumed_state(saved: Result, scan: Scan, options: Options) -> State:
         is_started=len(saved.misfit) > 0,
         axes=np.array(progress["axes"]),
         initial_positions_px=saved.initial_positions_px - margin_px,
+        given_probe=progress.get("given_probe"),
     )
     if "first_misfit" in progress:
         state.misfits[0] = progress["first_misfit"]

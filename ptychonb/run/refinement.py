@@ -5,6 +5,8 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..kernels.detector import AMPLITUDE, POISSON
 from ..model.estimate import Fit
 from ..model.fringes import Fringes
@@ -12,6 +14,7 @@ from ..model.operator import Operator
 from ..model.residuals import SAMPLE_PIXELS, Residuals, sample
 from ..model.roughness import graininess_of, roughness_of, sampled_amplitudes
 from ..model.sweep import Rule
+from ..scan import Scan
 from ..solvers.constraints import constrain
 from ..solvers.constraints.measured_band import measured_lines
 from ..solvers.contrast import is_featureless
@@ -25,6 +28,7 @@ from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import State
 from ..solvers.unknowns.plane import refocus
 from ..start.fourier import level_pupil
+from ..start.given import likeness
 from .options import Options
 from .regularising import harmless_passes, refine_until_noise_shows, regularised_passes
 from .solver import solver_for
@@ -44,6 +48,8 @@ After more, its release would raise the loss, and so halve the step too soon.
 """
 VISIBLE_PATTERN = 0.01
 """Of the image's variance. A raster's pattern that has more is worth a word."""
+PERIODIC_ERROR = 0.1
+"""Of the rest of a stale probe's error, at most: few of a probe's many shapes have a raster's period."""
 PLACING_PASSES = 8
 """By then the residuals are small enough to show the noise."""
 EXPLAINED = 0.05
@@ -59,22 +65,42 @@ def refinement(operator: Operator, state: State, options: Options) -> Iterator[N
     problem = replace(problem, pure_phase=bool(options.pure_phase), aperture=aperture_of(operator, options))
     if not options.is_as_published:
         problem = replace(problem, measured_lines=measured_lines(operator.scan))
+    _note_given_probe(state, options)
     yield from _passes(problem, state, options)
-    if options.may_go_on or options.fix_probe or options.is_as_published:
+    if options.may_go_on:
+        return
+    given, state.given_probe = state.given_probe, None
+    if options.fix_probe or options.is_as_published:
         return
     if operator.pupil is not None:
         level_pupil(operator, state.estimate)
-    elif _is_probe_open(problem, options):
-        if remove_raster_pattern(operator, state.estimate) > VISIBLE_PATTERN * state.schedule.variance:
-            log.info(
-                "moved a pattern with the raster's period into the probe (a known --probe prevents that)"
-            )
+    elif not (problem.aperture or options.is_thick):  # a lens's sharp aperture may know a true lattice
+        is_credible = partial(_is_credible, operator.scan, given, state.estimate.probe.copy())
+        moved = remove_raster_pattern(operator, state.estimate, is_credible)
+        if moved > VISIBLE_PATTERN * state.schedule.variance:
+            cure = "a known --probe" if given is None else "--fix-probe"
+            log.info("moved a pattern with the raster's period into the probe (%s prevents that)", cure)
         constrain(problem, state.estimate)
 
 
-def _is_probe_open(problem: Problem, options: Options) -> bool:
-    """To a raster's pattern. A given one, or an electron lens's sharp aperture, may know a true lattice."""
-    return options.probe is None and not (problem.aperture or options.is_thick)
+def _note_given_probe(state: State, options: Options) -> None:
+    """A checkpoint brings its own, unless that is from coarser frames."""
+    probe = state.estimate.probe
+    if state.given_probe is None or state.given_probe.shape != probe.shape:
+        state.given_probe = None if options.probe is None else probe.copy()
+
+
+def _is_credible(scan: Scan, given: np.ndarray | None, refined: np.ndarray, patterned: np.ndarray) -> bool:
+    """Whether a raster's pattern can be the given probe's error, and need not be a true lattice.
+
+    Refining has shown the part of that error which the frames can see. The part that they cannot is smaller.
+    """
+    if given is None:
+        return True
+    is_far = scan.geometry.propagation == "far"
+    known = True if is_far or scan.mask is None else ~scan.mask  # a wide beam's margin was only guessed
+    seen, whole = (1 - likeness(given * known, each * known, scan) for each in (refined, patterned))
+    return whole < (1 + PERIODIC_ERROR) * seen
 
 
 def _suited_solver(problem: Problem, state: State, options: Options, fringes: Fringes | None) -> Solver:

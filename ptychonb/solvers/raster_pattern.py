@@ -5,6 +5,7 @@ keep whatever pattern the starting probe's errors have put into the object. But 
 own period: what all parts of the image agree on, beyond their scatter, is given to the probe.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -38,8 +39,13 @@ OF_MISFIT, OF_PATTERN = 0.02, 0.002
 """The misfit may rise by these shares of itself and of f's variance. With more, the frames do know f."""
 
 
-def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
-    """From a thin object, if the scan is a raster. Gives the variance of log f, or zero."""
+def remove_raster_pattern(
+    operator: Operator, estimate: Estimate, is_credible: Callable[[np.ndarray], bool] = lambda probe: True
+) -> float:
+    """From a thin object, if the scan is a raster. Gives the variance of log f, or zero.
+
+    `is_credible` is asked about the probe that has taken the pattern.
+    """
     centre_px = np.array(estimate.probe.shape[1:]) // 2
     raster = Raster.of(estimate.positions_px + centre_px)
     if not raster or not (is_free := _is_free(raster)).any():
@@ -58,7 +64,7 @@ def remove_raster_pattern(operator: Operator, estimate: Estimate) -> float:
     few, part = sample(operator, estimate, SAMPLE_PIXELS // 2)
     most_misfit = (1 + OF_MISFIT) * few.sweep(part).misfit + OF_PATTERN * variance
     give_to_probe(_period_of(harmonics))
-    if operator.comm.broadcast(few.sweep(part).misfit <= most_misfit):
+    if operator.comm.broadcast(few.sweep(part).misfit <= most_misfit and is_credible(estimate.probe)):
         return variance
     give_to_probe(_period_of(-harmonics))
     return 0.0

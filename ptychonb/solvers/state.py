@@ -124,6 +124,8 @@ class State:
     initial_positions_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     frame_errors: np.ndarray | None = None
     """(N,) in the last pass that stood, unless a checkpoint came after it."""
+    given_probe: np.ndarray | None = None
+    """As refinement began with it, until that ends. It tells a raster's pattern from a true lattice."""
 
     @property
     def is_large(self) -> bool:

@@ -85,14 +85,16 @@ def test_a_faint_scan_keeps_a_good_probe_and_does_not_pass_its_own_on():
     assert started_from("faint") == started_from("again") == "bright"
 
 
-def test_a_near_field_raster_finds_its_own_probe_at_once(capsys):
+def test_a_near_field_raster_is_as_good_with_the_last_probe_as_alone(capsys):
     rng, geometry = np.random.default_rng(0), Geometry(1e-10, 0.1, 1e-6, "near")
-    probe = np.exp(0.8j * kinds.smooth_noise(rng, (32, 32), 1.5))
-    for name, path_px in (("spiral", 4 * fermat(25)), ("grid", 4 * raster(5, 5))):
-        write_cxi(f"{name}.cxi", kinds.measured(rng, probe, path_px, geometry=geometry, photons=1e7).scan)
+    probe = np.exp(0.8j * kinds.smooth_noise(rng, (64, 64), 2))
+    for name, path_px in (("spiral", 6 * fermat(49)), ("grid", 6 * raster(7, 7))):
+        case = kinds.measured(rng, probe, path_px, geometry=geometry, photons=2e7).without_rim(12)
+        write_cxi(f"{name}.cxi", case.scan)
     assert series("spiral.cxi grid.cxi -o out --no-picture") == 0
-    assert Result.load("out/spiral.h5").verdict["image"] != "poor" and started_from("grid") is None
-    assert "trying without" not in capsys.readouterr().err
+    assert started_from("grid") == "spiral" and "trying without" not in capsys.readouterr().err
+    assert series("grid.cxi -o alone --no-picture") == 0
+    assert case.error(Result.load("out/grid.h5")) < 1.5 * case.error(Result.load("alone/grid.h5"))
 
 
 def test_a_pupil_of_another_size_is_not_passed_on():

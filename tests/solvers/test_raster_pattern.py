@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from kinds import focused, measured, tissue
 
-from ptychonb import Geometry, Scan, reconstruct
+from ptychonb import Geometry, Reconstruction, Scan, reconstruct
 from ptychonb.model.estimate import Estimate
 from ptychonb.model.operator import Operator
 from ptychonb.model.raster import Raster
@@ -115,11 +115,15 @@ def test_a_true_lattice_stays(period_px, jitter_px):
     assert left(estimate.object, truth) < 0.0002
 
 
+def slits(*reach_px):
+    rows, cols = np.clip(np.array(reach_px)[:, None, None] - np.abs(np.indices((48, 48)) - 24), 0, 1)
+    return rows * cols + 0j
+
+
 def test_a_run_on_a_raster_behind_slits_ends_without_its_pattern(monkeypatch):
-    rows, cols = np.clip(np.array([11.5, 8.5])[:, None, None] - np.abs(np.indices((48, 48)) - 24), 0, 1)
-    case = measured(np.random.default_rng(0), rows * cols + 0j, 8.3 * raster(14, 14), photons=1e7)
+    case = measured(np.random.default_rng(0), slits(11.5, 8.5), 8.3 * raster(14, 14), photons=1e7)
     error = case.error(reconstruct(case.scan, threads=1))
-    monkeypatch.setattr(refinement, "remove_raster_pattern", lambda operator, estimate: 0)
+    monkeypatch.setattr(refinement, "remove_raster_pattern", lambda *_: 0)
     assert error < 0.005 < 0.05 < case.error(reconstruct(case.scan, threads=1))
 
 
@@ -134,3 +138,13 @@ def test_a_given_probe_keeps_a_lattice_with_the_scans_own_period():
         for options in (known | {"fix_probe": True}, known, {})
     )
     assert fixed < 0.01 and given < 0.6 * unknown
+
+
+def test_a_stale_probe_leaves_no_pattern_even_if_the_run_is_resumed(tmp_path):
+    case = measured(np.random.default_rng(0), slits(11.5, 8.5), 8.3 * raster(14, 14), photons=1e7)
+    options = {"probe": slits(10.5, 9.5), "threads": 1}
+    with Reconstruction(case.scan, **options) as run:
+        *_, late = run
+        assert case.error(run.result()) < 0.005 < 0.05 < case.error(late)
+    late.save(tmp_path / "r.h5")
+    assert case.error(reconstruct(case.scan, output=tmp_path / "r.h5", resume=True, **options)) < 0.005
