@@ -110,7 +110,19 @@ def _run_from(
             result, signal_number = _tried_alone(scan, args, output, result, source)
         except InputError as error:
             log.warning("keeping the first image: %s", error)
-    return result, signal_number
+    return _with_inherited_flags(result, args), signal_number
+
+
+def _with_inherited_flags(result: Result, args: argparse.Namespace) -> Result:
+    """A search does not name what came with the probe, though a run from the user's flags would need it."""
+    if not result.verdict or "flags" not in result.verdict:
+        return result
+    flags, inherited = result.verdict["flags"], []
+    if result.settings["find_geometry"] and not args.find_geometry and "--find-geometry" not in flags:
+        inherited.append("--find-geometry")
+    if len(result.probe) > 1 and not result.settings["modes"]:
+        inherited.append(f"--modes {len(result.probe)}")
+    return replace(result, verdict=result.verdict | {"flags": inherited + flags})
 
 
 def _run(scan: Scan, args: argparse.Namespace, output: Output) -> tuple[Result, int]:

@@ -97,6 +97,13 @@ def test_a_near_field_raster_is_as_good_with_the_last_probe_as_alone(capsys):
     assert case.error(Result.load("out/grid.h5")) < 1.5 * case.error(Result.load("alone/grid.h5"))
 
 
+def test_the_flags_of_a_search_include_the_modes_that_came_with_the_probe(capsys):
+    assert series("scan_1.cxi -o first --modes 3 --no-picture") == 0
+    assert series("scan_1.cxi scan_2.cxi -o out --probe first/scan_1.h5 --auto --no-picture") == 0
+    assert started_from("scan_2") == "scan_1"
+    assert capsys.readouterr().out.split("to repeat this without the search:")[-1].startswith(" --modes 3")
+
+
 def test_a_pupil_of_another_size_is_not_passed_on():
     for side in (32, 24):
         simulate_fourier(frame_shape=side, leds=5).save(f"leds_{side}.cxi")
