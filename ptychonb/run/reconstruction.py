@@ -22,6 +22,11 @@ from .stages import Run
 log = logging.getLogger(__name__)
 
 _NOT_FOR_HALVES = ("auto", "frc", "output", "resume", "find_geometry", "refine_positions", *BEAM_OPTIONS)
+HALF_PRIOR = 0.05
+"""Of the prior's strength, for the halves of a scan.
+
+All of it would empty the rings that hold only noise, but for overtones of coarser detail, which they share.
+"""
 
 
 @library_call()
@@ -100,4 +105,6 @@ class Reconstruction:
         options = {
             name: value for name, value in vars(self._run.options).items() if name not in _NOT_FOR_HALVES
         }
+        if self._run.state.schedule.regularised is not None and not self._run.options.is_thick:
+            options["regularise"] = HALF_PRIOR * (options["regularise"] or 1)
         return Run(half, Options(**options | {"probe": probe, "seed": next(seeds)}), is_aside=True).finish()

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import kinds
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -148,6 +149,17 @@ def test_resolution_improves_with_dose():
 
         found_m.append(ring_correlation(truth.scan, result, reconstruct_half).resolution_m)
     assert found_m[0] > 1.1 * found_m[1] > 1.1**2 * found_m[2]
+
+
+def test_what_the_prior_leaves_in_rings_of_mere_noise_is_no_detail():
+    def fine(rng, shape):
+        return np.exp(0.2j * kinds.smooth_noise(rng, shape, 1.1))
+
+    rng, probe = np.random.default_rng(0), kinds.focused((32, 32), 0.12, (12, 12))
+    case = kinds.measured(rng, probe, 3 * patterns.fermat(200), fine, photons=2e5, bias=100, read_noise=4)
+    result = reconstruct(case.scan, frc=True, threads=1)
+    against_truth_px = 1.37  # where the image's correlation with the truth shows the same signal to noise
+    assert result.resolution_m / result.pixel_size_m[0] == pytest.approx(against_truth_px, rel=0.15)
 
 
 def test_the_halves_run_once_from_starts_of_their_own_and_repeat_no_warning(monkeypatch, caplog):
