@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..kernels.statistics import COUNT
+from ..model.filters import common_power, inner
 from ..model.fringes import Fringes
 from ..model.operator import Operator
 from ..model.preconditioners import illumination, overlap_of
@@ -63,6 +65,7 @@ DESCANNED = (
     "The beam moves on the detector in proportion to the scan, which bends the phase: try --descan{}. "
     "If the sample's own phase is a bowl or a saddle, give --no-descan."
 )
+NO_BEAM = "The frames show no beam, only dark counts: check the shutter."
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -101,6 +104,8 @@ MOST_HIDDEN, MOST_HIDDEN_IF_KNOWN = 0.8, 0.97
 """Of the direct beam. Errors grow from about 0.9, but a wrong probe can show 0.2 too little."""
 MOST_STRETCH = 0.05
 """Stages and distances are seldom off by more."""
+PATTERNLESS = 0.1
+"""Of the mean frame's variance. Noise leaves neighbours a few percent in common, and a beam most of it."""
 GROSS = 0.1
 """Wrong axes leave more than this unexplained, so only then are others tried."""
 
@@ -202,6 +207,9 @@ def _about_data(
     """Whether they fix the image, however well it fits them."""
     overlap, noise = evidence["overlap"], evidence["noise"]
     is_blank = _most_noise(noise, evidence["scatter"]) > NOISE[0]
+    if is_blank and _lacks_beam(operator):
+        yield 2, NO_BEAM
+        return
     lit = np.count_nonzero(operator.data.statistics.frame_totals)
     if grade := sum(overlap < limit for limit in OVERLAP):
         cause = "the step is too large for this probe, or the probe is wrong"
@@ -222,6 +230,15 @@ def _about_data(
         yield 1, "The frames show too little beyond their noise to check it by: only more dose helps."
     if (noise_grade or is_blank) and not options.passes and has_wrong_axes(operator, state, options):
         yield 1, WRONG_AXES  # which scramble a faint signal into noise
+
+
+def _lacks_beam(operator: Operator) -> bool:
+    """Only in the far field, for elsewhere a beam may be even."""
+    statistics = operator.data.statistics
+    is_read, amplitudes = statistics.pixels[COUNT] > 0, np.sqrt(np.maximum(statistics.mean_frame, 0))
+    pattern = (amplitudes - amplitudes[is_read].mean()) * is_read
+    beam = max(common_power(pattern), float(pattern.max()) ** 2)  # a plane wave lights a single pixel
+    return operator.scan.geometry.propagation == "far" and beam <= PATTERNLESS * inner(pattern, pattern)
 
 
 def _about_descan(operator: Operator, options: Options) -> str | None:

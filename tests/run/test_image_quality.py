@@ -399,3 +399,11 @@ def test_the_dim_parts_of_a_beam_that_overfills_the_detector_are_no_bias(share, 
     case = case.with_frames(frames + np.random.default_rng(0).poisson(share * frames.mean(), frames.shape))
     result = reconstruct(case.scan, threads=1)
     assert case.error(result) < limit and (result.background is None) == (not share)
+
+
+@pytest.mark.parametrize("dark_counts", [0.02, 50])
+def test_a_scan_behind_a_closed_shutter_is_poor(dark_counts):
+    scan = simulate(frames=60, frame_shape=32).scan
+    frames = np.random.default_rng(0).poisson(dark_counts, scan.frames.shape)
+    verdict = reconstruct(replace(scan, frames=frames), threads=1).verdict
+    assert verdict["image"] == "poor" and "shutter" in verdict["reasons"][-1]
