@@ -14,6 +14,7 @@ from ptychonb.kernels import statistics as sums
 from ptychonb.scan.exclusions import Exclusions
 from ptychonb.scan.measurements import Measurements
 from ptychonb.scan.screening import screen
+from ptychonb.scan.widening import padded
 from ptychonb.simulation import NEAR_FIELD, simulate
 from ptychonb.simulation.patterns import fermat, raster
 
@@ -98,6 +99,15 @@ def test_the_zeros_between_a_pinholes_rings_are_not_dead_pixels(photons):
     frames = case.scan.frames.read()
     frames[:, 34, 35] = 0
     assert np.argwhere(screened(case, frames).exclusions.pixels).tolist() == [[34, 35]]
+
+
+def test_the_dark_around_a_beam_with_no_sample_is_no_gap_but_padding_is(case):
+    disc = 100.0 * (np.hypot(*np.indices((32, 32)) - 16) < 8)
+    frames = np.random.default_rng(0).poisson(disc, (len(case.scan), 32, 32))
+    frames = padded(frames, margin_px := np.subtract(case.scan.frame_shape, 32) // 2)
+    assert screened(case, frames).exclusions.reasons == ()
+    frames += padded(np.random.default_rng(1).poisson(100, (len(case.scan), 32, 32)), margin_px)
+    assert np.array_equal(screened(case, frames).exclusions.pixels, frames[0] == 0)
 
 
 def test_a_sharp_direct_beam_and_bragg_spots_are_no_faults(case, frames):

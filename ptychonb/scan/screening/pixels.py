@@ -6,7 +6,7 @@ Each function takes `Statistics.pixels`, and gives an (H, W) mask.
 import numpy as np
 
 from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
-from ..statistics import sort_images
+from ..statistics import sort_images, typical_intensity
 
 MOST_STRAYS = 0.1
 """Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
@@ -22,6 +22,8 @@ A weak object leaves the zeros between a pinhole's rings dark.
 """
 LINE = 5
 """A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
+BRIGHT, SQUARE = 0.1, 0.9
+"""Of the typical intensity, and the share of its rectangle that a padded frame fills. A disc fills 0.79."""
 HOT = 4
 """Times as far above its neighbours as the sharpest real peaks, which depend on the pattern's sampling."""
 SHARPEST = 98
@@ -54,8 +56,9 @@ def dead_pixels(images: np.ndarray) -> np.ndarray:
     dead = _between(silent, is_lit) | _between(silent.T, is_lit.T).T
     rest, ends = silent & ~dead, is_lit | dead
     dead |= _between(rest, ends) & _between(rest.T, ends.T).T  # where two gaps cross
+    beyond = 0 if _is_bare_beam(images[SUM]) else WELL_LIT  # as if lit beyond the edge, to find padding
     for lines, counts in ((dead, images[LIT]), (dead.T, images[LIT].T)):
-        by_line = np.pad(counts.sum(axis=1) / LINE, 1, constant_values=WELL_LIT)  # as if lit beyond the edge
+        by_line = np.pad(counts.sum(axis=1) / LINE, 1, constant_values=beyond)
         lines[_between(np.pad(~counts.any(axis=1), 1)[None], by_line[None] >= WELL_LIT)[0, 1:-1]] = True
     return dead & (images[COUNT] > 0)
 
@@ -96,6 +99,14 @@ def ranked(values: np.ndarray, *shares: float) -> np.ndarray:
     """These quantiles along the first axis, of the values that are not NaN. They are sorted in place."""
     ranks = np.multiply.outer(shares, np.isfinite(values).sum(axis=0)).astype(int)
     return np.take_along_axis(sort_images(values), ranks, 0)
+
+
+def _is_bare_beam(sums: np.ndarray) -> bool:
+    """With no sample to scatter it, all the light is in a bright, round patch, and none is missing beyond."""
+    if not (has_light := sums > 0).any():
+        return False
+    count, rectangle = has_light.sum(), has_light.any(axis=0).sum() * has_light.any(axis=1).sum()
+    return bool(count < SQUARE * rectangle and count < 2 * (sums > BRIGHT * typical_intensity(sums)).sum())
 
 
 def _deepest_valley(sums: np.ndarray, is_lit: np.ndarray) -> float:
