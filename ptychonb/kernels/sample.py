@@ -21,12 +21,15 @@ from .packs.arithmetic import (
     total,
     zeros,
 )
-from .packs.memory import columns, load, prefetch, store
+from .packs.memory import columns, load, load_as, prefetch, store
 
 # Further columns of the sums per frame.
 POSITION_SLOPE = 4  # along rows, then along columns
 POSITION_CURVATURE = 6  # the same, then mixed
-FRAME_SUMS = 9
+POSITION_MOMENT = 9  # both slopes with each pixel's share times its row, and then times its column
+FRAME_SUMS = 13
+
+_LANE_COLUMNS = np.arange(float(LANES), dtype=np.float32)
 
 
 class Weight(NamedTuple):
@@ -164,6 +167,8 @@ def return_to_position(
     probe, waves = columns(probe, 0, width), columns(waves, 0, width)
     below, kept_row = columns(below, 0, width), last if last < height else -1
     slope_row = slope_col = curvature_row = curvature_col = mixed = zeros(obj)
+    row_down = row_across = col_down = col_across = zeros(obj)
+    lanes = load_as(_LANE_COLUMNS, (0,), zeros(obj))
     for mode in range(len(waves)):
         for row in range(first, last):
             for col in range(0, width, LANES):
@@ -172,8 +177,10 @@ def return_to_position(
                 under = load(below, (0, col)) if row + 1 == kept_row else load(obj, (y + 1, col))
                 down = a * (under - load(obj, (y - 1, col)))
                 across = a * (load(right, (y, col)) - load(left, (y, col)))
-                slope_row += dot(down, chi)
-                slope_col += dot(across, chi)
+                by_row, by_col, cols = dot(down, chi), dot(across, chi), lanes + col
+                slope_row, slope_col = slope_row + by_row, slope_col + by_col
+                row_down, row_across = row_down + by_row * row, row_across + by_col * row
+                col_down, col_across = col_down + by_row * cols, col_across + by_col * cols
                 curvature_row += dot(down, down)
                 curvature_col += dot(across, across)
                 mixed += dot(down, across)
@@ -184,3 +191,7 @@ def return_to_position(
     frame_sums[POSITION_CURVATURE] += total(curvature_row) / 4
     frame_sums[POSITION_CURVATURE + 1] += total(curvature_col) / 4
     frame_sums[POSITION_CURVATURE + 2] += total(mixed) / 4
+    frame_sums[POSITION_MOMENT] += total(row_down) / 2
+    frame_sums[POSITION_MOMENT + 1] += total(row_across) / 2
+    frame_sums[POSITION_MOMENT + 2] += total(col_down) / 2
+    frame_sums[POSITION_MOMENT + 3] += total(col_across) / 2

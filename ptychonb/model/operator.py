@@ -11,7 +11,7 @@ from ..kernels import detector
 from ..kernels.arrays import add_image, blank, combine, copy, reals
 from ..kernels.fft.strips import strip_buffer
 from ..kernels.machine import yield_address
-from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_SLOPE, Weight
+from ..kernels.sample import FRAME_SUMS, POSITION_CURVATURE, POSITION_MOMENT, POSITION_SLOPE, Weight
 from ..kernels.shifts import TAPS
 from ..kernels.sweep import LOCK_ROWS, FrameQueue, Model, Scratch, Updates, sweep
 from ..kernels.variation import COMPONENT_SLOPE, Variation
@@ -118,7 +118,7 @@ class Operator:
             for queue in self._queues(model, task, order, frame_sums):
                 self._run(scratches, *arguments, queue)
         if task.position_slopes and slices > 1:  # the slices' changes add up, to at most this much
-            frame_sums[:, POSITION_CURVATURE:FRAME_SUMS] *= slices
+            frame_sums[:, POSITION_CURVATURE:POSITION_MOMENT] *= slices
         if self.comm.size > 1:
             self._join_ranks(estimate, task, probe)
 

@@ -26,6 +26,7 @@ from ..solvers.regularisation.depth import fill_dips
 from ..solvers.regularisation.spectrum import Fading
 from ..solvers.smooth_step import with_smooth_step
 from ..solvers.state import State
+from ..solvers.unknowns.distortion import distort_scan
 from ..solvers.unknowns.plane import refocus
 from ..start.fourier import level_pupil
 from ..start.given import likeness
@@ -123,6 +124,10 @@ def _suited_solver(problem: Problem, state: State, options: Options, fringes: Fr
         graininess = graininess_of(sampled_amplitudes(operator))
         fading = Fading(solver.engine, options.regularise, graininess, is_batch=options.engine == "gd")
         solver = replace(solver, engine=fading)
+    # With the loss of amplitudes it would never let the scan grow, and a probe that varies has places too.
+    may_distort = options.noise != "amplitude" and not state.estimate.probe_weights.size
+    if is_thin_and_far and problem.refine_positions and may_distort:
+        solver = replace(solver, unknowns=[*solver.unknowns, distort_scan])
     if is_thin_and_far and not problem.fix_probe:
         solver = replace(solver, held_passes=HELD_PASSES * is_featureless(state.estimate))
         if not problem.pure_phase:  # whose image cannot be out of focus

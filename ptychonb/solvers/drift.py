@@ -55,10 +55,20 @@ def note_distortion(schedule: Schedule, estimate: Estimate, previous: Estimate) 
 
     A shift of one pixel changes a sharp image by about its variance, so these compare with `VISIBLE`.
     """
-    radius_px = float(np.sqrt(estimate.positions_px.var(axis=0).mean()))
-    shifts_px = radius_px * distortion(previous.positions_px, estimate.positions_px)
+    shifts_px = _radius_px(estimate) * distortion(previous.positions_px, estimate.positions_px)
     shifts_px -= np.clip(shifts_px.trace() / 2, 0, SWELLING_PX) * np.eye(2)
     schedule.distortions = [*schedule.distortions[1 - PASSES :], shifts_px.ravel().tolist()]
+
+
+def note_further_distortion(schedule: Schedule, estimate: Estimate, matrix: np.ndarray) -> None:
+    """Of the same pass, which the previous estimate shares."""
+    if schedule.distortions:
+        last = np.add(schedule.distortions[-1], _radius_px(estimate) * matrix.ravel())
+        schedule.distortions = [*schedule.distortions[:-1], last.tolist()]
+
+
+def _radius_px(estimate: Estimate) -> float:
+    return float(np.sqrt(estimate.positions_px.var(axis=0).mean()))
 
 
 def note_purity(schedule: Schedule, estimate: Estimate) -> None:
