@@ -39,6 +39,8 @@ EXPLAINED = 0.008
 """With no more of the signal unexplained, nothing is missing that would show in the image."""
 LEAST_STRUCTURE = 0.1
 """Nor if neighbouring errors correlate less: they are noise, which any addition would fit."""
+CERTAIN = 5
+"""Unless it stands out by so many standard errors: in faint frames, noise outweighs even a gross flaw."""
 UNMASKED = 0.3
 """An addition that failed is tried again once others have left this share: their flaws hid its own."""
 SCRAMBLED = 0.1
@@ -67,25 +69,25 @@ def choose_model(scan: Scan, given: Options) -> Findings:
     options = replace(options, **chosen)
 
     best = _Trial.first(middle, options)
-    if given.find_geometry is None and best.is_faint:
-        if (axes := _other_axes(scan, options)) is not None:
-            best, chosen["find_geometry"] = _Trial.first(with_axes(middle, axes), options), True
-            best.axes = axes
-    elif given.find_geometry is None and best.residuals.unexplained > SCRAMBLED:
-        log.info("trying --find-geometry")
-        turned = _Trial.first(middle, replace(options, find_geometry=True))
-        if _is_turn(turned.axes) and best.patch.gain(best.residuals, turned.residuals) > 0:
-            best, chosen["find_geometry"] = turned, True
-    is_turned = "find_geometry" in chosen
-    if not is_turned and best.lacks_something and best.is_slow and _is_explained(middle, options, best):
+    turned = _if_turned(best, scan, middle) if given.find_geometry is None else None
+    if not turned and best.is_far_off and best.is_slow and _is_explained(middle, options, best):
         return _findings(chosen, _described(best, chosen, scan))
-    best = _with_additions(best, given, chosen)
+    first = turned or best
+    best = _with_additions(first, given, chosen)
+    if given.find_geometry is None and best is not first:  # flaws can hide wrong axes, or pass for them
+        if turned and (straight := _if_straight(best, middle)):
+            best, turned = _with_additions(straight, given, chosen), None
+        elif not turned and (turned := _if_turned(best, scan, middle)):
+            best = _with_additions(turned, given, chosen)
+    if turned:
+        chosen = {"find_geometry": True} | chosen
     if given.fit_gain is None and (even := _if_uneven(best)):
         best, chosen["fit_gain"] = even, True
     may_move = best.options.refine_positions is None and not best.is_faint
-    moved = _if_distorted(best, is_turned) if may_move else None
-    if moved and not is_turned and (blurred := _if_blurred(best, moved)):
-        best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_turned)
+    is_off = may_move and (bool(turned) or best.is_sheared(scan))
+    moved = _if_distorted(best, is_off) if may_move else None
+    if moved and not is_off and (blurred := _if_blurred(best, moved)):
+        best, chosen["modes"], moved = blurred, MODES[0], _if_distorted(blurred, is_off)
     if moved:
         best, chosen["refine_positions"] = moved, True
     return _findings(chosen, _described(best, chosen, scan))
@@ -139,13 +141,24 @@ class _Trial:
         return self.residuals.signal_share < FAINT
 
     @property
-    def lacks_something(self) -> bool:
+    def is_far_off(self) -> bool:
         return self.residuals.unexplained > EXPLAINED and self.residuals.structure > LEAST_STRUCTURE
+
+    @property
+    def lacks_something(self) -> bool:
+        least = EXPLAINED + CERTAIN * self.residuals.unexplained_scatter
+        return self.is_far_off or self.residuals.unexplained > least
 
     @property
     def is_slow(self) -> bool:
         later = self.patch.refined(self.estimate, self.options, PASSES // 2)
         return self.patch.residuals(later).unexplained < SLOW * self.residuals.unexplained
+
+    def is_sheared(self, scan: Scan) -> bool:
+        """Evidently. A trial would take too many passes to gain by mending that."""
+        if not self.options.is_thin_and_far(scan) or self.estimate.probe_weights.size:
+            return False
+        return self.patch.asked_distortion(self.estimate, self.options.fix_probe) > DISTORTED
 
     def go_on(self) -> None:
         """For `MORE_PASSES`, once."""
@@ -186,6 +199,30 @@ def _first_look(scan: Scan, options: Options) -> tuple[Scan, dict[str, Any]]:
         middle = scan.select(np.sort(central_frames(data)[:count])) if len(scan) > count else scan
         has_descan = not options.vary_probe and needs_descan(data, options, EVIDENT)
     return middle, {"descan": True} if has_descan else {}
+
+
+def _if_turned(best: _Trial, scan: Scan, middle: Scan) -> _Trial | None:
+    if best.is_faint:
+        if (axes := _other_axes(scan, best.options)) is None:
+            return None
+        turned = _Trial.first(with_axes(middle, axes), best.options)
+        turned.axes = axes
+        return turned
+    if not best.residuals.unexplained > SCRAMBLED:
+        return None
+    log.info("trying --find-geometry")
+    turned = _Trial.first(middle, replace(best.options, find_geometry=True))
+    is_better = _is_turn(turned.axes) and best.patch.gain(best.residuals, turned.residuals) > LEAST_GAIN
+    return turned if is_better else None
+
+
+def _if_straight(turned: _Trial, middle: Scan) -> _Trial | None:
+    """The scan's own axes need only do as well. But on faint frames any would, so there they must gain."""
+    log.info("trying the scan's own axes again")
+    own = _Trial.first(middle, replace(turned.options, find_geometry=False))
+    if turned.is_faint:
+        return own if own.patch.gain(turned.residuals, own.residuals) > 0 else None
+    return None if own.patch.gain(own.residuals, turned.residuals) > LEAST_GAIN else own
 
 
 def _other_axes(scan: Scan, options: Options) -> np.ndarray | None:
@@ -249,14 +286,14 @@ def _if_uneven(best: _Trial) -> _Trial | None:
     return trial if best.patch.gain(best.residuals, trial.residuals) > 0 else None
 
 
-def _if_distorted(best: _Trial, is_turned: bool) -> _Trial | None:
+def _if_distorted(best: _Trial, is_known: bool) -> _Trial | None:
     """A stretch or a small turn distorts the image, but the probe adapts, and little residual shows it."""
     log.info("trying --refine-positions")
     trial = _Trial(best.patch, replace(best.options, refine_positions=True), best.axes)
-    if is_turned:
-        return trial
     if trial.distortion > SUSPECT:  # a true one goes on growing
         trial.go_on()
+    if is_known:
+        return trial
     if trial.distortion <= DISTORTED:
         return None
     least = 0.0

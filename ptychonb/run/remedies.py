@@ -13,6 +13,7 @@ from ..scan.measurements import Measurements
 from ..solvers.loop import refine
 from ..solvers.problem import Problem
 from ..solvers.state import Schedule, State
+from ..solvers.unknowns.distortion import newtons_step
 from ..start.deconvolution import deconvolved_start
 from ..start.probe_guess import with_modes
 from ..start.trials import TRIAL_STEP
@@ -23,6 +24,8 @@ HIDDEN = 0.1
 """The share of the readings that a patch keeps from the fit. The rest still fix the image."""
 CHANCE = 2
 """Standard errors of a gain."""
+EVIDENT = 8
+"""Those of a distortion. A probe that is still on its way gives a true scan up to about as many."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,12 @@ class Patch:
 
     def residuals(self, estimate: Estimate) -> Residuals:
         return Residuals.of(self._all.on(self._all.data, len(estimate.probe)), estimate)
+
+    def asked_distortion(self, estimate: Estimate, fix_probe: bool) -> float:
+        """The largest element of an evident shear or turn. For a thin object in the far field."""
+        operator = self._all.on(self._all.data, len(estimate.probe))
+        problem = Problem(operator, np.random.default_rng(0), fix_probe, refine_positions=True)
+        return float(np.abs(newtons_step(problem, estimate, keeps_size=True, errors=EVIDENT)[:4]).max())
 
     def gain(self, before: Residuals, after: Residuals) -> float:
         """How much better the hidden readings are predicted beyond chance, as a share of the signal."""

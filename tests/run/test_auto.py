@@ -15,9 +15,13 @@ from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.model.estimate import Estimate
 from ptychonb.run import auto, search
+from ptychonb.run.options import Options
+from ptychonb.simulation.patterns import fermat
 from ptychonb.simulation.scans import NEAR_FIELD, simulate
 from ptychonb.solvers.drift import is_distorting, note_distortion
 from ptychonb.solvers.state import Schedule
+from ptychonb.start.axes import Axes
+from ptychonb.start.flat import with_axes
 
 
 def draw(kind, **settings):
@@ -137,3 +141,41 @@ def test_the_swelling_that_the_loss_causes_does_not_keep_a_run_going():
         for _ in range(4):
             note_distortion(schedule, replace(before, positions_px=positions_px * factors), before)
         assert is_distorting(schedule) == goes_on
+
+
+def faint(photons, make_object=kinds.tissue):
+    rng = np.random.default_rng(0)
+    return kinds.measured(rng, kinds.focused((48, 48)), 4 * fermat(200), make_object, photons=photons)
+
+
+def flickering(case, spread):
+    rng = np.random.default_rng(0)
+    shares = rng.uniform(1 - spread, 1, (len(case.scan), 1, 1))
+    return replace(
+        case.scan, frames=rng.binomial(case.scan.frames.read().astype(int), shares).astype(np.uint32)
+    )
+
+
+def flags_for(scan):
+    return auto.choose_model(scan, Options(auto=True, threads=1)).flags
+
+
+def test_a_flaw_is_found_under_noise_that_outweighs_it():
+    assert "--frame-scale" in flags_for(flickering(faint(1500), 0.3))
+
+
+def test_axes_that_only_make_up_for_another_flaw_are_dropped(monkeypatch):
+    def slightly_turned(best, scan, middle):
+        turned = auto._Trial.first(with_axes(middle, axes := Axes(False, 6).matrix), best.options)
+        turned.axes = axes
+        return turned
+
+    monkeypatch.setattr(auto, "_if_turned", slightly_turned)
+    flags = flags_for(flickering(faint(3e5, kinds.weak), 0.3))
+    assert "--frame-scale" in flags and "--find-geometry" not in flags
+
+
+def test_a_shear_is_found_though_a_trial_would_not_gain_by_it():
+    scan = faint(1500, lambda rng, shape: np.exp(0.7j * kinds.smooth_noise(rng, shape, 1.5))).scan
+    assert "--refine-positions" not in flags_for(scan)
+    assert "--refine-positions" in flags_for(replace(scan, positions_m=scan.positions_m * (1.04, 0.96)))

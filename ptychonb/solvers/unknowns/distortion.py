@@ -58,27 +58,25 @@ def distort_scan(problem: Problem, state: State, fit: Fit, step: float) -> None:
         return
 
     keep_in_bounds(problem, estimate)
-    centre_px = centre_and_radii_px(estimate.probe_intensity)[0]
-    phases = _pupil_phases(estimate.probe) * (not problem.fix_probe)
-    change = _newtons_step(with_leeway(problem, state), estimate, centre_px, phases, keeps_size)
+    change = newtons_step(with_leeway(problem, state), estimate, keeps_size, CHANCE)
     change = problem.operator.comm.broadcast(_shortened(GAIN * change, estimate))
-    matrix = np.eye(2) + change[:4].reshape(2, 2)
+    matrix, centre_px = np.eye(2) + change[:4].reshape(2, 2), centre_and_radii_px(estimate.probe_intensity)[0]
+    refocusing = polar(1, np.einsum("a,arc->rc", change[4:], _pupil_phases(estimate.probe)))
     for each in filter(None, (estimate, state.previous)):
         warp(each.object, matrix, middle_px + centre_px)
         each.positions_px[...] = middle_px + np.einsum("ni,ij->nj", each.positions_px - middle_px, matrix)
         if not problem.fix_probe:
-            each.probe[...] = ifft2(fft2(each.probe) * polar(1, np.einsum("a,arc->rc", change[4:], phases)))
+            each.probe[...] = ifft2(fft2(each.probe) * refocusing)
     note_further_distortion(state.schedule, estimate, matrix - np.eye(2))
 
 
-def _newtons_step(
-    problem: Problem, estimate: Estimate, centre_px: np.ndarray, phases: np.ndarray, keeps_size: bool
-) -> np.ndarray:
-    """(7,) the distortion's elements, and the factors on the pupil's phases.
+def newtons_step(problem: Problem, estimate: Estimate, keeps_size: bool, errors: float) -> np.ndarray:
+    """(7,) the distortion's elements, beyond so many standard errors, and the factors on the pupil's phases.
 
     Each nearly makes up for the other, so their slopes must come from one sweep over all frames.
     """
-    gradient = np.zeros_like(estimate.probe)
+    centre_px, gradient = centre_and_radii_px(estimate.probe_intensity)[0], np.zeros_like(estimate.probe)
+    phases = _pupil_phases(estimate.probe) * (not problem.fix_probe)
     fit = problem.sweep(estimate, None, Accumulate(gradient))
     sums = fit.frame_sums.sum(axis=0)
     if not (np.isfinite(sums).all() and sums[POSITION_CURVATURE] > 0):  # as under a flat object
@@ -91,7 +89,7 @@ def _newtons_step(
     curvature += keeps_size * curvature[0, 0] * np.outer(EVEN, EVEN) / RIDGE**0.5
     covariance = np.linalg.inv(curvature)
     elements = -(covariance @ slopes)[:4]
-    chance = CHANCE**2 * sums[ERROR] / problem.operator.data.statistics.pixels[LIT].sum()
+    chance = errors**2 * sums[ERROR] / problem.operator.data.statistics.pixels[LIT].sum()
     elements *= 1 - chance / max(elements @ np.linalg.solve(covariance[:4, :4], elements), chance, 1e-150)
     return np.append(elements, -np.linalg.solve(curvature[4:, 4:], slopes[4:] + curvature[4:, :4] @ elements))
 
