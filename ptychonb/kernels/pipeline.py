@@ -30,6 +30,16 @@ class _KernelLibrary(JITCodeLibrary):
         self._linking_libraries = list(reversed(_callees(self, {})))  # the linker keeps what is called so far
         super().finalize()
 
+    def serialize_using_object_code(self) -> tuple[str, str, tuple[bytes, bytes]]:
+        """For the cache. Numba adds the bitcode, for callers to inline, and parses it at each load.
+
+        No kernel calls another, so a module that just names the functions will do.
+        """
+        names = "\n".join(
+            f'define void @"{each.name}"() {{ ret void }}' for each in self.get_defined_functions()
+        )
+        return self.name, "object", (self._get_compiled_object(), llvm.parse_assembly(names).as_bitcode())
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 

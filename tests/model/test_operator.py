@@ -1,13 +1,16 @@
 from dataclasses import replace
+from importlib import import_module
+from pkgutil import walk_packages
 
 import numba
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 from reference import GEOMETRIES, assert_close, dense_s, operator_of, problem, random_complex
 
-from ptychonb import Geometry, InputError, Scan
+from ptychonb import Geometry, InputError, Scan, kernels
 from ptychonb.kernels import detector
-from ptychonb.kernels.sample import POSITION_SLOPE, Weight
+from ptychonb.kernels.sample import POSITION_MOMENT, POSITION_SLOPE, Weight
 from ptychonb.kernels.sweep import _next_group
 from ptychonb.model.estimate import Estimate
 from ptychonb.model.preconditioners import illumination, probe_preconditioner
@@ -290,6 +293,17 @@ def test_position_slopes_match_finite_differences(geometry):
         )
 
 
+@pytest.mark.parametrize("shape", [(24, 24), (21, 13)])
+def test_position_moments_weigh_each_pixels_slope_by_its_place(shape):
+    scan, estimate = problem("far", shape, count=1, fractional=False)
+    operator, (row, col) = operator_of(scan), estimate.positions_px[0].astype(int)
+    window = np.s_[row : row + shape[0], col : col + shape[1]]
+    returned = gradient(operator, estimate)[0][window]
+    shares = [(each[window].conj() * returned).real for each in np.gradient(estimate.object)]
+    sums = operator.sweep(estimate, Sweep(position_slopes=True)).frame_sums[0]
+    assert_close(sums[POSITION_MOMENT:], np.einsum("irc,jrc->ij", np.indices(shape), shares).ravel(), 1e-4)
+
+
 @pytest.mark.parametrize("fractional", [False, True])
 @pytest.mark.parametrize("shape", [(24, 24), (21, 13)])
 def test_a_frames_own_step_does_not_change_its_position_slopes(shape, fractional):
@@ -333,3 +347,15 @@ def test_a_window_outside_the_object_is_refused(position):
     estimate.positions_px[3, 1] = position
     with pytest.raises(InputError, match="frame 3"):
         operator_of(scan).sweep(estimate)
+
+
+def test_no_kernel_calls_another():
+    """One from the cache has no code to give its caller."""
+    modules = (import_module(each.name) for each in walk_packages(kernels.__path__, "ptychonb.kernels."))
+    compiled = {each for module in modules for each in vars(module).values() if is_jitted(each)}
+    entry_points = {each for each in compiled if each.targetoptions.get("no_cpython_wrapper") is None}
+    called = {
+        id(each.py_func.__globals__.get(name)) for each in compiled for name in each.py_func.__code__.co_names
+    }
+    assert len(entry_points) > 10 and len(called & set(map(id, compiled))) > 10
+    assert not [each for each in entry_points if id(each) in called]

@@ -11,7 +11,8 @@ import logging
 import math
 import os
 import threading
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ from . import packed
 from .strips import STRIP_ROWS, Lines, Transform, strip_buffer, wave_buffer
 
 log = logging.getLogger(__name__)
+
+_FLAGS = ("FFTW_MEASURE", "FFTW_DESTROY_INPUT")
 
 _planner = threading.Lock()  # pyFFTW does not lock its wisdom
 if hasattr(os, "register_at_fork"):  # a child must not inherit a planner caught in the act
@@ -56,7 +59,7 @@ def _plan(
     shape: tuple[int, int], dtype: np.dtype, direction: str, packs: bool
 ) -> tuple[Transform, list[object]]:
     """The plans stay in this cache for good, so their addresses never dangle."""
-    known, (height, width) = _import_wisdom(), shape
+    height, width = shape
     wave, strip = wave_buffer(1, shape, dtype)[0], strip_buffer(1, shape, dtype)[0]
     (rows, by_row), (cols, by_col) = (
         (_pack_lines if packs and packed.can_transform(source.shape[1]) else _plan_lines)(
@@ -67,8 +70,6 @@ def _plan(
             (wave[:height, :STRIP_ROWS].T, strip[:, :height]),
         )
     )
-    if _wisdom_lines() != known:
-        _export_wisdom()
     return Transform(rows, cols), [by_row, by_col]
 
 
@@ -84,13 +85,10 @@ def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple
     radices = _merges(length, is_column=source.strides[1] > source.itemsize)
     part_length = length // math.prod(radices)
     samples = source.reshape((STRIP_ROWS, part_length, *radices), copy=False)
-    plan = _pyfftw().FFTW(
+    plan = _measured(
         samples.transpose(0, *range(samples.ndim - 1, 0, -1)),
         target.reshape((STRIP_ROWS, *radices[::-1], part_length), copy=False),
-        (-1,),
         direction,
-        ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
-        1,
     )
     twiddles, n = blank((4, 2 * length // radices[-1] if radices else 0), source.dtype), part_length
     for radix in radices:
@@ -98,6 +96,20 @@ def _plan_lines(source: np.ndarray, target: np.ndarray, direction: str) -> tuple
         twiddles[:, n : 2 * n], n = np.exp((-2j if is_forward else 2j) * np.pi * turns), radix * n
     found = executor(plan)
     return Lines(found.execute, found.plan, length, part_length, twiddles, is_forward), plan
+
+
+def _measured(source: np.ndarray, target: np.ndarray, direction: str) -> Any:
+    """A plan along the last axis: from the wisdom in memory, from that on disk, or measured and then kept."""
+    plan = partial(_pyfftw().FFTW, source, target, (-1,), direction, threads=1)
+    recalled = partial(plan, flags=(*_FLAGS, "FFTW_WISDOM_ONLY"))
+    with suppress(RuntimeError):
+        return recalled()
+    _import_wisdom()
+    with suppress(RuntimeError):
+        return recalled()
+    measured = plan(flags=_FLAGS)
+    _export_wisdom()
+    return measured
 
 
 def _merges(length: int, is_column: bool) -> tuple[int, ...]:
@@ -134,18 +146,13 @@ def _wisdom_path() -> Path:
     return Path(os.environ.get("PTYCHONB_CACHE") or platformdirs.user_cache_dir("ptychonb")) / "wisdom.json"
 
 
-def _wisdom_lines() -> set[bytes]:
-    return set(b"".join(_pyfftw().export_wisdom()).splitlines())
-
-
-def _import_wisdom() -> set[bytes]:
+def _import_wisdom() -> None:
     """FFTW ignores wisdom that it cannot parse, so a damaged file only costs planning again."""
     try:
         double, single, extended = (text.encode() for text in json.loads(_wisdom_path().read_text()))
         _pyfftw().import_wisdom((double, single, extended))
     except (OSError, ValueError, TypeError, AttributeError) as error:
         log.debug("no FFTW wisdom: %r", error)
-    return _wisdom_lines()
 
 
 def _export_wisdom() -> None:
