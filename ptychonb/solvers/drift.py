@@ -91,9 +91,17 @@ def is_drifting(schedule: Schedule, visible: float = VISIBLE) -> bool:
     return _add_up(schedule.changes, visible)
 
 
-def is_gaining_contrast(schedule: Schedule) -> bool:
+def is_fading(schedule: Schedule, visible: float) -> bool:
+    """Whether a drift that goes on slowing down as it did would add up to less than is visible."""
+    if len(schedule.changes) < PASSES:
+        return False
+    earlier, later = np.linalg.norm(_halves(schedule.changes), axis=1)
+    return bool(later**2 < visible**0.5 * (earlier - later))
+
+
+def is_gaining_contrast(schedule: Schedule, growth: float = GROWTH) -> bool:
     """Fine detail comes slowly from a dark field of lone counts, and the cells do not show it."""
-    return schedule.variance > (1 + GROWTH) * min(schedule.earlier_variances[:1], default=1)
+    return schedule.variance > (1 + growth) * min(schedule.earlier_variances[:1], default=1)
 
 
 def is_distorting(schedule: Schedule) -> bool:
@@ -109,9 +117,13 @@ def is_gaining_modes(schedule: Schedule) -> bool:
 def _add_up(changes: list[list[float]], visible: float) -> bool:
     if len(changes) < PASSES:
         return False
-    earlier, later = np.reshape(changes, (2, PASSES // 2, -1)).sum(axis=1)
+    earlier, later = _halves(changes)
     power, earlier_power, later_power = np.square([earlier + later, earlier, later]).sum(axis=1)
     return bool(power > max(COHERENT * 2 * (earlier_power + later_power), visible))
+
+
+def _halves(changes: list[list[float]]) -> np.ndarray:
+    return np.reshape(changes, (2, PASSES // 2, -1)).sum(axis=1)
 
 
 def _cells(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

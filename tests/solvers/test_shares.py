@@ -45,6 +45,15 @@ def test_shares_give_as_good_an_image_in_half_the_passes(monkeypatch):
     assert max(dense.error(halfway), dense.error(shared[-1])) < 1.1 * dense.error(whole)
 
 
+def test_a_large_scan_stops_sooner_with_nearly_as_good_an_image(monkeypatch):
+    dense = kinds.dim_and_dense(np.random.default_rng(0), 3000, photons=1000)
+    polished = reconstruct(dense.scan, threads=1)
+    monkeypatch.setattr(state, "LARGE_SCAN", 0)
+    quick = reconstruct(dense.scan, threads=1)
+    assert quick.progress["schedule"]["regularised"] < polished.progress["schedule"]["regularised"]
+    assert dense.error(quick) < 1.15 * dense.error(polished)
+
+
 @pytest.mark.parametrize(("large_object", "done"), [(np.inf, 1), (0, 2)], ids=["roomy", "cramped, at a look"])
 def test_stopping_between_them_does_not_change_the_answer(dense, tmp_path, monkeypatch, large_object, done):
     monkeypatch.setattr(state, "LARGE_OBJECT", large_object)

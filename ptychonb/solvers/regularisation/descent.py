@@ -11,7 +11,8 @@ from ...model.preconditioners import illumination, probe_preconditioner
 from ..annealing import PATIENCE, WORTHWHILE, Annealing
 from ..constraints import constrain
 from ..contrast import contrast
-from ..drift import VISIBLE, is_distorting, is_drifting, is_gaining_contrast
+from ..drift import GROWTH, VISIBLE, is_distorting, is_drifting, is_fading, is_gaining_contrast
+from ..drift import PASSES as DRIFT_PASSES
 from ..engines.gradient import Gradients, gradients
 from ..leeway import with_leeway
 from ..problem import Problem
@@ -49,8 +50,8 @@ UNSEEN = 0.0025
 
 Against an error of 6 %, it is a hundredth.
 """
-UNSEEN_IF_LARGE = 4
-"""A large scan stops at so many times that drift."""
+UNSEEN_IF_LARGE = 2
+"""A large scan stops while its image still changes so many times as fast."""
 
 
 def regularised_descent(
@@ -147,12 +148,20 @@ class Steady(Annealing):
 
 
 def has_come_to_rest(state: State) -> bool:
-    schedule, steps = state.schedule, steps_made(state.schedule)
+    schedule = state.schedule
+    most = FEWEST_STEPS if schedule.noise and schedule.noise.error > SWAMPED else MOST_PASSES
+    if (schedule.regularised or 0) >= most or schedule.step < schedule.last_step:
+        return True
+    # These losses do not jitter, so one pass shows a stall. More only polish, which is dear in a large scan.
+    patience = 1 if state.is_large and len(schedule.changes) >= DRIFT_PASSES else PATIENCE
+    has_stalled = schedule.stalled(patience, WORTHWHILE * patience / PATIENCE)
+    return steps_made(schedule) >= FEWEST_STEPS and has_stalled and not _is_moving(state)
+
+
+def _is_moving(state: State) -> bool:
+    schedule, laxity = state.schedule, UNSEEN_IF_LARGE if state.is_large else 1
     error = schedule.noise.error if schedule.noise else 0
     # These passes jitter less than the engine's, so a slower drift shows.
-    visible = max(VISIBLE / 16, UNSEEN * error**0.5)
-    visible *= UNSEEN_IF_LARGE if state.is_large else 1
-    most = FEWEST_STEPS if error > SWAMPED else MOST_PASSES
-    is_over = (schedule.regularised or 0) >= most or schedule.step < schedule.last_step
-    is_moving = is_drifting(schedule, visible) or is_gaining_contrast(schedule) or is_distorting(schedule)
-    return is_over or (steps >= FEWEST_STEPS and schedule.stalled(PATIENCE, WORTHWHILE) and not is_moving)
+    visible = laxity**2 * max(VISIBLE / 16, UNSEEN * error**0.5)
+    has_way_to_go = is_drifting(schedule, visible) and not is_fading(schedule, visible)
+    return has_way_to_go or is_gaining_contrast(schedule, laxity * GROWTH) or is_distorting(schedule)
