@@ -13,7 +13,7 @@ from . import leds, missing, positions
 from .contents import HARDEST_PHOTON_J, Contents
 from .detect import read_contents
 from .masks import mask_and_gain
-from .named_arrays import read_image, split
+from .named_arrays import named_by, read_image
 from .options import Options, first
 from .request import Request
 from .stacks import reading
@@ -23,9 +23,7 @@ log = logging.getLogger(__name__)
 
 def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
     """The scan, and the record that it was made from."""
-    sources = (options.positions, options.directions, options.dark, options.gain, options.mask)
-    taken = tuple(split(source) for source in sources if isinstance(source, Path))
-    request = Request(options.dataset, options.frame_axis, options.raw_layout, taken=taken)
+    request = Request(options.dataset, options.frame_axis, options.raw_layout, taken=named_by(options))
     contents = read_contents(path, request)
     with reading(path):
         if options.led_layout and first(options.led_height, contents.led_height_m) is None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..scan.frames import JoinedFrames
 from .contents import Contents
-from .request import Request
+from .request import Request, Taken
 from .stacks import natural_key, reading
 
 log = logging.getLogger(__name__)
@@ -35,12 +35,18 @@ def read(folder: Path, request: Request, read_file: Callable[[Path, Request], Co
     return replace(first, format=f"{kind} folder", frames=frames, scan_shape=None, files=files)
 
 
+def without_taken(files: list[Path], taken: Taken) -> list[Path]:
+    """A mask or dark that an option names is no frame, unless it is numbered like others of the files."""
+    if not taken:
+        return files
+    series, named = Counter(map(_series, files)), {file.resolve() for file, _ in taken}
+    return [path for path in files if series[_series(path)] > 1 or path.resolve() not in named]
+
+
 def _frame_files(folder: Path, request: Request) -> tuple[str, list[Path]]:
     files = [path for path in folder.iterdir() if path.suffix.lower() in _KINDS and path.name[0] != "."]
+    files = without_taken(files, request.taken)
     series = Counter(map(_series, files))
-    # A mask or dark that an option names is no frame, unless it is numbered like others.
-    taken = {file.resolve() for file, _ in request.taken}
-    files = [path for path in files if series[_series(path)] > 1 or path.resolve() not in taken]
     groups: dict[str, list[Path]] = {kind: [] for kind in _KINDS.values()}
     for path in files:
         groups[_KINDS[path.suffix.lower()]].append(path)

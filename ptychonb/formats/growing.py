@@ -16,6 +16,7 @@ from .contents import Contents
 from .growing_cxi import GrowingCXI
 from .growing_folder import GrowingFolder, LastingError
 from .masks import mask_and_gain
+from .named_arrays import named_by
 from .options import Options, flag
 from .stacks import reading
 from .tables import parse_table, read_text
@@ -49,7 +50,7 @@ class GrowingScan:
                 raise InputError(f"{flag(name)} is not available for a scan that is still being written")
         self._path, self._options, self._idle_timeout_s = path, options, idle_timeout_s
         self._source, contents = self._wait_for_first_frame()
-        self._positions_m, self._table_bytes = np.zeros((0, 2)), -1
+        self._positions_m, self._table_bytes, self._table_rows = np.zeros((0, 2)), -1, 0
         self._raw = np.zeros((1, *contents.frames.shape[1:]), contents.frames.dtype)
         self._contents = contents
         with reading(path):
@@ -82,8 +83,8 @@ class GrowingScan:
                     cast_into(self._raw[0], frame)
                     yield number, self.blank.frames.read()[0], self._positions_m[number]
             is_waiting = not frames
-            # Frames that are held back, as behind a closed shutter, still show that their writer is at work.
-            begun = self._source.announced + len(self._positions_m)
+            # What is held back, as frames behind a closed shutter are, still shows that its writer works.
+            begun = self._source.announced + max(len(self._positions_m), self._table_rows)
             if frames or begun > most_begun:
                 active_at, most_begun = time.monotonic(), max(begun, most_begun)
             if is_waiting and is_over and active_at < looked_at:
@@ -94,9 +95,9 @@ class GrowingScan:
                 yield None
 
     def _wait_for_first_frame(self) -> tuple[GrowingCXI | GrowingFolder, Contents]:
-        deadline = time.monotonic() + self._idle_timeout_s
+        deadline, others = time.monotonic() + self._idle_timeout_s, named_by(self._options)
         while True:
-            source = GrowingFolder(self._path) if self._path.is_dir() else GrowingCXI(self._path)
+            source = GrowingFolder(self._path, others) if self._path.is_dir() else GrowingCXI(self._path)
             problem = f"{self._path} holds no frame"
             try:
                 if source.has_begun():
@@ -110,6 +111,8 @@ class GrowingScan:
     def _needs(self) -> Iterator[missing.Need]:
         options = self._options
         yield from missing.optics_needs(self._contents, options)
+        if options.positions is None:
+            options.refuse_unused("without --positions", "position_unit")
         if options.step is None:
             options.refuse_unused("without --step", "scan_shape")
             if options.positions is None and isinstance(self._source, GrowingFolder):
@@ -150,10 +153,11 @@ class GrowingScan:
         with reading(path):
             lines = read_text(path).splitlines(keepends=True)
             table = parse_table("".join(line for line in lines if line.endswith(("\n", "\r"))))
-        if not table.named and len(table.values) < 3 and not is_over:  # too few to tell the columns apart
+        self._table_rows = len(table.values)
+        if table.is_tentative and not is_over:
             return np.zeros((0, 2))
-        if not table.named and self._options.scan_axes is None and not len(self._positions_m):
-            log.warning("%s does not name x and y: x is taken to come first (see --scan-axes)", path)
+        if not len(self._positions_m):
+            positions.warn_of_guesses(table, path, self._options)
         sizes_m = [unit_size(self._options.position_unit or unit, "length") for unit in table.units]
         if not all(sizes_m):
             raise LastingError(f"the positions in {path} have no known unit: give --position-unit")

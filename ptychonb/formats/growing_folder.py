@@ -12,6 +12,8 @@ from ..errors import InputError
 from ..scan.frames import ArrayFrames
 from .contents import Contents
 from .detect import read_contents
+from .folders import without_taken
+from .request import Taken
 from .stacks import natural_key
 
 log = logging.getLogger(__name__)
@@ -19,6 +21,7 @@ log = logging.getLogger(__name__)
 GRACE_S = 2.0
 """How long a file may stay broken or missing after later ones have come: writers can work in parallel."""
 _LONGEST_SKIP = 100  # between the numbers of two files: time stamps differ by more
+_TIFF_NAME = re.compile(r"[^.].*\.tiff?", re.IGNORECASE)
 
 
 class LastingError(InputError):
@@ -26,9 +29,13 @@ class LastingError(InputError):
 
 
 class GrowingFolder:
-    """Files in natural order. A broken one costs one frame, and the others keep their positions."""
+    """Files in natural order. A broken one costs one frame, and the others keep their positions.
 
-    def __init__(self, folder: Path) -> None:
+    `others` are the files that the options name, such as a dark frame, which may lie among the frames.
+    """
+
+    def __init__(self, folder: Path, others: Taken) -> None:
+        self._others = others
         self._folder, self._seen, self._waiting = folder, set[str](), deque[str]()
         self._done, self._pages_taken = "", 0
         self._stuck_since: float | None = None
@@ -91,9 +98,10 @@ class GrowingFolder:
         return not is_over and time.monotonic() < self._stuck_since + GRACE_S
 
     def _look(self) -> None:
-        names = {path.name for path in self._folder.iterdir()} - self._seen
-        self._seen |= names
-        new = [name for name in names if re.fullmatch(r"[^.].*\.tiff?", name, re.IGNORECASE)]
+        """Put the files that have come since the last look in line."""
+        files = [path for path in self._folder.iterdir() if _TIFF_NAME.fullmatch(path.name)]
+        new = {path.name for path in without_taken(files, self._others)} - self._seen
+        self._seen |= new
         begun = self._waiting[0] if self._pages_taken else self._done
         for name in new:
             if natural_key(name) < natural_key(begun):

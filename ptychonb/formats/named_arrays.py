@@ -10,8 +10,8 @@ from . import cxi
 from .contents import Contents
 from .detect import read_contents
 from .hdf5 import find, is_from_matlab, numbers, real_shapes, require, unit_attribute
-from .options import Source
-from .request import Request, listing, named
+from .options import Options, Source
+from .request import Request, Taken, listing, named
 from .stacks import mean_image
 from .tables import Table, axis_of, unit_of
 
@@ -23,6 +23,12 @@ def split(source: Path) -> tuple[Path, str | None]:
         if Path(whole[:k]).is_file():
             return Path(whole[:k]), whole[k + 1 :].replace("\\", "/")  # a path on Windows has turned them
     return source, None
+
+
+def named_by(options: Options) -> Taken:
+    """The files, and the arrays in them, that the options give as positions or as images."""
+    sources = (options.positions, options.directions, options.dark, options.gain, options.mask)
+    return tuple(split(source) for source in sources if isinstance(source, Path))
 
 
 def read_image(source: Source | None, contents: Contents) -> tuple[np.ndarray | None, str]:

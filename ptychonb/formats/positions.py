@@ -49,17 +49,30 @@ def add_given_positions(contents: Contents, options: Options, path: Path) -> Non
 
 def _listed_m(source: Source, contents: Contents, options: Options) -> np.ndarray:
     """(N, 2) positions from a table or an array. With no known unit they are NaN, and a doubt says why."""
-    table = _table(source, contents, options)
+    table = _table(source, contents)
+    warn_of_guesses(table, source, options)
     sizes_m = []
     for stated in table.units:
         unit = options.position_unit or stated or ("" if isinstance(source, Path) else "m")
         if not (size_m := unit_size(unit, "length")):
             said = f"are in {stated!r}, which is no known length" if stated else "have no unit"
             contents.doubts["position_unit"] = f"the positions in {source} {said}"
-        elif unit_size(stated, "length") not in (None, size_m):
-            log.warning("%s gives positions in %s, but they are read in %s as asked", source, stated, unit)
         sizes_m.append(size_m or np.nan)
     return table.values * sizes_m
+
+
+def warn_of_guesses(table: Table, source: Source, options: Options) -> None:
+    """Say if a file's columns are taken in an order, or in a unit, that it does not state."""
+    if not table.named and options.scan_axes is None:
+        log.warning(
+            "%s does not name x and y: %s is taken to come first (see --scan-axes)", source, table.first
+        )
+    if unit := options.position_unit:
+        for stated in dict.fromkeys(table.units):
+            if unit_size(stated, "length") not in (None, unit_size(unit, "length")):
+                log.warning(
+                    "%s gives positions in %s, but they are read in %s as asked", source, stated, unit
+                )
 
 
 def _is_product(path: Path) -> bool:
@@ -83,37 +96,32 @@ def _add_product(
 
 
 def _directions(source: Source, contents: Contents, options: Options) -> np.ndarray:
-    table = _table(source, contents, options)
+    table = _table(source, contents)
+    warn_of_guesses(table, source, options)
     for unit in table.units:
         if unit_size(unit, "length") or unit_size(unit, "angle") not in (None, 1):  # small radians are sines
             raise InputError(f"{source} is in {unit}, but directions are sines: see also --led-height")
     return table.values
 
 
-def _table(source: Source, contents: Contents, options: Options) -> Table:
+def _table(source: Source, contents: Contents) -> Table:
     """Arrays are in rows and columns, as everywhere in this package; bare text is in x and y."""
     if not isinstance(source, Path):
         if source.ndim < 2 or source.shape[-1] != 2:
             raise InputError(f"positions and directions must have shape (N, 2), not {source.shape}")
-        return Table(source.reshape(-1, 2))
+        return Table(source.reshape(-1, 2), named=True)
     path, name = split(source)
     contents.files.append(path)
     with reading(path):
         start = signature(path)
         if start.startswith((matlab.SIGNATURE, ZIP)) or h5py.is_hdf5(path):
             with small_arrays(path, start, name) as file:
-                table = read_table(file, name, len(contents.frames))
-        elif name is not None:
+                return read_table(file, name, len(contents.frames))
+        if name is not None:
             raise InputError(f"there is no array {name}: only HDF5, MATLAB and .npz files name theirs")
-        elif start.startswith(NPY):
-            return _table(np.load(path).astype(float), contents, options)
-        else:
-            table = parse_table(read_text(path))
-    if not table.named and options.scan_axes is None:
-        log.warning(
-            "%s does not name x and y: %s is taken to come first (see --scan-axes)", source, table.first
-        )
-    return table
+        if start.startswith(NPY):
+            return _table(np.load(path).astype(float), contents)
+        return parse_table(read_text(path))
 
 
 def uses_raster(contents: Contents, options: Options) -> bool:

@@ -13,6 +13,8 @@ from ..errors import InputError
 log = logging.getLogger(__name__)
 
 Shapes = Mapping[str, tuple[int, ...]]
+Taken = tuple[tuple[Path, str | None], ...]
+"""Files, each with the name of an array in it or None."""
 
 _SHORTEST_AXIS = 4  # a shorter one counts coordinates or a few darks, not a scan's frames or pixels
 _MOST_LISTED = 8
@@ -37,8 +39,8 @@ class Request:
     is_image: bool = False
     """Whether one image will do, as for a mask or a file in a folder."""
     image_shape: tuple[int, ...] | None = None
-    taken: tuple[tuple[Path, str | None], ...] = ()
-    """Files, and arrays in them, that other options name. They are not the frames."""
+    taken: Taken = ()
+    """What other options name, and so is not the frames."""
 
     def choose(self, path: Path, shapes: Shapes) -> str:
         """The array that was named, or else the only one that fits."""

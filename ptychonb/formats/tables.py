@@ -43,6 +43,8 @@ class Table:
     """Whether a header said which column is which."""
     first: str = "x"
     """Otherwise, which was taken to come first."""
+    is_tentative: bool = False
+    """Whether more lines could show that other columns are meant."""
 
 
 def read_text(path: Path) -> str:
@@ -90,7 +92,14 @@ def parse_table(text: str) -> Table:
         if has_gap or _has_slipped(cells, rows[0][1], separator):
             raise InputError(f"line {n} does not have numbers in the same columns as the rest: {cells!r:.80}")
     _refuse_thousands([cells[c] for _, cells in rows for c in columns])
-    return Table(values, units, named)
+    return Table(values, units, named, is_tentative=not named and _may_be_other_columns(rows))
+
+
+def _may_be_other_columns(rows: list[Row]) -> bool:
+    """Whether there are few rows, or three columns fit both number, x, y and x, y, z with z constant."""
+    values = _values(rows, [c for c, cell in enumerate(rows[0][1]) if cell])
+    fits_both = values.shape[1] == 3 and (np.diff(values[:, 0]) == 1).all() and np.ptp(values[:, 2]) == 0
+    return len(rows) < 3 or bool(fits_both)
 
 
 def _counts_up(rows: list[Row]) -> bool:

@@ -197,6 +197,39 @@ def test_a_broken_file_costs_only_its_frame(tmp_path, broken, caplog):
     assert ("only 5 frames" if broken == 5 else path.name) in caplog.text
 
 
+def test_a_dark_or_mask_in_the_folder_is_no_frame(tmp_path):
+    options = write_folder(tmp_path) | {"dark": tmp_path / "dark.tif", "mask": tmp_path / "mask.tif"}
+    tifffile.imwrite(options["dark"], np.ones_like(FRAMES[0]))
+    tifffile.imwrite(options["mask"], np.eye(32, dtype=np.uint8))
+    assert_gives(watched(tmp_path, **options), range(6), FRAMES - 1)
+    for frame in tmp_path.glob("frame_*"):
+        frame.unlink()
+    with pytest.raises(InputError, match="holds no frame"):
+        watched(tmp_path, **options)
+
+
+@pytest.mark.parametrize("line", ["{x} {y} 0\n", "{number} {x} {y}\n"])
+def test_a_table_with_no_header_waits_until_its_columns_are_clear(tmp_path, monkeypatch, line):
+    """Along a raster's first line, an x in steps of one looks like a running number, and y like z."""
+    options, raster = write_folder(tmp_path, 20) | {"position_unit": "um"}, np.argwhere(np.ones((2, 10)))
+    lines, clock = [line.format(number=k, x=x, y=y) for k, (y, x) in enumerate(raster)], SimpleNamespace(s=0)
+
+    def write_next(_=0):
+        clock.s += 1
+        options["positions"].write_text("".join(lines[: clock.s]))
+
+    write_next()
+    monkeypatch.setattr(growing, "time", SimpleNamespace(monotonic=lambda: clock.s, sleep=write_next))
+    source = GrowingScan(tmp_path, Options.parse(options), idle_timeout_s=3)
+    assert_gives(source, range(20), positions_m=1e-6 * raster)
+
+
+def test_a_unit_that_overrules_the_table_s_is_pointed_out(tmp_path, caplog):
+    source = watched(tmp_path, **write_folder(tmp_path), position_unit="nm")
+    assert_gives(source, range(6), positions_m=SCAN.positions_m / 1000)
+    assert "gives positions in um, but they are read in nm" in caplog.text
+
+
 def test_a_late_file_is_waited_for_and_never_given_another_position(tmp_path, monkeypatch):
     options, late = write_folder(tmp_path), tmp_path / "frame_9.tif"
     hidden = late.rename(tmp_path / "hidden")
@@ -245,6 +278,7 @@ def test_stacks_on_a_raster(tmp_path):
         ("scan.cxi --modes 0", "modes must be"),
         ("scan.cxi --positions absent.csv", "absent.csv: no such file"),
         (".", "give --wavelength LENGTH --detector-pixel LENGTH --distance LENGTH --positions FILE"),
+        ("scan.cxi --position-unit um", "no meaning without --positions"),
         ("scan.cxi --flyback 1", "--flyback is not available"),
         ("scan.cxi --led-layout grid", "--led-layout is not available"),
         ("scan.cxi --raw-header 8", "--raw-header is not available"),
