@@ -39,6 +39,8 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
         positions.skip_flyback(contents, options)
         positions_m = positions.positions_m(contents, options)
         if geometry.propagation == "fourier" and contents.directions is None:
+            if positions.uses_raster(contents, options):  # which is centred on the axis
+                positions_m = positions_m - positions_m.mean(axis=0)
             positions_m = leds.sines(positions_m, first(options.led_height, contents.led_height_m), options)
         scan = corrected(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
         scan = leds.calibrated(scan, contents, options)

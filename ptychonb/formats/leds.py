@@ -50,8 +50,7 @@ def _rings(counts: list[int]) -> np.ndarray:
 
 
 def sines(leds_m: np.ndarray, height_m: float, options: Options) -> np.ndarray:
-    """The directions of (N, 2) LEDs. A raster of them is centred on the axis."""
-    leds_m = leds_m if options.step is None else leds_m - leds_m.mean(axis=0)
+    """The (N, 2) directions of LEDs at these (N, 2) places about the axis."""
     offset_m = 0 if options.led_offset is None else options.led_offset
     return led_sines(leds_m + offset_m, height_m, *_slide(options))
 

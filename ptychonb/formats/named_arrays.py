@@ -51,7 +51,8 @@ def read_table(file: h5py.File, name: str | None, count: int) -> Table:
         return _from_array(_dataset(file, name, shapes))
     if not name and "entry_1" in file:
         return Table(cxi.read_positions_m(file), ("m", "m"), named=True)
-    shapes = {key: shape for key, shape in shapes.items() if key.startswith((name or "").strip("/"))}
+    if group := (name or "").strip("/"):
+        shapes = {f"{group}/{key}": shape for key, shape in real_shapes(file[group]).items()}
     arrays = [key for key, shape in shapes.items() if _coordinate_axis(shape) is not None]
     columns = [key for key in shapes if axis_of(_label(key)) is not None]
     # A scan may have more frames than positions, so the count only decides between several.

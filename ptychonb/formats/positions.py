@@ -120,7 +120,9 @@ def _table(source: Source, contents: Contents) -> Table:
         if name is not None:
             raise InputError(f"there is no array {name}: only HDF5, MATLAB and .npz files name theirs")
         if start.startswith(NPY):
-            return _table(np.load(path).astype(float), contents)
+            if (array := np.load(path)).dtype.kind not in "buif":
+                raise InputError(f"it must hold a plain (N, 2) array of real numbers, not {array.dtype}")
+            return _table(array.astype(float), contents)
         return parse_table(read_text(path))
 
 

@@ -209,10 +209,11 @@ def axis_of(label: str) -> int | None:
 
 
 def unit_of(label: str) -> str:
+    """What a label such as x (um) or x_um gives as its unit, which may be nothing."""
     label = label.lower() if label.isupper() and "A" not in _words(label) else label
     if match := re.search(r"[(\[]([^)\]]*)[)\]]", label):
         return match[1].strip()
-    last = _words(label)[-1]
+    last = "".join(_words(label)[-1:])
     return last if unit_size(last, "length") or last.lower() in ("px", "pixel", "pixels") else ""
 
 

@@ -95,6 +95,30 @@ def test_places_and_angles_are_not_taken_for_sines(unit, tmp_path):
         load(WRITERS["npy"](tmp_path)[0], directions=tmp_path / "leds.txt", **LENS)
 
 
+def test_a_raster_of_leds_is_centred_also_if_the_file_gives_its_step(tmp_path):
+    np.savez(tmp_path / "a.npz", frames=FRAMES[:3, None], step_m=0.03)
+    scan = load(tmp_path / "a.npz", led_height=0.04, **LENS)
+    assert_allclose(scan.positions_m, [[-0.6, 0], [0, 0], [0.6, 0]])
+
+
+def test_positions_come_from_the_group_that_is_named_and_no_other(tmp_path):
+    items = {"scan1/1_2": POSITIONS, "scan10/xy": 2 * POSITIONS, "scan2/xy": POSITIONS[1:]}
+    items |= {"scan20/xy": POSITIONS, "scan3/xy": h5py.SoftLink("/scan1/1_2")}
+    table, (path, _) = write_hdf5(tmp_path / "p.h5", items), WRITERS["npy"](tmp_path)
+    for group in ("scan1", "/scan3/"):
+        scan = load(path, positions=f"{table}:{group}", position_unit="m", **OPTICS)
+        assert_allclose(scan.positions_m, POSITIONS)
+    with pytest.raises(InputError, match="15 frames but 14 positions"):
+        load(path, positions=f"{table}:scan2", position_unit="m", **OPTICS)
+
+
+@pytest.mark.parametrize("array", [np.rec.fromarrays([X, Y], names="x,y"), 1j * POSITIONS])
+def test_positions_that_are_no_plain_numbers_are_refused(array, tmp_path):
+    np.save(tmp_path / "p.npy", array)
+    with pytest.raises(InputError, match=r"p\.npy: .*real numbers"):
+        load(WRITERS["npy"](tmp_path)[0], positions=tmp_path / "p.npy", position_unit="m", **OPTICS)
+
+
 def test_flags_override_the_leds_of_a_ptylab_file(tmp_path):
     items = {"ptychogram": FRAMES[:2], "wavelength": 5e-7, "dxd": 2e-6, "NA": 0.1, "zled": 0.04}
     path = write_hdf5(tmp_path / "fpm.h5", items | {"encoder": [[0.04, 0], [0, 0]]})
