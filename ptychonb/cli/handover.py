@@ -13,18 +13,17 @@ import numpy as np
 from ..errors import InputError
 from ..files import written_to
 from ..formats.probes import is_of_other_kind
-from ..parallel.communicator import SERIAL
 from ..result import Result
 from ..run.options import BEAM_OPTIONS, Options
-from ..run.reconstruction import Reconstruction
 from ..run.verdict import GRADES
 from ..scan import Scan
 from ..start.flat import AS_GIVEN
 from ..start.given import likeness
 from . import NEW_TOPIC
 from .output import Output
-from .reconstruct import files_read, present, run_options, until_stopped
+from .reconstruct import files_read, present, run_options
 from .scan_arguments import load_scan
+from .stoppable import StoppableReconstruction
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +43,7 @@ class _Source:
     axes: np.ndarray
 
     def probe_for(self, scan: Scan) -> np.ndarray | None:
-        """None if it cannot be brought to these frames."""
+        """The probe, (modes, H, W) on the pixels of this scan, or None if it cannot be brought to them."""
         try:
             return Options(probe=self.path).starting_probe(scan)
         except InputError as error:
@@ -52,16 +51,23 @@ class _Source:
             return None
 
     def applied_to(self, args: argparse.Namespace) -> argparse.Namespace:
-        """Without --semi-angle, the axes are searched only if asked."""
+        """The flags for a start from this probe, which takes the place of those that describe a beam.
+
+        If the source found other axes than the given ones, the run is told to search for them too.
+        """
         is_turned = args.find_geometry is None and not np.array_equal(self.axes, AS_GIVEN)
         find_geometry = is_turned or args.find_geometry
         return _with(args, probe=self.path, find_geometry=find_geometry, **dict.fromkeys(BEAM_OPTIONS))
 
     def rank(self, result: Result) -> tuple[int, bool]:
-        """Lower is better. Past the focus, the old probe fits the twin image, which has reversed axes."""
+        """The result's grade, and whether its axes are the reverse of the source's. Lower is better.
+
+        Past the focus, the old probe fits the twin image, which has reversed axes.
+        """
         return _grade(result), bool(np.vdot(self.axes, _axes(result)) < 0)
 
     def may_have_misled(self, result: Result, start: np.ndarray, scan: Scan) -> bool:
+        """Whether the result is worse than the source, or its probe has moved far from the `start`."""
         return self.rank(result) > (self.grade, False) or likeness(start, result.probe, scan) < SAME_BEAM
 
     def beats(self, result: Result, alone: Result) -> bool:
@@ -79,7 +85,7 @@ class Handover:
         """By whether the scan is Fourier ptychography: pupils and beams do not mix."""
 
     def reconstruct(self, scan_path: Path, result_path: Path) -> tuple[Result, int]:
-        """As `reconstruct_scan`."""
+        """Gives the saved result, and an exit status that is not 0 if a signal stopped the run."""
         args = _with(self._args, input=scan_path, output=result_path)
         started_s, output = time.monotonic(), Output(args.output, args.picture, has_rings=args.frc)
         scan = load_scan(args)
@@ -102,6 +108,7 @@ class Handover:
 def _run_from(
     source: _Source, probe: np.ndarray, scan: Scan, args: argparse.Namespace, output: Output
 ) -> tuple[Result, int]:
+    """A run from the source's probe, and a second one without it if that probe may have misled."""
     output.prepare(files_read(first := source.applied_to(args)))
     result, signal_number = _run(scan, first, output)
     if not signal_number and source.may_have_misled(result, probe, scan):
@@ -114,7 +121,7 @@ def _run_from(
 
 
 def _with_inherited_flags(result: Result, args: argparse.Namespace) -> Result:
-    """A search does not name what came with the probe, though a run from the user's flags would need it."""
+    """Add what came with the probe to the flags that repeat an --auto run, whose search leaves that out."""
     if not result.verdict or "flags" not in result.verdict:
         return result
     flags, inherited = result.verdict["flags"], []
@@ -126,8 +133,8 @@ def _with_inherited_flags(result: Result, args: argparse.Namespace) -> Result:
 
 
 def _run(scan: Scan, args: argparse.Namespace, output: Output) -> tuple[Result, int]:
-    with Reconstruction(scan, **run_options(args)) as reconstruction:
-        return until_stopped(reconstruction, SERIAL, output)
+    with StoppableReconstruction(scan, **run_options(args)) as reconstruction:
+        return reconstruction.until_stopped(output)
 
 
 def _tried_alone(
@@ -149,6 +156,7 @@ def _tried_alone(
 
 
 def _alone(args: argparse.Namespace, scan: Scan) -> argparse.Namespace:
+    """The flags for a run with no probe handed over: the user's, less a --probe of the wrong kind."""
     if args.probe is not None and is_of_other_kind(args.probe, scan.geometry):
         log.warning("%s is from the other kind of ptychography: this scan starts without a probe", args.probe)
         return _with(args, probe=None)
@@ -156,7 +164,7 @@ def _alone(args: argparse.Namespace, scan: Scan) -> argparse.Namespace:
 
 
 def _began_alone(args: argparse.Namespace) -> bool:
-    """A checkpoint goes on as it began."""
+    """Whether there is a checkpoint to resume that began with no probe handed over: it must go on so."""
     if not (args.resume and args.output.exists()):
         return False
     return bool(Result.load(args.output).settings.get("probe") == (args.probe and os.fspath(args.probe)))
@@ -176,7 +184,7 @@ def _grade(result: Result) -> int:
 
 
 def _unexplained(result: Result) -> float:
-    """On faint frames, this tells a right probe from a wrong one where the misfit does not."""
+    """The verdict's unexplained signal. On faint frames it shows a wrong probe where the misfit does not."""
     return float((result.verdict or {})["evidence"]["unexplained"])
 
 

@@ -2,29 +2,22 @@
 
 import argparse
 import logging
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ..errors import printable
 from ..files import PathLike
 from ..metrics.resolution import RingCorrelation
-from ..parallel.communicator import SERIAL, Communicator, MpiCommunicator
+from ..parallel.communicator import SERIAL, MpiCommunicator
 from ..result import Result
 from ..run.options import CHOICES, Options
-from ..run.reconstruction import Reconstruction
-from ..run.stages import Run
 from .model_arguments import add_model_arguments
 from .output import Output, add_output_arguments, listed
-from .progress import progress
 from .ranks import on_all_ranks, warn_of_copies
 from .scan_arguments import add_scan_arguments, input_paths, load_scan
+from .stoppable import StoppableReconstruction
 
 log = logging.getLogger(__name__)
 
@@ -77,9 +70,9 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if args.mpi:
-        return on_all_ranks(lambda communicator: reconstruct_scan(args, communicator)[1])
+        return on_all_ranks(partial(_reconstruct, args))
     warn_of_copies(args.output)
-    return reconstruct_scan(args)[1]
+    return _reconstruct(args)
 
 
 def run_options(args: argparse.Namespace, communicator: Any = None) -> dict[str, Any]:
@@ -88,22 +81,23 @@ def run_options(args: argparse.Namespace, communicator: Any = None) -> dict[str,
     return {option.name: given[option.name] for option in fields(Options)}
 
 
-def reconstruct_scan(args: argparse.Namespace, communicator: Any = None) -> tuple[Result, int]:
-    """Gives the result, and an exit status that is not 0 if a signal stopped the run."""
+def _reconstruct(args: argparse.Namespace, communicator: Any = None) -> int:
+    """Gives the exit status, which is not 0 if a signal stopped the run. `communicator` is mpi4py's."""
     started, comm = time.monotonic(), SERIAL if communicator is None else MpiCommunicator(communicator)
     output = Output(args.output, args.picture, has_rings=args.frc)
     with comm.collective():
         scan = load_scan(args)
         if comm.rank == 0:
             output.prepare(files_read(args))
-    with Reconstruction(scan, **run_options(args, communicator)) as reconstruction:
-        result, signal_number = until_stopped(reconstruction, comm, output)
+    with StoppableReconstruction(scan, **run_options(args, communicator)) as reconstruction:
+        result, signal_number = reconstruction.until_stopped(output, comm)
     if comm.rank:  # a launcher may kill the first rank as it draws, if another ends with a failure
-        return result, 0
-    return result, present(result, signal_number, output, started)
+        return 0
+    return present(result, signal_number, output, started)
 
 
 def files_read(args: argparse.Namespace) -> list[PathLike | None]:
+    """What no output may replace. A run that resumes may name its own output as its probe or object."""
     return [*input_paths(args), *(() if args.resume else (args.probe, args.object))]
 
 
@@ -118,20 +112,6 @@ def present(result: Result, signal_number: int, output: Output, started_s: float
     return 128 + signal_number if signal_number else 0
 
 
-def until_stopped(reconstruction: Reconstruction, comm: Communicator, output: Output) -> tuple[Result, int]:
-    """The saved result, and the number of the signal that cut it short, or 0."""
-    run = reconstruction._run
-    with _deferred_signals() as signals:
-        if (signal_number := _follow(run, signals, comm, output)) or not run.options.frc:
-            return reconstruction.result(), signal_number
-    try:
-        return reconstruction.result(), 0  # the halves take long, so they can be stopped at once
-    except KeyboardInterrupt:
-        if comm is not SERIAL:  # the other ranks are still at work
-            raise
-        return reconstruction._save(), signal.SIGINT
-
-
 def _print_outcome(result: Result, elapsed_s: float) -> None:
     print(f"misfit {result.misfit[-1]:.4g} after {len(result.misfit)} passes, in {elapsed_s:.1f} s")
     if result.verdict and "found" in result.verdict:
@@ -141,37 +121,3 @@ def _print_outcome(result: Result, elapsed_s: float) -> None:
         print("mode powers:", ", ".join(f"{power:.1%}" for power in result.mode_powers))
     if result.frc is not None:
         print(RingCorrelation(*result.frc))
-
-
-def _follow(run: Run, signals: list[int], comm: Communicator, output: Output) -> int:
-    """Show the passes until they end, or until any rank has a signal, whose number is then returned."""
-    received = np.zeros(signal.NSIG)
-    with progress("pass") as show:
-        for _ in run.passes:  # without a copy of the object each time
-            show(len(run.state.misfits), run.expected_passes, f"misfit {run.state.misfits[-1]:.4g}")
-            if comm.rank == 0:
-                output.import_ahead()
-            received[signals] = 1
-            comm.allreduce(received)
-            if received.any():
-                break
-    return int(received.argmax())
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM, so that the pass can end and be saved. A second one stops at once."""
-    received: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        if received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -31,7 +31,7 @@ def scan_options(args: argparse.Namespace) -> Options:
 
 
 def opened_scan(args: argparse.Namespace) -> tuple[Scan, Contents]:
-    """Kept with the arguments, so that the input is read, and its warnings are given, once."""
+    """The scan and its file's record. They are kept in `args`, so the input is read, and warned of, once."""
     if "opened_scan" not in args:
         args.opened_scan = open_scan(args.input, scan_options(args))
     return args.opened_scan

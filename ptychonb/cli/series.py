@@ -50,13 +50,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _matches(pattern: Path) -> list[Path]:
-    """Windows' shells leave wildcards to the program."""
+    """The files that a wildcard stands for, in natural order. Windows' shells leave that to the program."""
     found = [] if pattern.exists() else glob.glob(str(pattern))  # noqa: PTH207 (Path.glob takes no root)
     return [Path(name) for name in sorted(found, key=natural_key)] or [pattern]
 
 
 def _outputs(scans: list[Path], folder: Path) -> list[Path]:
-    """Scans of one name in several folders are told apart by those."""
+    """Each scan's result in `folder`, which is made. If names repeat, all get their folder's as a prefix."""
     names = [Path(os.path.abspath(scan)).stem for scan in scans]  # noqa: PTH100 (a link keeps its name)
     if len(set(names)) < len(names):
         names = [f"{scan.absolute().parent.name}_{name}" for scan, name in zip(scans, names, strict=True)]

@@ -4,19 +4,17 @@ import argparse
 import logging
 import math
 import time
-from dataclasses import fields
 from pathlib import Path
 
 from ..errors import InputError, printable
 from ..files import check_output
 from ..formats.growing import GrowingScan
-from ..formats.options import Options as ScanOptions
 from ..live import LiveReconstruction
 from ..result import Result
 from ..run.options import Options
 from .model_arguments import add_model_arguments, model_options
 from .output import Output, add_output_arguments, listed
-from .scan_arguments import add_scan_arguments
+from .scan_arguments import add_scan_arguments, scan_options
 
 log = logging.getLogger(__name__)
 
@@ -50,8 +48,7 @@ def run(args: argparse.Namespace) -> None:
     if not 0 < args.idle_timeout < math.inf:
         raise InputError(f"--idle-timeout must be a positive number of seconds, not {args.idle_timeout:g}")
     check_output(args.output)  # before the wait
-    given = {option.name: getattr(args, option.name) for option in fields(ScanOptions)}
-    source = GrowingScan(args.input, ScanOptions.parse(given, args.settings), args.idle_timeout)
+    source = GrowingScan(args.input, scan_options(args), args.idle_timeout)
     output.prepare([*source.inputs, args.probe, args.settings])
     output.import_ahead()
     blank = source.blank
@@ -70,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _follow(source: GrowingScan, live: LiveReconstruction, output: Output) -> None:
+    """Add frames until the source is idle, and publish the preview whenever it is due and has changed."""
     due_at, published = 0.0, None
     for arrival in source:
         if arrival is not None:

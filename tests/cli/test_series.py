@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ptychonb import Geometry, Result
-from ptychonb.cli import main, reconstruct
+from ptychonb.cli import main, stoppable
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.simulation import simulate
 from ptychonb.simulation.fourier import simulate_fourier
@@ -61,9 +61,9 @@ def test_a_scan_beyond_the_focus_is_run_alone_even_after_a_signal(monkeypatch, c
     written("before", beam(14))
     case, line = written("beyond", beam(-14)), "before.cxi beyond.cxi -o out --no-picture"
     with monkeypatch.context() as patch:
-        follow, signals = reconstruct._follow, iter([0, 0, 15])
+        follow, signals = stoppable._follow, iter([0, 0, 15])
         patch.setattr(
-            reconstruct,
+            stoppable,
             "_follow",
             lambda run, *more: next(run.passes) or 15 if next(signals) else follow(run, *more),
         )
@@ -112,7 +112,7 @@ def test_a_pupil_of_another_size_is_not_passed_on():
 
 def test_a_signal_stops_the_series_and_resume_finishes_it(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(reconstruct, "_follow", lambda run, *_: next(run.passes) or 15)
+        patch.setattr(stoppable, "_follow", lambda run, *_: next(run.passes) or 15)
         assert series("scan_?.cxi -o out --no-picture") == 143
     assert [path.name for path in Path("out").iterdir()] == ["scan_1.h5"]
     assert series("scan_?.cxi -o out --no-picture --resume") == 0
