@@ -7,6 +7,7 @@ Box = np.ndarray
 
 
 def box_around(positions_px: np.ndarray, frame_shape: tuple[int, ...]) -> Box:
+    """The smallest box that holds a window of `frame_shape` at each of these (N, 2) corners."""
     first, last = np.floor(positions_px.min(axis=0)), np.ceil(positions_px.max(axis=0))
     return np.array([first, last + frame_shape], int)
 
@@ -19,7 +20,7 @@ class Canvas:
         self._object, self._started = np.ones((0, 0), dtype), np.zeros((0, 0), bool)
 
     def views(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """The object in a box, and where it has been started."""
+        """Writable views of the object in a box, and of where it has been started. It grows to fit."""
         outside = np.array([box[0] < self._box[0], box[1] > self._box[1]])
         if outside.any():  # by a share of the size, so that copying costs a constant per pixel
             wanted = box + [[-1], [1]] * (np.diff(self._box, axis=0) // 4)

@@ -72,10 +72,14 @@ class Preview:
 
     @property
     def is_at_rest(self) -> bool:
+        """Whether it has every frame, and has annealed since the last one came."""
         return self.shown == len(self._store) and self._idle_visits >= _PASSES_TO_REST * self.shown
 
     def take_new(self) -> None:
-        """Far behind, it samples the backlog, so the picture stays current. `revisit` finds the others."""
+        """Make a round on the next frames that are not shown yet, with the probe fixed.
+
+        Far behind, it samples the backlog, so the picture stays current. `revisit` finds the others.
+        """
         count = len(self._store)
         if count - self.shown > _MOST_ROUNDS_BEHIND * self.round_frames:
             indices = self.shown + self._rng.choice(count - self.shown, self.round_frames, replace=False)
@@ -86,7 +90,7 @@ class Preview:
         self._idle_visits = 0
 
     def revisit(self) -> None:
-        """Random frames of one region. While no new frame comes, the steps shrink."""
+        """Make a round on random shown frames of one region. While no new frame comes, the steps shrink."""
         candidates = min(self.shown, _CANDIDATE_ROUNDS * self.round_frames)
         indices = self._rng.choice(self.shown, candidates, replace=False)
         positions_px = self._positions_px(indices)
@@ -98,6 +102,7 @@ class Preview:
         self._idle_visits += len(indices)
 
     def snapshot(self) -> Result | None:
+        """A copy of the estimate, over the shown frames. None before the first round that had light."""
         with self._lock:
             if not self._misfits:
                 return None
@@ -110,7 +115,10 @@ class Preview:
         return as_result(state, self._blank, self._options, data_total=0)
 
     def _round(self, indices: np.ndarray, shown: int, step: float, fix_probe: bool) -> None:
-        """Work on a copy of the region, and put it back in one step."""
+        """One pass over these frames, after which the first `shown` of the scan count as shown.
+
+        It works on a copy of their region, and puts that back in one step.
+        """
         if (screened := self._screened(indices)) is None:
             self.shown = shown
             return
@@ -164,7 +172,10 @@ class Preview:
         return None if data is None else (data, indices)
 
     def _start_new_pixels(self, operator: Operator, estimate: Estimate, started: np.ndarray) -> np.ndarray:
-        """A power iteration from the object as it stands, so that new pixels join it in phase."""
+        """Give the spectral start to pixels that are well lit and not yet `started`, and return their mask.
+
+        It is a power iteration from the object as it stands, so that they join it in phase.
+        """
         intensity = estimate.probe_intensity
         typical = (intensity * (intensity / intensity.sum())).sum()  # a speckled probe's peak is far above it
         new = ~started & (illumination(operator, estimate) > _COVERED * typical)

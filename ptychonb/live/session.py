@@ -25,7 +25,7 @@ from ..run.specimen import check_thickness
 from ..run.stages import Run
 from ..run.warmup import checked_frame_shape, warm_up
 from ..scan import Scan
-from ..scan.frames import LARGEST_READING, SelectedFrames, as_array, kernel_dtype
+from ..scan.frames import LARGEST_READING, FrameSource, SelectedFrames, as_array, kernel_dtype
 from ..scan.scan import MAX_FRAMES, MAX_OBJECT_SIDE_PX
 from .store import FrameStore
 from .workers import Workers
@@ -123,16 +123,13 @@ class LiveReconstruction:
 
     @property
     def frames_dropped(self) -> int:
-        """By `when_full="drop"`."""
+        """How many frames `add` has turned away under `when_full="drop"`."""
         return self._dropped
 
     @property
     def scan(self) -> Scan:
         """The frames added so far, and their positions. The frames can be read until the run is closed."""
-        if not len(positions_m := self._store.positions_m.copy()):
-            raise InputError("no frame was added")
-        frames = SelectedFrames(self._store, np.arange(len(positions_m)))
-        return replace(self._blank, frames=frames, positions_m=positions_m)
+        return self._scan_of(SelectedFrames(self._store, np.arange(len(self._store))))
 
     def add(self, frame: ArrayLike, position_m: ArrayLike) -> bool:
         """Copy an (H, W) frame and the probe's row and column on the object. False means it was dropped.
@@ -196,13 +193,17 @@ class LiveReconstruction:
         self._workers.stop()
         self._raise_background_error()
         check_cancelled(self._workers.closed)
-        if not len(self._store):
-            raise InputError("no frame was added")
+        scan = self._scan_of(self._store.settled())
         if self._dropped:
             log.warning("%d frames were dropped, and %d kept", self._dropped, len(self._store))
-        scan = replace(self._blank, frames=self._store.settled(), positions_m=self._store.positions_m)
         # Going on from the preview would save a few passes, but keep any false minimum that it fell into.
         return Run(scan, self._options, self._workers.closed).finish()
+
+    def _scan_of(self, frames: FrameSource) -> Scan:
+        """The store's first frames, or all of them, with their positions and the optics."""
+        if not len(frames):
+            raise InputError("no frame was added")
+        return replace(self._blank, frames=frames, positions_m=self._store.positions_m[: len(frames)])
 
     def _refuse_fork(self) -> None:
         if self._workers.pid != os.getpid():

@@ -96,7 +96,10 @@ class FrameStore(FrameSource):
         self.arrived.set()
 
     def settled(self) -> FrameSource:
-        """The frames, once `spill` has returned, in a form that lets a cache have the memory budget."""
+        """The frames for a last run, whose cache will need the memory. Call it once `spill` has returned.
+
+        They are the ring itself if it holds them all. Otherwise all go to the file, and the ring is freed.
+        """
         if len(self) <= len(self._ring):
             return ArrayFrames(self._ring[: len(self)])
         while self._spilled < len(self):

@@ -20,7 +20,7 @@ def at_rest(scan, stops=(), **options):
         for part in np.split(np.arange(len(scan)), stops):
             list(map(live.add, frames[part], scan.positions_m[part]))
             deadline, workers = time.monotonic() + 60, live._workers
-            while workers._is_trying or not (workers.preview and workers.preview.is_at_rest):
+            while workers.trials or not (workers.preview and workers.preview.is_at_rest):
                 assert time.monotonic() < deadline
                 live.snapshot()  # raises an error of the background
                 time.sleep(0.01)
