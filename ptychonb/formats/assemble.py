@@ -26,7 +26,7 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
     request = Request(options.dataset, options.frame_axis, options.raw_layout, taken=named_by(options))
     contents = read_contents(path, request)
     with reading(path):
-        if options.led_layout and first(options.led_height, contents.led_height_m) is None:
+        if options.led_layout and leds.given_height_m(contents, options) is None:
             raise InputError(
                 "--led-layout needs the LEDs' distance from the sample: give --led-height LENGTH"
             )
@@ -38,10 +38,10 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
         mask, gain = mask_and_gain(contents, options)
         positions.skip_flyback(contents, options)
         positions_m = positions.positions_m(contents, options)
-        if geometry.propagation == "fourier" and contents.directions is None:
+        if contents.directions is None and (height_m := leds.given_height_m(contents, options)) is not None:
             if positions.uses_raster(contents, options):  # which is centred on the axis
                 positions_m = positions_m - positions_m.mean(axis=0)
-            positions_m = leds.sines(positions_m, first(options.led_height, contents.led_height_m), options)
+            positions_m = leds.sines(positions_m, height_m, options)
         scan = corrected(Scan(contents.frames, positions_m, geometry, mask, gain), contents, options)
         scan = leds.calibrated(scan, contents, options)
         contents.positions_m = None  # the scan has its own copy, which in a long one is large
@@ -51,6 +51,7 @@ def open_scan(path: Path, options: Options) -> tuple[Scan, Contents]:
 
 
 def give_cautions(contents: Contents, options: Options) -> None:
+    """Warn of what the file states but is not applied, unless an option has answered it."""
     for message, answers in contents.cautions.items():
         if all(getattr(options, name) is None for name in answers):
             log.warning("%s", message)
@@ -66,7 +67,7 @@ def geometry_of(contents: Contents, options: Options) -> Geometry:
     )
     if options.energy and options.energy > HARDEST_PHOTON_J:
         log.warning("--energy is that of photons: for electrons, give --voltage")
-    if first(contents.directions, options.led_height, contents.led_height_m) is not None:
+    if leds.is_fourier(contents, options):
         return _fourier_geometry(contents, options, wavelength_m)
 
     near_field = first(options.near_field, contents.near_field)
@@ -101,7 +102,7 @@ def _fourier_geometry(contents: Contents, options: Options, wavelength_m: float)
     aperture = first(options.numerical_aperture, contents.numerical_aperture)
     magnification = first(options.magnification, contents.magnification)
     pixel_m = first(options.detector_pixel, contents.detector_pixel_m) / magnification
-    height_m = leds.apparent_height_m(first(options.led_height, contents.led_height_m), options)
+    height_m = leds.apparent_height_m(contents, options)
     return Geometry(wavelength_m, 1.0, pixel_m, "fourier", None, aperture, height_m)
 
 

@@ -14,7 +14,10 @@ Index = tuple[slice, ...]
 
 
 class BoxFrames(FileFrames):
-    """With `is_reversed`, all axes are stored in reverse order. `last` refers to the right order."""
+    """The frames of an array that is (N, H, W) or (slow, fast, H, W), or with `last` has H and W first.
+
+    With `is_reversed`, the file holds the transpose of that array.
+    """
 
     def __init__(self, path: Path, array: Any, last: bool = False, is_reversed: bool = False) -> None:
         self.is_reversed, order = is_reversed, -1 if is_reversed else 1
@@ -28,7 +31,7 @@ class BoxFrames(FileFrames):
 
     @abstractmethod
     def _open(self) -> AbstractContextManager[Any]:
-        """The array."""
+        """The array, open for reading."""
 
     def _read(self, start: int, out: np.ndarray) -> None:
         with self._open() as array:

@@ -63,17 +63,18 @@ class Contents:
 
     @contextmanager
     def stating(self, name: str) -> Iterator[None]:
-        """Put off an error about one value, which the user may be about to override."""
+        """Keep an `InputError` about the field `name` in `doubts`: the user may yet override that value."""
         try:
             yield
         except InputError as error:
             self.doubts[name] = str(error)
 
     def caution(self, message: str, *unless: str) -> None:
+        """Have this warned of when the scan is opened, `unless` one of these options is given."""
         self.cautions[message] = unless
 
     def note_rotation(self, name: str, value: float | None) -> None:
-        """No program documents the sense of its rotation, nor how its detector is mounted."""
+        """Caution that it is not applied: no program documents its sense, nor how the detector is mounted."""
         if value:
             self.caution(
                 f"the file's {name} of {value:g} is not applied: give --scan-rotation, or --find-geometry",
@@ -81,17 +82,18 @@ class Contents:
             )
 
     def note_monitor(self, name: str, readings: np.ndarray) -> None:
+        """Caution if these readings of the beam's intensity, one for each frame, vary enough to matter."""
         if readings.size > 1 and readings.std() > _EVEN_MONITOR * abs(readings.mean()):
             self.caution(f"the beam's intensity varies by {name}, which is not applied: see --frame-scale")
 
     def set_voltage(self, voltage_v: float | None) -> None:
-        """Instruments write 0 or -1 for a voltage that they do not know."""
+        """Mark the beam as electrons, and set their wavelength. An unknown voltage is None, 0 or -1."""
         self.is_electrons = True
         if voltage_v is not None and 0 < voltage_v < np.inf:
             self.wavelength_m = electron_wavelength_m(float(voltage_v))
 
     def set_energy(self, energy_j: float | None, name: str) -> None:
-        """Of a photon, unless the beam is known to be of electrons."""
+        """Set the wavelength of photons of this energy, or of electrons if the beam is known to be those."""
         if energy_j is None:
             return
         self.wavelength_m = photon_wavelength_m(energy_j, name)

@@ -10,7 +10,7 @@ from ..errors import InputError
 
 
 def library(module: str, format_name: str, alone: bool = False) -> ModuleType:
-    """With `alone`, the packages around the module are not imported."""
+    """Import the module, or say how to install it. With `alone`, the packages around it are left out."""
     try:
         return _import_alone(module) if alone else importlib.import_module(module)
     except ImportError as error:

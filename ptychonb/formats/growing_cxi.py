@@ -43,6 +43,7 @@ class GrowingCXI:
             return data is None or data.size > 0
 
     def positions_m(self, is_over: bool) -> np.ndarray:
+        """(N, 2) of all that are written so far. `is_over` says that the source has been idle too long."""
         with reading(self._path), self._open() as file:
             positions_m = cxi.read_positions_m(file)
         if is_over and _ends_at_the_origin(positions_m) and self._is_closed():
@@ -51,7 +52,7 @@ class GrowingCXI:
         return positions_m[: written[-1] + 1 if len(written) else 0]
 
     def frames(self, most: int, is_over: bool) -> list[np.ndarray | None]:
-        """Some of the next `most` frames."""
+        """Up to `most` further (H, W) frames that are known to be whole, which then count as `taken`."""
         with reading(self._path), self._open() as file:
             data = file[self._data_name]
             self.announced, frame_px, fill = len(data), math.prod(data.shape[1:]), data.fillvalue
@@ -80,7 +81,7 @@ class GrowingCXI:
         return h5py.File(self._path, swmr=True, locking=False)
 
     def _is_closed(self) -> bool:
-        """HDF5 refuses an ordinary reader while the writer has the file open, and after it has died."""
+        """Whether the writer closed the file. Before that, or if it died, HDF5 refuses a plain reader."""
         try:
             h5py.File(self._path, locking=False).close()
         except OSError:

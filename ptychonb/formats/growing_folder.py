@@ -44,6 +44,7 @@ class GrowingFolder:
 
     @property
     def announced(self) -> int:
+        """How many frames the writer has begun, at the least."""
         return self.taken + len(self._waiting) - bool(self._pages_taken)
 
     def has_begun(self) -> bool:
@@ -61,7 +62,7 @@ class GrowingFolder:
         raise problem
 
     def frames(self, most: int, is_over: bool) -> list[np.ndarray | None]:
-        """Some of the next frames. None stands for one that is lost."""
+        """Up to `most` further (H, W) frames, which then count as `taken`. None stands for a lost one."""
         if len(self._waiting) < 2 or self._stuck_since:
             self._look()
         if not self._waiting:

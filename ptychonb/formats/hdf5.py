@@ -59,7 +59,7 @@ def _plain_offset(dataset: h5py.Dataset) -> int | None:
 
 
 def _stamp(path: Path) -> tuple[int, int, int] | None:
-    """It changes if the file does."""
+    """The file's inode, size and time, which change if it does."""
     with suppress(OSError):
         status = path.stat()
         return status.st_ino, status.st_size, status.st_mtime_ns
@@ -87,6 +87,7 @@ def stack_contents(
 
 
 def joined_contents(name: str, datasets: Sequence[h5py.Dataset]) -> Contents:
+    """As `stack_contents`, for frames that are split among several datasets."""
     parts = [HDF5Frames(dataset) for dataset in datasets]
     return Contents(name, JoinedFrames(parts), files=[path for part in parts for path in part.files])
 
@@ -164,7 +165,7 @@ def real_shapes(group: h5py.Group) -> dict[str, tuple[int, ...]]:
 
 
 def is_from_matlab(dataset: h5py.Dataset) -> bool:
-    """Its axes then appear in reverse order."""
+    """Whether MATLAB wrote it. Its axes then appear in reverse order."""
     return "MATLAB_class" in dataset.attrs
 
 
@@ -217,6 +218,7 @@ def pair(group: h5py.Group, name: str, kind: Kind | None = "length") -> np.ndarr
 
 
 def image(group: h5py.Group, *names: str) -> np.ndarray | None:
+    """The first of these datasets as one (H, W) image, or as a level. A stack is averaged."""
     if (dataset := find(group, *names)) is None or not dataset.size:
         return None
     return numbers(dataset).squeeze() if dataset.ndim < 2 else mean_image(_OpenFrames(dataset))

@@ -11,11 +11,21 @@ from ..result import Result
 from ..scan import Scan
 from ..scan.stray_light import stray_light, without_stray_light
 from .contents import Contents
-from .options import Options
+from .options import Options, first
 
 PLACING = ("led_offset", "slide_thickness", "slide_index")
 """The options that need the LEDs' places, and not just their directions."""
 GLASS_INDEX = 1.52
+
+
+def given_height_m(contents: Contents, options: Options) -> float | None:
+    """The LEDs' distance from the sample, if the user or the file gives one."""
+    return first(options.led_height, contents.led_height_m)
+
+
+def is_fourier(contents: Contents, options: Options) -> bool:
+    """Whether the user or the file gives directions or a height of LEDs, which only such a scan has."""
+    return contents.directions is not None or given_height_m(contents, options) is not None
 
 
 def layout_m(count: int, options: Options) -> np.ndarray:
@@ -55,10 +65,10 @@ def sines(leds_m: np.ndarray, height_m: float, options: Options) -> np.ndarray:
     return led_sines(leds_m + offset_m, height_m, *_slide(options))
 
 
-def apparent_height_m(height_m: float | None, options: Options) -> float | None:
+def apparent_height_m(contents: Contents, options: Options) -> float | None:
     """The LEDs' distance as the sample sees it through the slide, near the axis."""
-    thickness_m, index = _slide(options)
-    return height_m and height_m + thickness_m / index
+    air_m, (thickness_m, index) = given_height_m(contents, options), _slide(options)
+    return air_m and air_m + thickness_m / index
 
 
 def _slide(options: Options) -> tuple[float, float]:

@@ -35,7 +35,10 @@ def mask_and_gain(contents: Contents, options: Options) -> tuple[np.ndarray | No
 def _bad_pixels(
     marked: np.ndarray, invert: bool | None, contents: Contents, source_format: str = ""
 ) -> np.ndarray:
-    """Programs disagree on a mask's sense. A detector has more good pixels than bad ones."""
+    """(H, W), True for a bad pixel, from those that a mask has `marked`. `invert` is the user's word, if any.
+
+    Programs disagree on a mask's sense. One that marks most of the detector probably marks the good pixels.
+    """
     if invert is not None or marked.mean() <= 0.5:
         return marked != bool(invert)
     share = f"{marked.mean():.0%}"

@@ -32,7 +32,7 @@ def read(path: Path, start: bytes, request: Request) -> Contents | None:
 
 
 def frames_last(shape: tuple[int, ...], axis: str | None) -> bool:
-    """MATLAB's custom, unless only the last two axes make a square."""
+    """Whether the image axes lead: as `axis` says, or else by custom, unless only the last two are equal."""
     return axis == "last" if axis else len(shape) < 3 or shape[0] == shape[1] or shape[-1] != shape[-2]
 
 

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ..errors import InputError
+from . import leds
 from .contents import Contents
 from .options import Options, first
 from .positions import SMALLEST_SQUARE, flyback_of, raster_shape, uses_raster
 
 
 class Need(NamedTuple):
+    """Something that is missing, the flags that would supply it, and any other way to do so."""
+
     what: str
     flags: str
     fields: tuple[str, ...]
@@ -19,6 +22,7 @@ class Need(NamedTuple):
 
 
 def ask_for(needs: Iterable[Need], contents: Contents) -> None:
+    """If there are any needs, raise one `InputError` that names them all, with their flags."""
     if not (needs := list(needs)):
         return
     doubts = {need: [contents.doubts[f] for f in need.fields if f in contents.doubts] for need in needs}
@@ -41,7 +45,7 @@ def optics_needs(contents: Contents, options: Options) -> Iterator[Need]:
     pixel = Need("detector pixel size", "--detector-pixel LENGTH", ("detector_pixel_m",))
     has_pixel = first(options.detector_pixel, contents.detector_pixel_m) is not None
     has_distance = first(options.distance, contents.distance_m) is not None
-    if first(contents.directions, options.led_height, contents.led_height_m) is not None:
+    if leds.is_fourier(contents, options):
         if not has_pixel:
             yield pixel
         if first(options.numerical_aperture, contents.numerical_aperture) is None:

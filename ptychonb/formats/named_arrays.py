@@ -43,7 +43,10 @@ def read_image(source: Source | None, contents: Contents) -> tuple[np.ndarray | 
 
 
 def read_table(file: h5py.File, name: str | None, count: int) -> Table:
-    """From an array, two named as X,Y, or a group. With no name, from what fits `count` frames."""
+    """The positions in the array `name`, in two named as X,Y, or in whatever fits `count` frames.
+
+    That is looked for in the group `name`, or with no name in the whole file.
+    """
     shapes = real_shapes(file)
     if name and "," in name and find(file, name) is None:
         return _from_pair([_dataset(file, part.strip(), shapes) for part in name.split(",")])
@@ -108,6 +111,7 @@ def _from_array(dataset: h5py.Dataset) -> Table:
 
 
 def _coordinate_axis(shape: tuple[int, ...], is_reversed: bool = False) -> int | None:
+    """The axis, 0 or -1, that could count two or three coordinates. None if the array is no such list."""
     ends = (0, -1) if is_reversed else (-1, 0)
     found = (end for size in (2, 3) for end in ends if len(shape) in (2, 3) and shape[end] == size)
     return next(found, None)

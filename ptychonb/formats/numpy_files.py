@@ -29,7 +29,7 @@ def read(path: Path, start: bytes, request: Request) -> Contents | None:
 
 
 def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
-    """Of the arrays of real numbers."""
+    """The shape of each array of real numbers in the file, by its name."""
     with zipfile.ZipFile(path) as archive:
         headers = {name: _header(archive.open(name)) for name in archive.namelist() if name.endswith(".npy")}
     return {name[:-4]: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "buif"}

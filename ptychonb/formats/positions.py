@@ -127,10 +127,12 @@ def _table(source: Source, contents: Contents) -> Table:
 
 
 def uses_raster(contents: Contents, options: Options) -> bool:
+    """Whether the positions come from a shape and a step, and not from a list."""
     return contents.directions is None and (contents.positions_m is None or options.step is not None)
 
 
 def raster_shape(contents: Contents, options: Options) -> tuple[int, int] | None:
+    """The number of lines and of points in each, if the user or the file gives both."""
     shape = first(options.scan_shape, contents.scan_shape, ())
     return (int(shape[0]), int(shape[1])) if len(shape) == 2 else None
 
@@ -202,7 +204,7 @@ def _check_count(contents: Contents, options: Options, count: int, terms: str = 
 
 
 def along_axes(positions_m: np.ndarray, options: Options) -> np.ndarray:
-    """With `scan_axes` and `scan_rotation` applied."""
+    """(N, 2) y and x as the frames' row and column: with `scan_axes` and then `scan_rotation` applied."""
     if options.scan_axes:
         axes = options.scan_axes.replace(" ", "").split(",")
         signs = [-1 if axis.startswith("-") else 1 for axis in axes]

@@ -49,7 +49,7 @@ def companion(path: Path, contents: Contents) -> Path | None:
 
 
 def stated_unit(file: h5py.File) -> str | None:
-    """fold_slice has all lengths in metres for X-rays, and in angstroms for electrons."""
+    """The unit of its lengths, if that shows. fold_slice has metres for X-rays, angstroms for electrons."""
     if "ppX" not in file:
         return "m"
     wavelength = number(file, "lambda", kind=None)
@@ -97,6 +97,7 @@ def _add_object_pixel(contents: Contents, pixel_m: np.ndarray, probe_shape: tupl
 
 
 def add_positions(contents: Contents, file: h5py.File, unit: str, frames_path: Path) -> None:
+    """From a product or a `_para` file. Ptychodus's are paired with the frames by their indexes."""
     y, x = require(file, "probe_position_y_m", "ppY"), require(file, "probe_position_x_m", "ppX")
     if y.size != x.size:
         raise InputError(f"there are {x.size} x positions but {y.size} y positions")

@@ -72,6 +72,7 @@ class Request:
 
 
 def named(name: str, shapes: Shapes, fitting: list[str]) -> str:
+    """The key of `shapes` that the user means by `name`. If none, the error suggests the `fitting` ones."""
     if (key := next((key for key in _spellings(name) if key in shapes), None)) is None:
         names = listing({key: shapes[key] for key in fitting} or shapes)
         raise InputError(f"there is no array {name}: name one of {names}")
