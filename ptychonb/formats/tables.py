@@ -97,14 +97,14 @@ def parse_table(text: str) -> Table:
 
 def _may_be_other_columns(rows: list[Row]) -> bool:
     """Whether there are few rows, or three columns fit both number, x, y and x, y, z with z constant."""
-    values = _values(rows, [c for c, cell in enumerate(rows[0][1]) if cell])
-    fits_both = values.shape[1] == 3 and (np.diff(values[:, 0]) == 1).all() and np.ptp(values[:, 2]) == 0
+    columns = [c for c, cell in enumerate(rows[0][1]) if cell]
+    fits_both = len(columns) == 3 and np.ptp(_values(rows, columns[2:])) == 0 and _counts_up(rows, columns[0])
     return len(rows) < 3 or bool(fits_both)
 
 
-def _counts_up(rows: list[Row]) -> bool:
-    """Whether the first column is a running number."""
-    return len(rows) > 1 and bool((np.diff(_values(rows, [0])[:, 0]) == 1).all())
+def _counts_up(rows: list[Row], column: int = 0) -> bool:
+    """Whether the column is a running number."""
+    return len(rows) > 1 and bool((np.diff(_values(rows, [column])[:, 0]) == 1).all())
 
 
 def _values(rows: list[Row], columns: list[int]) -> np.ndarray:
