@@ -48,6 +48,8 @@ class GrowingScan:
         for name in NOT_WHILE_GROWING:
             if getattr(options, name) is not None:
                 raise InputError(f"{flag(name)} is not available for a scan that is still being written")
+        if options.positions is None and options.position_unit:
+            log.warning("--position-unit is ignored without --positions")
         self._path, self._options, self._idle_timeout_s = path, options, idle_timeout_s
         self._source, contents = self._wait_for_first_frame()
         self._positions_m, self._table_bytes, self._table_rows = np.zeros((0, 2)), -1, 0
@@ -111,8 +113,6 @@ class GrowingScan:
     def _needs(self) -> Iterator[missing.Need]:
         options = self._options
         yield from missing.optics_needs(self._contents, options)
-        if options.positions is None:
-            options.refuse_unused("without --positions", "position_unit")
         if options.step is None:
             options.refuse_unused("without --step", "scan_shape")
             if options.positions is None and isinstance(self._source, GrowingFolder):

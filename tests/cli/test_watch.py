@@ -230,6 +230,12 @@ def test_a_unit_that_overrules_the_table_s_is_pointed_out(tmp_path, caplog):
     assert "gives positions in um, but they are read in nm" in caplog.text
 
 
+def test_so_is_a_unit_with_no_table(tmp_path, caplog):
+    options = write_folder(tmp_path) | {"positions": None, "scan_shape": (2, 3), "step": "1um"}
+    assert len(list(filter(None, watched(tmp_path, **options, position_unit="nm")))) == 6
+    assert "--position-unit is ignored" in caplog.text
+
+
 def test_a_late_file_is_waited_for_and_never_given_another_position(tmp_path, monkeypatch):
     options, late = write_folder(tmp_path), tmp_path / "frame_9.tif"
     hidden = late.rename(tmp_path / "hidden")
@@ -278,7 +284,6 @@ def test_stacks_on_a_raster(tmp_path):
         ("scan.cxi --modes 0", "modes must be"),
         ("scan.cxi --positions absent.csv", "absent.csv: no such file"),
         (".", "give --wavelength LENGTH --detector-pixel LENGTH --distance LENGTH --positions FILE"),
-        ("scan.cxi --position-unit um", "no meaning without --positions"),
         ("scan.cxi --flyback 1", "--flyback is not available"),
         ("scan.cxi --led-layout grid", "--led-layout is not available"),
         ("scan.cxi --raw-header 8", "--raw-header is not available"),
