@@ -97,6 +97,15 @@ def test_air_scatter_at_a_low_dose_stays_out_of_the_image():
     assert case.error(result) < 4 * clean < 0.1
 
 
+def test_a_background_puts_no_grain_into_a_bright_image():
+    rng = np.random.default_rng(0)
+    case = kinds.plain(rng, 200, photons=5e5)
+    frames = case.scan.frames.read()
+    clean = case.error(reconstruct(case.scan, threads=1))
+    veiled = case.with_frames(frames + rng.poisson(0.05 * frames.mean(), frames.shape)).scan
+    assert case.error(reconstruct(veiled, threads=1)) < 1.5 * clean
+
+
 def test_bright_data_are_not_regularised_unless_that_is_asked_for():
     case = draw(kinds.plain)
     default, none, asked = (reconstruct(case.scan, regularise=value, threads=1) for value in (None, 0, 1e4))
