@@ -40,7 +40,7 @@ EXPLAINED = 0.008
 LEAST_STRUCTURE = 0.1
 """Nor if neighbouring errors correlate less: they are noise, which any addition would fit."""
 CERTAIN = 5
-"""Unless it stands out by so many standard errors: in faint frames, noise outweighs even a gross flaw."""
+"""Unless the verdict's limit is passed by so many standard errors: faint frames drown even a gross flaw."""
 UNMASKED = 0.3
 """An addition that failed is tried again once others have left this share: their flaws hid its own."""
 SCRAMBLED = 0.1
@@ -146,7 +146,7 @@ class _Trial:
 
     @property
     def lacks_something(self) -> bool:
-        least = EXPLAINED + CERTAIN * self.residuals.unexplained_scatter
+        least = UNEXPLAINED[0] + CERTAIN * self.residuals.unexplained_scatter
         return self.is_far_off or self.residuals.unexplained > least
 
     @property

@@ -104,9 +104,9 @@ def is_gaining_contrast(schedule: Schedule, growth: float = GROWTH) -> bool:
     return schedule.variance > (1 + growth) * min(schedule.earlier_variances[:1], default=1)
 
 
-def is_distorting(schedule: Schedule) -> bool:
+def is_distorting(schedule: Schedule, visible: float = VISIBLE) -> bool:
     """The object and the probe follow a stretch so closely that the loss hardly sees it either."""
-    return _add_up(schedule.distortions, VISIBLE)
+    return _add_up(schedule.distortions, visible)
 
 
 def is_gaining_modes(schedule: Schedule) -> bool:

@@ -13,6 +13,8 @@ from reference import letter_scan, misfit
 from ptychonb import Result, load
 from ptychonb.cli import main, progress
 from ptychonb.formats.cxi import write_cxi
+from ptychonb.run.auto import choose_model
+from ptychonb.run.options import Options
 
 DETECTOR = "entry_1/instrument_1/detector_1"
 TRANSLATION = "entry_1/sample_1/geometry_1/translation"
@@ -233,6 +235,11 @@ def test_the_measured_near_field_scan(data):
         == 0
     )
     assert Result.load("r.h5").misfit[-1] <= 0.0013
+
+
+def test_auto_takes_the_measured_near_field_scans_gain_for_no_modes(data):
+    scan = load(data / "p25_near_field.cxi", near_field=True, focus_distance="3.65mm")
+    assert choose_model(scan, Options(auto=True, threads=1)).flags == ["--refine-positions", "--fit-gain"]
 
 
 def test_the_measured_electron_scan_finds_its_rotation_and_defocus(data, caplog):

@@ -164,4 +164,5 @@ def _is_moving(state: State) -> bool:
     # These passes jitter less than the engine's, so a slower drift shows.
     visible = laxity**2 * max(VISIBLE / 16, UNSEEN * error**0.5)
     has_way_to_go = is_drifting(schedule, visible) and not is_fading(schedule, visible)
-    return has_way_to_go or is_gaining_contrast(schedule, laxity * GROWTH) or is_distorting(schedule)
+    is_sharpening = is_gaining_contrast(schedule, laxity * GROWTH)
+    return has_way_to_go or is_sharpening or is_distorting(schedule, laxity**2 * VISIBLE)
