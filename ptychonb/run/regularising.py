@@ -37,10 +37,13 @@ NOISY = 0.01
 
 Less is not seen, and not worth its passes.
 """
+GROWING = 4
+"""Under a background, the small steps would go on to fit so many times the noise that the last look finds."""
 ONLY_NOISE = 0.1
 """Residuals with less structure leave the engine only noise to fit.
 
-Under a background, its passes then go on adding fine grain, up to ten times what a look would find.
+Where a background hides the dark field, its passes then go on adding fine grain,
+up to ten times what a look would find.
 """
 SPARSE = {"near": 0.2, "far": 0.05}
 """Of the scattered light. Losing this much of it changes the image by about as much as `NOISY`.
@@ -194,10 +197,12 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     held = with_leeway(replace(problem, fix_probe=True, refine_positions=False), state)
     spectrum, prior = problem.operator.comm.broadcast(measure_noise(held, state.estimate, noise)[:2])
     state.schedule.noise = spectrum
+    gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
-    is_noisy = max(prior.gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
-    is_noisy |= state.estimate.background.size > 0 and structure < ONLY_NOISE
-    is_sparse = _is_sparse(state, state.misfits[-1], SPARSE[problem.operator.scan.geometry.propagation])
+    is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
+    propagation = problem.operator.scan.geometry.propagation
+    is_noisy |= propagation == "far" and state.estimate.background.size > 0 and structure < ONLY_NOISE
+    is_sparse = _is_sparse(state, state.misfits[-1], SPARSE[propagation])
     if is_noisy or is_wanted or (is_sparse and options.noise != "amplitude"):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"
