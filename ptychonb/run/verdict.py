@@ -66,6 +66,10 @@ DESCANNED = (
     "If the sample's own phase is a bowl or a saddle, give --no-descan."
 )
 NO_BEAM = "The frames show no beam, only dark counts: check the shutter."
+TWIN = (
+    "The scan's axes were searched for, and half a turn more would fit as well, with the opposite phase: "
+    "only --probe or --defocus can decide."
+)
 GRADES = ("good", "doubtful", "poor")
 # Each pair is where an image becomes doubtful, and where poor.
 UNEXPLAINED = (0.02, 0.3)
@@ -138,8 +142,16 @@ def judge(operator: Operator, state: State, options: Options) -> Verdict:
         doubts.append((0, "The model explains the frames but for their noise."))
         if evidence["noise"] >= NOTICEABLE:
             doubts.append((0, f"That noise leaves about {evidence['noise']:.0%} of its contrast uncertain."))
+    if _may_be_twin(operator, state, options):
+        doubts.append((0, TWIN))
     grades, reasons = zip(*doubts, strict=True)
     return operator.comm.broadcast(Verdict(GRADES[max(grades)], list(dict.fromkeys(reasons)), evidence))
+
+
+def _may_be_twin(operator: Operator, state: State, options: Options) -> bool:
+    is_unknown = options.probe is None and options.beam.defocus_m is None
+    is_far = operator.scan.geometry.propagation == "far"
+    return is_far and is_unknown and not np.array_equal(state.axes, AS_GIVEN)
 
 
 def _evidence(operator: Operator, state: State, options: Options) -> dict[str, float]:

@@ -14,6 +14,7 @@ from .axes import Axes, at_peak
 from .flat import AS_GIVEN
 from .probe_guess import FocalSeries
 from .trials import Trials
+from .twin import electrons_twin, photons_twin
 
 log = logging.getLogger(__name__)
 
@@ -70,16 +71,16 @@ def find_axes(trials: Trials, probes: Sequence[np.ndarray], has_twin: bool, trus
         axes, share = tried, min(share, by_trial) if tried.mirrored == axes.mirrored else by_trial
     elif may_try:
         axes = refined_angle(wider, probe, axes)
-    # An electron microscope's scan can lie at any angle, but matter always advances an electron's phase.
-    by_phase = has_twin and is_electrons and axes != _GIVEN
-    if by_phase and agreement.phase_skew(probe, axes.matrix) < 0:
-        axes = axes.turned(-180 if axes.angle_deg >= 0 else 180)
+    if has_twin:
+        axes, why = (
+            electrons_twin(agreement, probe, axes) if is_electrons else photons_twin(wider, probe, axes)
+        )
     _report(axes, share, is_win=is_clear and share < _CLEAR)
     if has_twin:
         log.info(
             "half a turn more fits as well and conjugates the object: "
             "only --probe or --defocus can decide (%s)",
-            "this way the phase has more peaks than pits" if by_phase else "this is the smaller turn",
+            why,
         )
     return axes.matrix
 

@@ -72,9 +72,17 @@ class Trial:
         return self._state.misfits[-1]
 
     @property
+    def object(self) -> np.ndarray:
+        return self._state.estimate.object
+
+    @property
+    def light(self) -> np.ndarray:
+        """The object's illumination."""
+        return illumination(self._problem.operator, self._state.estimate)
+
+    @property
     def overlap(self) -> float:
-        estimate = self._state.estimate
-        return overlap_of(illumination(self._problem.operator, estimate), estimate.probe_intensity)
+        return overlap_of(self.light, self._state.estimate.probe_intensity)
 
     def run(self, passes: int) -> float:
         """So many more. Gives the last one's misfit."""

@@ -76,11 +76,25 @@ def test_what_the_search_reports_can_be_given_as_flags(tmp_path):
     assert turned.positions_m == pytest.approx(scan.positions_m @ Axes(True, 33).matrix.T, rel=1e-9)
 
 
+def matter(rng, shape):
+    """As X-rays see it: its phase falls where it absorbs."""
+    return kinds.tissue(rng, shape).conj()
+
+
+@pytest.mark.parametrize("axes", [Axes(True, 0), Axes(True, 180), Axes(False, 90), Axes(False, -90)], ids=str)
+def test_of_two_twins_that_of_real_matter_is_taken(axes):
+    case = kinds.plain(np.random.default_rng(0), make_object=matter)
+    turned = replace(case.scan, positions_m=case.scan.positions_m @ axes.matrix)
+    result = reconstruct(turned, find_geometry=True, threads=1)
+    assert case.error(result) < 0.01 and "half a turn more" in result.verdict["reasons"][-1]
+
+
 @pytest.mark.parametrize(("mirrored", "angle_deg", "widths_px"), [(True, 0, (20, -6)), (False, 25, (6, -20))])
 def test_a_beam_with_two_line_foci_is_not_taken_for_a_round_one_on_a_mirrored_scan(
     mirrored, angle_deg, widths_px
 ):
-    case = kinds.measured(np.random.default_rng(0), kinds.focused((48, 48), 0.18, widths_px), 3 * fermat(260))
+    probe = kinds.focused((48, 48), 0.18, widths_px)
+    case = kinds.measured(np.random.default_rng(0), probe, 3 * fermat(260), matter)
     turned = replace(case.scan, positions_m=case.scan.positions_m @ Axes(mirrored, angle_deg).matrix)
     result = reconstruct(turned, find_geometry=True, passes=1, threads=1)
     assert (result.positions_px - case.truth.positions_px).std(axis=0).max() < 0.3
