@@ -145,6 +145,21 @@ def test_hot_dead_and_stuck_pixels_and_cosmic_rays(case, frames):
     assert not data.is_valid(frames)[rays].any() and data.statistics.invalid <= 30
 
 
+@pytest.mark.parametrize("dtype", ["u2", "i4", "u4"])
+def test_saturated_readings_stay_out_beside_a_cosmic_ray(case, frames, dtype):
+    frames = frames.astype(dtype)
+    frames[7, 2, 3], frames[::3, 24, 5] = 60_000, np.iinfo(dtype).max
+    data = screened(case, frames)
+    assert np.array_equal(data.is_valid(frames), frames < 60_000) and not len(data.exclusions.frames)
+    assert data.statistics.total == frames[frames < 60_000].sum()
+
+
+def test_a_clipping_level_that_single_precision_cannot_hold(case, frames):
+    level = 2**25 + 3
+    frames = np.minimum((frames * (level / np.percentile(frames, 99))).astype("u4"), level)
+    assert np.array_equal(screened(case, frames).is_valid(frames), frames < level)
+
+
 @pytest.mark.parametrize("dark", [0, 30])
 def test_clipped_readings(case, frames, dark):
     level = np.percentile(frames, 99).round()

@@ -85,9 +85,15 @@ def _without_pixels(data: Measurements) -> Exclusions:
     return replace(
         data.exclusions,
         pixels=faulty if faulty.any() else None,
-        ceilings=ceilings.astype(np.float32) if rays or level else None,
+        ceilings=_rounded_down(ceilings) if rays or level else None,
         reasons=(*data.exclusions.reasons, *reasons),
     )
+
+
+def _rounded_down(ceilings: np.ndarray) -> np.ndarray:
+    """The ceilings as float32. Rounded up, they would let a saturated 32-bit reading count."""
+    nearest = ceilings.astype(np.float32)
+    return np.where(nearest > ceilings, np.nextafter(nearest, np.float32(0)), nearest)
 
 
 def _count(number: int, noun: str) -> str:
