@@ -87,7 +87,7 @@ class Inspection:
             else:
                 width = format_length(step / 0.4 * scan.pixel_size_m.mean())
                 yield "overlap", f"{overlap} of the window; 60% for a probe {width} wide"
-        per_frame = self.statistics.total / count
+        per_frame = self.statistics.total / self.statistics.frames_in_use
         yield "counts", f"{per_frame:.3g} a frame, {per_frame / (rows * cols):.3g} a pixel"
         yield "masked pixels", str(0 if scan.mask is None else scan.mask.sum())
         yield "SNR", "unknown: the centre or the rim is masked" if np.isnan(self.snr) else f"{self.snr:.3g}"

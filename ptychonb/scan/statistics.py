@@ -50,10 +50,11 @@ class Statistics:
     total: float
     invalid: int
     """How many readings outside the mask are left out one by one."""
+    frames_in_use: int
 
     @cached_property
     def mean_reading(self) -> float:
-        return float(self.frame_means.mean())
+        return float(self.frame_means.sum() / self.frames_in_use)
 
     def share_left_out(self, pattern: np.ndarray) -> float:
         """Of the light in an (H, W) pattern, what falls on readings that are masked or invalid."""
@@ -164,6 +165,7 @@ def measure_statistics(
         pixels=by_pixel,
         total=float(by_pixel[sums.SUM].sum()),
         invalid=int(visited[0] * is_open.sum() - counts.sum()),
+        frames_in_use=int(visited[0]),
     )
 
 

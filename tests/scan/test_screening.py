@@ -12,6 +12,7 @@ from ptychonb.cli import main
 from ptychonb.formats.cxi import write_cxi
 from ptychonb.kernels import statistics as sums
 from ptychonb.scan.exclusions import Exclusions
+from ptychonb.scan.inspection import Inspection
 from ptychonb.scan.measurements import Measurements
 from ptychonb.scan.screening import screen
 from ptychonb.scan.widening import padded
@@ -158,6 +159,14 @@ def test_a_clipping_level_that_single_precision_cannot_hold(case, frames):
     level = 2**25 + 3
     frames = np.minimum((frames * (level / np.percentile(frames, 99))).astype("u4"), level)
     assert np.array_equal(screened(case, frames).is_valid(frames), frames < level)
+
+
+def test_frames_that_are_left_out_do_not_lower_the_mean_counts(case, frames):
+    usual = np.delete(frames, lost := [10, 20, 30, 60, 61], axis=0).mean(dtype=float)
+    frames[lost] = 0
+    inspection = Inspection.of(replace(case.scan, frames=frames))
+    assert inspection.statistics.mean_reading == pytest.approx(usual)
+    assert dict(inspection.facts())["counts"] == f"{usual * 48**2:.3g} a frame, {usual:.3g} a pixel"
 
 
 @pytest.mark.parametrize("dark", [0, 30])
