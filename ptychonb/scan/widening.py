@@ -21,11 +21,14 @@ SAMPLED_FRAMES = 32
 def needed_margin_px(data: Measurements) -> tuple[int, int]:
     """Rows and columns to add on each side, so that the window's sides are quick to transform."""
     scan = data.scan
-    if scan.geometry.propagation != "near" or not _lights_the_rim(data):
+    if scan.geometry.propagation != "near":
+        return 0, 0
+    reach_px = (np.minimum(REACH * scan.reach_px2, scan.frame_shape) / 2).astype(int)
+    if not _lights_the_rim(data, reach_px):
         return 0, 0
     rows, cols = (
-        next(m for m in itertools.count(int(min(reach, side / 2)) + 1) if _is_smooth(side + 2 * m))
-        for side, reach in zip(scan.frame_shape, REACH * scan.reach_px2 / 2, strict=True)
+        next(m for m in itertools.count(int(reach) + 1) if _is_smooth(side + 2 * m))
+        for side, reach in zip(scan.frame_shape, reach_px, strict=True)
     )
     return rows, cols
 
@@ -57,15 +60,27 @@ def middle(images: np.ndarray, margin_px: tuple[int, int]) -> np.ndarray:
     return images[..., rows : height - rows, cols : width - cols]
 
 
-def _lights_the_rim(data: Measurements) -> bool:
-    """By what neighbouring pixels vary by together, for a bias and its noise are no light."""
+def _lights_the_rim(data: Measurements, reach_px: np.ndarray) -> bool:
+    """Whether the sample's signal reaches the outermost measured pixels.
+
+    The signal is what neighbouring pixels vary by together, for a bias and its noise are no light.
+    """
     lit = np.flatnonzero(data.statistics.frame_totals)
     readings, valid = data.subset(lit[:: -(-len(lit) // SAMPLED_FRAMES)]).readings()
+    is_measured = valid.any(axis=0)
+    rows, cols = (_inside_border(is_measured.any(axis=1 - axis), reach_px[axis]) for axis in range(2))
+    readings, valid = readings[:, rows, cols], valid[:, rows, cols]
     readings /= data.statistics.mean_reading
     departures = (readings - readings.sum(axis=0) / np.maximum(valid.sum(axis=0), 1)) * valid
     power = (departures[:, 1:, 1:] * (departures[:, :-1, 1:] + departures[:, 1:, :-1])).mean(axis=0)
     edges = (power[:2], power[-2:], power[:, :2], power[:, -2:])
     return bool(max(edge.mean() for edge in edges) > RIM_SHARE * power.mean() > 0)
+
+
+def _inside_border(is_measured: np.ndarray, reach_px: int) -> slice:
+    """The lines inside a masked border. One as wide as the light's reach is margin enough, and is kept."""
+    before, after = (n if n < reach_px else 0 for n in (is_measured.argmax(), is_measured[::-1].argmax()))
+    return slice(before, len(is_measured) - after)
 
 
 def _is_smooth(side: int) -> bool:
