@@ -85,6 +85,8 @@ def ring_correlation(
         firsts_px, ends_px = np.transpose([(lines.start, lines.stop) for lines in window])
         corners_px = result.positions_px
         used = ((corners_px + scan.frame_shape > firsts_px) & (corners_px < ends_px)).all(axis=1)
+    if result.left_out_frames is not None:  # a half is too sparse to find them all again
+        used[result.left_out_frames] = False
     well_lit, first, objects = light[window] >= least, _interleaved(result.positions_px), []
     del light
     for chosen in (used & first, used & ~first):

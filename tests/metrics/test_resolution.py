@@ -18,7 +18,7 @@ WINDOW = 16
 RASTER = patterns.raster(31, 31) * 8
 
 
-def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8), whole=np.ones):
+def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8), whole=np.ones, left_out=None):
     """The correlation if each half gave `image(shape)`, and the numbers of the frames in each."""
     positions_px, halves = positions_px - positions_px.min(axis=0), []
     frames = np.arange(len(positions_px))[:, None, None] * np.ones((WINDOW, WINDOW))
@@ -31,6 +31,7 @@ def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8), whole=np.ones):
         pixel_size_m=scan.pixel_size_m,
         misfit=np.ones(1),
         geometry=scan.geometry,
+        left_out_frames=left_out,
     )
 
     def reconstruct_half(half, probe):
@@ -41,6 +42,12 @@ def correlate(image, positions_px=RASTER, pitch_m=(1e-8, 1e-8), whole=np.ones):
         return replace(result, object=obj, positions_px=positions_px[halves[-1]] + margin)
 
     return ring_correlation(scan, result, reconstruct_half), halves
+
+
+def test_frames_that_the_run_left_out_are_in_neither_half():
+    left_out = np.array([3, 40, 41])
+    _, halves = correlate(np.ones, left_out=left_out)
+    assert np.array_equal(np.sort(np.concatenate(halves)), np.delete(np.arange(len(RASTER)), left_out))
 
 
 def noise(shape, rng):
