@@ -22,6 +22,8 @@ def normalised_error(reference: np.ndarray, estimate: np.ndarray, region: np.nda
     """sum|o - g psi|^2 / sum|o|^2 where `region` is True, with the best complex factor g."""
     if reference.shape != estimate.shape:
         raise InputError(f"the reference has shape {reference.shape} but the estimate has {estimate.shape}")
+    if isinstance(region, np.ndarray) and region.shape == reference.shape:
+        region = region.astype(bool)  # NumPy would take zeros and ones for the numbers of rows
     o, psi = (a[... if region is None else region].astype(complex).ravel() for a in (reference, estimate))
     if not o.any():
         raise InputError("the reference is zero all over the region to compare")

@@ -34,6 +34,13 @@ def ramp(shape, down, across):
     return np.exp(1j * (down * rows + across * cols + 2.5))
 
 
+@pytest.mark.parametrize("dtype", [bool, np.uint8, int, float])
+def test_a_region_may_be_zeros_and_ones(dtype):
+    reference, estimate, region = np.ones((3, 6, 5))
+    estimate[3], region[:2] = -1, 0
+    assert normalised_error(reference, estimate, region.astype(dtype)) == pytest.approx(0.75)
+
+
 def test_the_error_is_the_squared_sine_of_the_angle_between_the_two():
     reference, estimate = np.array([1.0, 0, 5]), (2 - 3j) * np.array([np.cos(0.3), np.sin(0.3), -9])
     assert normalised_error(reference, estimate, np.array([True, True, False])) == pytest.approx(
