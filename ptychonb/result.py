@@ -96,7 +96,7 @@ class Result:
         ):
             file.attrs["format_version"] = FORMAT_VERSION
             for name, value in vars(self).items():
-                if isinstance(value, np.ndarray | float):
+                if isinstance(value, np.ndarray | np.number | float | int):
                     file[name] = value
                 elif isinstance(value, dict):
                     arrays = {key: item for key, item in value.items() if isinstance(item, np.ndarray)}

@@ -50,6 +50,21 @@ def test_frames_that_the_run_left_out_are_in_neither_half():
     assert np.array_equal(np.sort(np.concatenate(halves)), np.delete(np.arange(len(RASTER)), left_out))
 
 
+def test_a_resolution_in_single_precision_is_saved(tmp_path):
+    result = Result(
+        object=np.ones((4, 4)),
+        probe=np.ones((1, 4, 4)),
+        positions_px=np.zeros((1, 2)),
+        initial_positions_px=np.zeros((1, 2)),
+        pixel_size_m=np.ones(2),
+        misfit=np.ones(1),
+        geometry=Geometry(1e-10, 1, 1e-6),
+        resolution_m=np.float32(2e-8),
+    )
+    result.save(tmp_path / "result.h5")
+    assert Result.load(tmp_path / "result.h5").resolution_m == result.resolution_m
+
+
 def noise(shape, rng):
     return rng.normal(0, 0.02, shape) + 1j * rng.normal(0, 0.02, shape)
 
