@@ -20,12 +20,12 @@ log = logging.getLogger(__name__)
 
 DEFAULT_MEMORY_BYTES = 128e6
 PASSING_BYTES = 2**24
-"""Frames that are needed once pass through this much of the pool.
+"""The most of the pool that is used for frames that are needed only once.
 
 Touching fresh memory is slower than reading.
 """
 MOST_READERS = 4
-"""Threads that read at once. Decoding takes a few blocks of memory for each."""
+"""The most threads that read at once. Decoding takes a few blocks of memory for each."""
 
 
 class FrameCache:
@@ -79,7 +79,7 @@ class FrameCache:
             yield frames, place[frames // self._block] * self._block + frames % self._block
 
     def pick(self, indices: np.ndarray) -> np.ndarray:
-        """A copy of a few frames. Where single ones are quick to read, their blocks are not loaded."""
+        """A (K, H, W) copy of these frames. Where single ones are quick to read, no blocks are loaded."""
         frames = np.zeros((len(indices), *self.pool.shape[1:]), self.pool.dtype)
         if self._reads_singly():
             self._readers.at_most(len(frames)).in_bands(
@@ -96,7 +96,7 @@ class FrameCache:
         return is_quick and len(self.pool) < len(self._source)
 
     def close(self) -> None:
-        """Give back what a streamed scan took. It can still be read."""
+        """Free the pool and the decoded copy of a streamed scan. It can still be read."""
         self._drop_copy()
         self.empty()
 
@@ -106,7 +106,7 @@ class FrameCache:
             self.forget()
 
     def forget(self) -> None:
-        """Likewise for any scan. A new pool takes no memory until it is filled."""
+        """Drop the frames in the pool, even if all fit. The new pool takes no memory until it is filled."""
         self.pool, self._held = frame_store(self.pool.shape, self.pool.dtype), [-1] * len(self._held)
 
     def _drop_copy(self) -> None:
@@ -115,6 +115,8 @@ class FrameCache:
         self._copy, self._copied = None, set()
 
     def _hold(self, blocks: list[int]) -> None:
+        """Load these blocks into the first places of the pool, unless they are there already."""
+
         def hold(place: int) -> None:
             self._held[place], block = -1, blocks[place]
             count = min(self._block, len(self._source) - block * self._block)
@@ -126,7 +128,7 @@ class FrameCache:
         )
 
     def _read(self, block: int, out: np.ndarray) -> None:
-        """Compressed frames are decoded once, and then come from a plain temporary copy."""
+        """Read a block. Compressed frames are decoded once, and then come from a plain temporary copy."""
         offset = block * self._block * self._source.frame_bytes
         with self._copy_lock:
             if self._copy and block in self._copied:
@@ -153,7 +155,10 @@ class FrameCache:
 
 
 def frame_store(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array. NumPy would ask Linux for pages of 2 MB, whose first touch can take milliseconds."""
+    """An unfilled array in small pages of memory.
+
+    NumPy would ask Linux for pages of 2 MB, whose first touch can take milliseconds.
+    """
     if sys.platform != "linux" or not math.prod(shape):
         return np.empty(shape, dtype)
     memory = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, mmap.MAP_PRIVATE)
@@ -172,9 +177,9 @@ def _by_block(order: np.ndarray, block_frames: int) -> tuple[np.ndarray, list[np
 
 
 class RegionCache(FrameCache):
-    """Holds and gives only the frames of one rank, under their indices in the whole scan.
+    """A cache of one rank's frames, which go by their indices in the whole scan.
 
-    Others are picked as zeros.
+    `groups` skips the frames of other ranks, and `pick` gives zeros for them.
     """
 
     def __init__(self, source: FrameSource, budget_bytes: float, threads: Threads, own: np.ndarray) -> None:

@@ -13,25 +13,26 @@ from .measurements import Measurements
 
 @dataclass(frozen=True)
 class Coarsening:
-    """Each is for rows and for columns."""
+    """A crop and a binning of the frames. Each field is a pair, for rows and for columns."""
 
     first_px: tuple[int, int]
-    """Of the crop."""
+    """The crop's first pixel."""
     binning: tuple[int, int]
     shape: tuple[int, int]
-    """Of the coarse frames."""
+    """The shape of the coarse frames."""
 
     @property
     def window(self) -> tuple[slice, ...]:
+        """The rows and columns of the crop."""
         return tuple(
             slice(first, first + b * n)
             for first, b, n in zip(self.first_px, self.binning, self.shape, strict=True)
         )
 
     def summed(self, images: np.ndarray, dtype: np.dtype | type = float) -> np.ndarray:
-        """(..., H, W) cropped and binned.
+        """The (..., H, W) images, cropped and binned.
 
-        By slices, which NumPy adds ten times as fast as it sums short axes.
+        It adds slices, which NumPy does ten times as fast as it sums short axes.
         """
         (rows_kept, cols_kept), (down, across) = self.window, self.binning
         images, add = images[..., rows_kept, cols_kept], partial(np.add, dtype=dtype, casting="unsafe")
@@ -39,7 +40,7 @@ class Coarsening:
         return np.array(reduce(add, (rows[..., k::across] for k in range(across))), dtype, order="C")
 
     def of(self, data: Measurements, memory_bytes: float) -> Measurements:
-        """The coarse frames. A bin with a reading that does not count, does not count."""
+        """The measurements with coarse frames. A bin counts only if every reading in it does."""
         scan, exclusions, count = data.scan, data.exclusions, int(np.prod(self.binning))
         most = count * float(data.statistics.pixels[HIGHEST].max())
         is_plain = not data.statistics.invalid

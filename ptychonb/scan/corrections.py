@@ -12,11 +12,11 @@ from .scan import Scan
 Window = tuple[slice, slice]
 
 TRANSPOSE = 4
-"""Its part of an orientation's code."""
+"""The bit of an orientation's code that transposes the frames."""
 
 _SAMPLED_FRAMES = 32
 _SPECK_PX, _DARK, _BRIGHT = 2, 0.02, 0.1
-"""A speck is at most so wide. In shares of the beam's peak, it lies below the one and reaches the other."""
+"""A speck is at most `_SPECK_PX` wide, and rises from below `_DARK` to above `_BRIGHT` of the beam's peak."""
 
 
 def saturate(scan: Scan, level: float) -> Scan:
@@ -42,16 +42,17 @@ def subtract_dark(scan: Scan, dark: np.ndarray, threshold: float = 0) -> Scan:
 
 
 def beam_center_px(scan: Scan) -> np.ndarray:
-    """The centre of mass of a few frames from all over the scan."""
+    """The beam's row and column: the centre of mass of a few frames from all over the scan."""
     sample = scan.select(slice(None, None, -(-len(scan) // _SAMPLED_FRAMES)))
     total = sum((np.nansum(as_float(block), axis=0) for _, block in sample.frames.blocks()), np.zeros(1))
     return center_of_mass_px(total if scan.mask is None else total * ~scan.mask)
 
 
 def center_of_mass_px(frame: np.ndarray) -> np.ndarray:
-    """Above the median, because a background would pull it to the middle of the detector.
+    """The row and column of the centre of mass of what an (H, W) frame has above its median.
 
-    Hot pixels would pull it too, so specks in the dark do not count, unless the beam is no more than one.
+    A background would pull it to the middle of the detector. Hot pixels would pull it too, so specks in the
+    dark do not count, unless the beam is no more than one.
     """
     from scipy.ndimage import grey_opening  # slow to import
 
@@ -105,7 +106,10 @@ def bin_pixels(scan: Scan, factor: int) -> Scan:
 
 
 def orient(scan: Scan, code: int) -> Scan:
-    """As in ptypy and PtyLab, the sum of: 4 to transpose (first), 2 to reverse rows, 1 to reverse columns."""
+    """Transpose and flip the frames by a code from 0 to 7, as in ptypy and PtyLab.
+
+    The code is the sum of: 4 to transpose (first), 2 to reverse rows, 1 to reverse columns.
+    """
     if code & TRANSPOSE:
         scan = _map_pixels(scan, lambda images: images.swapaxes(-1, -2))
         scan = _with_pitch(scan, np.array(scan.geometry.detector_pixel_m[::-1]))
@@ -134,7 +138,7 @@ def pad(scan: Scan, shape: np.ndarray) -> Scan:
 
 
 def _with_noise(frames: np.ndarray) -> np.ndarray:
-    """`as_float`, but for negative readings that are not whole: those are read noise, and no flags."""
+    """As `as_float`, but negative readings that are not whole are kept: they are read noise, not flags."""
     readings = as_float(frames)
     if frames.dtype.kind == "f":
         np.copyto(readings, frames, where=(frames < 0) & (frames != np.rint(frames)))
@@ -142,10 +146,12 @@ def _with_noise(frames: np.ndarray) -> np.ndarray:
 
 
 def _map_readings(scan: Scan, function: Callable[[np.ndarray], np.ndarray]) -> Scan:
+    """The scan with `function` applied to its frames as float32, in which invalid readings are NaN."""
     return replace(scan, frames=MappedFrames(scan.frames, lambda frames: function(_with_noise(frames))))
 
 
 def _map_pixels(scan: Scan, function: Callable[[np.ndarray], np.ndarray]) -> Scan:
+    """The scan with `function` applied alike to its frames, mask and gain."""
     mask, gain = (None if image is None else function(image).copy() for image in (scan.mask, scan.gain))
     return replace(scan, frames=MappedFrames(scan.frames, function), mask=mask, gain=gain)
 

@@ -10,15 +10,18 @@ from numpy.polynomial.legendre import legvander2d
 from .statistics import Statistics
 
 DEGREE = 3
-"""In each axis, of the polynomial that takes up the smooth part of a sample's deflections."""
+"""The degree, in each axis, of the polynomial that takes up the smooth part of a sample's deflections."""
 SUSPECT, EVIDENT = 6, 32
-"""Of `descan_ratio`. A particle reaches half the first, or half the second if it fills the scan."""
+"""The values of `descan_ratio` above which a descan is suspected, and taken as evident.
+
+A particle reaches half the first, or half the second if it fills the scan.
+"""
 FEWEST_FRAMES, MOST_FRAMES = 64, 2**14
-"""For that ratio."""
+"""The fewest frames that `descan_ratio` needs, and the most that it uses."""
 
 
 def descan_px(statistics: Statistics, positions_m: np.ndarray) -> np.ndarray:
-    """(N, 2): the plane through the frames' centres of mass, from its mean."""
+    """(N, 2) how far the descan moves each frame's beam: a plane of mean zero through the centres of mass."""
     is_lit = statistics.frame_totals > 0
     offsets_m = positions_m - positions_m[is_lit].mean(axis=0)
     slopes = np.linalg.lstsq(offsets_m[is_lit], statistics.deflections_px()[is_lit], rcond=1e-6)[0]
@@ -26,7 +29,7 @@ def descan_px(statistics: Statistics, positions_m: np.ndarray) -> np.ndarray:
 
 
 def descan_ratio(statistics: Statistics, positions_m: np.ndarray) -> float:
-    """The power of that plane, over that of the rest of the deflections' smooth part."""
+    """The variance of `descan_px` over that of the deflections' other smooth part. Zero for a short scan."""
     frames = np.random.default_rng(0).permutation(np.flatnonzero(statistics.frame_totals))[:MOST_FRAMES]
     if len(frames) < FEWEST_FRAMES:
         return 0.0

@@ -12,7 +12,7 @@ from ..errors import InputError
 KERNEL_DTYPES = tuple(map(np.dtype, ("uint8", "uint16", "int16", "uint32", "int32", "float32")))
 BLOCK_BYTES = 4 * 2**20
 LARGEST_READING = 1e18
-"""Beyond it, or below its inverse, the kernels' products would leave single precision."""
+"""The limit on the mean reading. Beyond it, or below its inverse, products would leave single precision."""
 
 
 def kernel_dtype(stored: DTypeLike) -> np.dtype:
@@ -24,7 +24,10 @@ def kernel_dtype(stored: DTypeLike) -> np.dtype:
 
 
 def ceiling(dtype: np.dtype) -> float:
-    """Detectors write their type's largest value for a saturated or missing pixel."""
+    """The reading from which on a type's values are invalid: infinity for floats.
+
+    Detectors write an integer type's largest value for a saturated or missing pixel.
+    """
     return float(np.iinfo(dtype).max) if dtype.kind in "ui" else np.inf
 
 

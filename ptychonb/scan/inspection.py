@@ -28,13 +28,18 @@ _OFF_CENTRE = 1 / 20  # of a side: beyond it, one side of the pattern is noticea
 
 @dataclass(frozen=True)
 class Inspection:
+    """A screened scan, with the facts and warnings that `ptychonb info` reports."""
+
     scan: Scan
     statistics: Statistics
     exclusions: Exclusions
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
-        """Reads every frame once, and again if any is faulty. The scan's mask gains the faulty pixels."""
+        """Screen a scan, whose mask gains the faulty pixels.
+
+        This reads every frame once, and again if any is faulty.
+        """
         frames = copy(scan.frames)
         frames.costly = False  # one look does not repay a decoded copy
         budget_bytes = max(DEFAULT_MEMORY_BYTES, frames.frame_bytes)
@@ -56,13 +61,14 @@ class Inspection:
 
     @property
     def memory_bytes(self) -> float:
-        """Roughly the peak of a default run with one probe mode."""
+        """Roughly the peak memory of a default run with one probe mode."""
         frames, object_px = self.scan.frames, np.prod(self.scan.layout()[1], dtype=float)
         waves_px = 7 * object_px + 8 * SERIAL.cores() * np.prod(self.scan.frame_shape)
         cache_bytes = min(len(frames) * frames.frame_bytes, DEFAULT_MEMORY_BYTES)
         return _LIBRARIES_BYTES + cache_bytes + 8 * waves_px + 150 * len(frames)
 
     def facts(self) -> Iterator[tuple[str, str]]:
+        """A name and its value, for each line of the report."""
         scan, geometry = self.scan, self.scan.geometry
         count, rows, cols = scan.frames.shape
         yield "frames", f"{count} of {rows} x {cols} pixels, {scan.frames.dtype}"

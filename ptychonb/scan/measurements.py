@@ -16,20 +16,21 @@ from .scan import Scan
 from .statistics import measure_statistics
 
 SUBSET_PIXELS = 2**22
-"""A subset is held outside the cache's budget, so it takes 16 MB at most."""
+"""The most readings in a subset. It is held outside the cache's budget, so it takes 16 MB at most."""
 LARGE_SUBSET_PIXELS = 2**19
-"""Work on more takes several copies, for which the cache makes room."""
+"""The readings in a subset above which the cache makes room, for work on it takes several copies."""
 FEWEST_IN_SUBSET = 9
-"""But three frames by three, however large, or they would hardly overlap."""
+"""A subset may hold three frames by three, however large they are, or they would hardly overlap."""
 STATISTICS_COST = 0.2
-"""Over that of a sweep."""
+"""The time that the statistics take, over that of a sweep."""
 WHOLE = np.s_[:, :]
 
 
 class Measurements:
-    """Making one reads every frame once. Under MPI, every rank must make the same calls.
+    """A scan's cached frames, their statistics, and which of their readings count.
 
-    Frames that come with their exclusions are not screened again, so what only that needs is not measured.
+    Making one reads every frame once. Under MPI, every rank must make the same calls. Frames that come with
+    their exclusions are not screened again, so what only screening needs is not measured.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Measurements:
             raise
 
     def exclude(self, exclusions: Exclusions) -> None:
-        """Set these aside, and read every frame again. Faulty pixels join the mask of `scan`."""
+        """Apply these exclusions, and measure the statistics anew. Faulty pixels join the mask of `scan`."""
         scan, self.exclusions = self.scan, exclusions
         if exclusions.pixels is not None:
             self.scan = scan = replace(
@@ -84,7 +85,10 @@ class Measurements:
         return (frames >= self.exclusions.lowest) & (frames < ceilings) & (ceilings > 0)
 
     def readings(self, window: tuple[slice, ...] = WHOLE) -> tuple[np.ndarray, np.ndarray]:
-        """Of a subset: all frames as float32, with zero for a reading that does not count; and which do."""
+        """All frames as (N, H, W) float32, with zero for a reading that does not count; and which count.
+
+        It reads the whole scan into memory, so it is meant for a subset.
+        """
         frames = self.scan.frames.read()[:, *window]
         is_whole = not self.statistics.invalid
         valid = self._ceilings[window] > 0 if is_whole else self.is_valid(frames, window)
@@ -93,7 +97,7 @@ class Measurements:
         return readings, valid
 
     def quantiles(self, share: float) -> np.ndarray:
-        """(N,) of each frame's valid readings."""
+        """(N,) this quantile of each frame's valid readings."""
         levels, pool = np.zeros(len(self.scan)), self.cache.pool
         with self.comm.collective():
             for frames, slots in self.groups(self.own):
@@ -111,7 +115,7 @@ class Measurements:
         return max(FEWEST_IN_SUBSET, SUBSET_PIXELS // math.prod(self.scan.frame_shape))
 
     def subset(self, indices: np.ndarray) -> Self:
-        """As many of these frames as it may hold, from the first on, in every rank's memory."""
+        """The measurements of these frames, up to `most_in_subset` of them, in every rank's memory."""
         indices = indices[: self.most_in_subset]
         scan = replace(
             self.scan, frames=ArrayFrames(self._read(indices)), positions_m=self.scan.positions_m[indices]

@@ -18,7 +18,7 @@ def step_px(scan: Scan) -> float:
 
 
 def widest_probe_px(scan: Scan) -> float:
-    """The window; in Fourier ptychography, the pupil."""
+    """The widest that the probe can be: the window's shorter side, or a Fourier scan's pupil."""
     if aperture := scan.geometry.numerical_aperture:
         return 2 * aperture / scan.pixel_size_m.max()
     return min(scan.frame_shape)

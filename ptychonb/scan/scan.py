@@ -124,12 +124,12 @@ class Scan:
 
 
 def led_radii(scan: Scan) -> np.ndarray:
-    """(N,) of a Fourier scan's LEDs from the axis, in apertures. The bright field ends at one."""
+    """(N,) each LED's distance from the axis, over the numerical aperture. The bright field ends at one."""
     return np.hypot(*scan.positions_m.T) / (scan.geometry.numerical_aperture or 1)
 
 
 def checked_probe(probe: np.ndarray, frame_shape: tuple[int, int]) -> np.ndarray:
-    """The probe as (modes, H, W)."""
+    """The probe as complex (modes, H, W). One that is unusable with these frames is refused."""
     if probe.ndim not in (2, 3) or probe.shape[-2:] != frame_shape:
         raise InputError(f"the probe has shape {probe.shape} but the frames have {frame_shape}")
     if probe.dtype.kind not in "buifc" or not np.isfinite(probe).all() or not probe.any():
@@ -166,6 +166,6 @@ def _per_pixel(values: ArrayLike, name: str, frame_shape: tuple[int, ...]) -> np
 
 
 def _filled(values: ArrayLike) -> np.ndarray:
-    """With NaN for what a masked array hides: a position or a gain that is not known, or a bad pixel."""
+    """The values, with NaN for what a masked array hides: an unknown position or gain, or a bad pixel."""
     array = as_array(values)
     return np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array

@@ -16,17 +16,20 @@ from .frames import LARGEST_READING, as_float
 from .scan import Scan
 
 RANKED_READINGS = 8
-"""The highest of each pixel that are kept. Cosmic rays seldom hit one pixel more often."""
+"""How many of each pixel's highest readings are kept. Cosmic rays seldom hit one pixel more often."""
 PATTERN_FRAMES = 9
-"""Their median is the usual pattern, even if four of them are faulty."""
+"""The usual pattern is the median of so many frames, which holds even if four of them are faulty."""
 MOST_AMPLITUDE = 2
-"""Times the pattern's peak. No single reading can then sway a frame's correlation with it."""
+"""Amplitudes are capped at this times the usual pattern's peak, so no one reading sways a correlation."""
 ZEROS = 0.05
 """A threshold that matters zeroes at least this share of the readings."""
 DENSE = 1.2
-"""Above a threshold, the next value lies within this factor."""
+"""Readings were thresholded only if the two smallest positive values lie within this factor."""
 LEAST_THRESHOLD = 0.03
-"""Of a typical bright reading. A lower one takes too little light to bias the image."""
+"""The least threshold that matters, as a share of a typical bright reading.
+
+A lower one takes too little light to bias the image.
+"""
 EXACT_FRAMES = 256
 """So many 16-bit readings add up exactly in single precision, which is twice as fast."""
 FILLED_PX = 16
@@ -35,18 +38,22 @@ FILLED_PX = 16
 
 @dataclass(frozen=True)
 class Statistics:
-    """Masked and invalid readings stay out of all of these, and so do frames that are left out."""
+    """Sums and extremes of the readings, by frame and by pixel.
+
+    Masked and invalid readings stay out of all of these, and so do frames that are left out.
+    """
 
     frame_means: np.ndarray
+    """(N,) each frame's mean reading. Like its total, it is zero if the frame is left out."""
     frame_totals: np.ndarray
     centres_px: np.ndarray
     """(N, 2) each frame's centre of mass."""
     correlations: np.ndarray
     """(N,) the covariance of each frame's amplitudes with those of the usual pattern, in arbitrary units."""
     mean_frame: np.ndarray
-    """Corrected for gain. A pixel that is never valid takes its neighbours' mean."""
+    """(H, W) each pixel's mean, corrected for gain. One that is never valid takes its neighbours' mean."""
     pixels: np.ndarray
-    """(images, H, W), as `kernels.statistics` names them."""
+    """(images, H, W) each pixel's sums and extremes, as `kernels.statistics` names them."""
     total: float
     invalid: int
     """How many readings outside the mask are left out one by one."""
@@ -57,12 +64,12 @@ class Statistics:
         return float(self.frame_means.sum() / self.frames_in_use)
 
     def share_left_out(self, pattern: np.ndarray) -> float:
-        """Of the light in an (H, W) pattern, what falls on readings that are masked or invalid."""
+        """The share of an (H, W) pattern's light that falls on readings that are masked or invalid."""
         counts = self.pixels[sums.COUNT]
         return 1 - float(np.average(counts, weights=pattern) / counts.max())
 
     def deflections_px(self) -> np.ndarray:
-        """(N, 2) of the centres of mass, from their mean. Zero for a frame without light."""
+        """(N, 2) each frame's centre of mass, less the mean of all. Zero for a frame without light."""
         mean_px = np.average(self.centres_px, axis=0, weights=self.frame_totals)
         return (self.centres_px - mean_px) * (self.frame_totals > 0)[:, None]
 
@@ -73,7 +80,7 @@ class Statistics:
 
     @cached_property
     def threshold(self) -> float:
-        """If smaller readings were set to zero, and it is large enough to matter; or else zero."""
+        """The level below which readings were set to zero, if it is large enough to matter; or else zero."""
         faintest, least = self.pixels[sums.FAINTEST], self.one_count
         is_dense = faintest.min(where=faintest > least, initial=np.inf) < DENSE * least  # unlike counts: 1, 2
         has_zeros = self.pixels[sums.LIT].sum() < (1 - ZEROS) * self.pixels[sums.COUNT].sum()
@@ -82,7 +89,7 @@ class Statistics:
 
     @cached_property
     def counting_misfit(self) -> float:
-        """About what Poisson noise leaves: a quarter of a count in each pixel, or all that a dark one has.
+        """About the misfit that Poisson noise leaves: a quarter count a pixel, or all that a dark one has.
 
         Readings that are not counts give too little, never too much.
         """
@@ -90,7 +97,7 @@ class Statistics:
 
     @property
     def most_noise_misfit(self) -> float:
-        """A model that fits counts stays below it: twice the quarter that Poisson noise adds in a pixel."""
+        """The most misfit of a model that fits counts: twice Poisson noise's quarter count a pixel."""
         return 0.5 / self.mean_reading
 
 
@@ -103,9 +110,10 @@ def measure_statistics(
     threads: Threads,
     for_screening: bool,
 ) -> Statistics:
-    """Of this rank's `frames`. `limits` are the lowest reading and the (H, W) ceilings.
+    """Read this rank's `frames`, and give the statistics of the frames of all ranks.
 
-    Only screening gets the correlations, and more than each pixel's highest reading.
+    `limits` are the lowest valid reading and the (H, W) ceilings. Only screening gets the correlations, and
+    more than each pixel's highest reading.
     """
     (lowest, ceilings), shape, pool = limits, scan.frame_shape, cache.pool.view()
     pool.flags.writeable = False  # one type for Numba, whether or not the user's array is writable
@@ -170,7 +178,7 @@ def measure_statistics(
 
 
 def _usual_pattern(frames: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray, float]:
-    """The median amplitudes of a few frames, with a mean of zero and a norm of one; and the most to count."""
+    """A few frames' (H, W) median amplitudes, with mean zero and norm one; and the cap on amplitudes."""
     few = as_float(frames)
     median = np.sqrt(sort_images(np.where(few < ceilings, few, 0))[PATTERN_FRAMES // 2], dtype=float)
     pattern = (median - median[ceilings > 0].mean()) * (ceilings > 0)
@@ -178,7 +186,10 @@ def _usual_pattern(frames: np.ndarray, ceilings: np.ndarray) -> tuple[np.ndarray
 
 
 def sort_images(images_inout: np.ndarray) -> np.ndarray:
-    """Each pixel of a few, with NaN last. NumPy takes five times as long over so short an axis."""
+    """Sort a few (K, H, W) images in place along the first axis, with NaN last.
+
+    NumPy takes five times as long over so short an axis.
+    """
     for low, high in combinations(images_inout, 2):
         lower = np.fmin(low, high)
         np.maximum(low, high, out=high)
@@ -187,13 +198,13 @@ def sort_images(images_inout: np.ndarray) -> np.ndarray:
 
 
 def typical_intensity(image: np.ndarray) -> float:
-    """That at which a typical photon lands: sum I^2 / sum I."""
+    """The intensity of the pixel on which a typical photon lands: sum I^2 / sum I."""
     values = image.ravel("K")  # in double precision no square overflows, and einsum makes no copy for that
     return float(np.einsum("i,i", values, values, dtype=float) / values.sum(dtype=float))
 
 
 def filled(image: np.ndarray, known: np.ndarray, reach_px: int = FILLED_PX) -> np.ndarray:
-    """Grow the known pixels into the others, which must be zero."""
+    """The image with its known pixels grown `reach_px` far into the others, which must be zero."""
     for _ in range(reach_px):
         if known.all():
             break

@@ -8,15 +8,18 @@ from .frames import FrameSource, as_float, cast_into
 from .scan import Scan, led_radii
 
 FLOOR_PERCENTILE = 5
-"""Scattered light is speckle at worst, and then this percentile is only as many percent of its mean."""
+"""The percentile of a frame's readings that is taken for its floor.
+
+Scattered light is speckle at worst, and then this percentile is only as many percent of its mean.
+"""
 EVIDENT = 0.2
-"""Of a frame's mean. A lower floor may be the sample's own."""
+"""A floor is stray light above this share of its frame's mean. A lower one may be the sample's own."""
 DARK = 0.2
-"""Of the brightest frame's mean. Above it, a floor is unscattered light."""
+"""A frame is dark below this share of the brightest one's mean. Above it, a floor is unscattered light."""
 BEYOND_EDGE = 1.1
-"""Times the aperture. Nearer to the edge, part of the field may be bright."""
+"""The dark field begins at this many times the aperture. Any nearer, part of a frame may be bright."""
 SAMPLED_READINGS = 2**16
-"""Of a frame: enough for that percentile."""
+"""About so many readings of a frame are enough to find its floor."""
 
 
 def stray_light(scan: Scan) -> np.ndarray:
@@ -36,7 +39,7 @@ def stray_light(scan: Scan) -> np.ndarray:
 
 
 def without_stray_light(scan: Scan, levels: np.ndarray) -> Scan:
-    """With (N,) levels taken off the frames as they stream. What falls below zero becomes zero."""
+    """The scan with (N,) levels taken off its frames as they stream. What falls below zero becomes zero."""
     return replace(scan, frames=_Lowered(scan.frames, levels)) if levels.any() else scan
 
 

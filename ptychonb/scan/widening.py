@@ -12,14 +12,20 @@ from .measurements import Measurements
 from .scan import Scan
 
 RIM_SHARE = 0.04
-"""Of the signal's mean power, at the detector's edge: a fifth of the intensity. With less, the beam fits."""
+"""The beam overfills the detector if an edge has this share of the signal's mean power.
+
+That is a fifth of the intensity.
+"""
 REACH = 0.75
-"""Of the distance that the finest detail travels sideways. Little light goes further."""
+"""The margin covers this share of the distance that the finest detail travels. Little light goes further."""
 SAMPLED_FRAMES = 32
 
 
 def needed_margin_px(data: Measurements) -> tuple[int, int]:
-    """Rows and columns to add on each side, so that the window's sides are quick to transform."""
+    """The rows and columns to add on each side of a near-field frame: none if the beam fits.
+
+    They are rounded up, so that the window's sides are quick to transform.
+    """
     scan = data.scan
     if scan.geometry.propagation != "near":
         return 0, 0
@@ -52,10 +58,12 @@ def widened(data: Measurements, margin_px: tuple[int, int], memory_bytes: float)
 def padded(
     images: np.ndarray, margin_px: tuple[int, int], mode: Literal["constant", "edge"] = "constant"
 ) -> np.ndarray:
+    """The (..., H, W) images within a margin of so many rows and columns on each side."""
     return np.pad(images, [(0, 0)] * (images.ndim - 2) + [(m, m) for m in margin_px], mode)
 
 
 def middle(images: np.ndarray, margin_px: tuple[int, int]) -> np.ndarray:
+    """A view of the (..., H, W) images without such a margin."""
     (rows, cols), (height, width) = margin_px, images.shape[-2:]
     return images[..., rows : height - rows, cols : width - cols]
 
@@ -84,7 +92,7 @@ def _inside_border(is_measured: np.ndarray, reach_px: int) -> slice:
 
 
 def _is_smooth(side: int) -> bool:
-    """An even side should also be whole strips of the FFT."""
+    """Whether a side is quick to transform: no prime factor is above 7, and an even one is whole strips."""
     is_whole_strips = side % 2 or not side % 8
     for factor in (2, 3, 5, 7):
         while not side % factor:

@@ -19,7 +19,7 @@ from .pixels import dead_pixels, hot_pixels, stuck_pixels
 from .readings import clipping_level, cosmic_ray_ceilings, lowest_noise
 
 FEWEST_FRAMES = 16
-"""Fewer cannot show what is usual."""
+"""The fewest frames that are screened for faults. Fewer cannot show what is usual."""
 LISTED = 5
 """A message names this many frames."""
 
@@ -62,6 +62,7 @@ def _without_frames(known: Exclusions, is_faulty: np.ndarray, fault: str) -> Exc
 
 
 def _without_pixels(data: Measurements) -> Exclusions:
+    """The exclusions so far, with faulty pixels, cosmic rays and clipped readings added."""
     images, propagation = data.statistics.pixels, data.scan.geometry.propagation
     # In Fourier ptychography a frame is an image, which may be as sharp and as different as it likes.
     is_image, nothing = propagation == "fourier", np.zeros(data.scan.frame_shape, bool)

@@ -7,23 +7,32 @@ from ..measurements import Measurements
 TYPICAL = 90
 """The percentile that stands for a clear view of the beam, even if the sample is mostly opaque."""
 LOST = 0.2
-"""Of the typical amplitude, so 4 % of the intensity. A flickering source stays above it."""
+"""A frame may be lost below this share of the typical amplitude, which is 4 % of the intensity.
+
+A flickering source stays above it.
+"""
 UNDIMMED = 0.55
-"""Of the same. A frame that overlaps a dark one by 70 % cannot be brighter than this."""
+"""A frame is undimmed above this share of the typical amplitude.
+
+One that overlaps a dark frame by 70 % cannot be brighter than this.
+"""
 FEWEST_COUNTS = 100
-"""In a typical frame. With fewer, one can be dark or shapeless by chance."""
+"""With fewer counts in a typical frame, none is taken for lost: it can be dark or shapeless by chance."""
 NEIGHBOURS = 6
-"""The ring of frames around one. All but one of them must be undimmed."""
+"""The frames in the ring around a lost one. All but one of them must be undimmed."""
 PATTERN_SPREAD = 0.25
 """If a quarter of the frames correlate less than this share of the median, the beam has no pattern."""
 MISEXPOSED = 0.1
-"""The logarithm of a total over its neighbours'. A steady source varies by less."""
+"""The least |log| of a misexposed frame's total over its neighbours'. A steady source varies by less."""
 ABRUPT = 10
-"""Times their own departures, its pattern's and the noise. A speck in a beam that overlaps gives less."""
+"""That logarithm must also be this many times the neighbours' spread, the pattern's change and the noise.
+
+A speck in a beam that overlaps gives less.
+"""
 AROUND = 8
-"""The neighbours of a frame. All but one of them must agree."""
+"""The neighbours that a frame's exposure is compared with. All but one of them must agree."""
 SUSPECTS = 64
-"""Only so many are looked at, which stand out most from the frames before and after."""
+"""The most frames whose exposure is checked: those that stand out most from the frames before and after."""
 
 
 def lost_frames(data: Measurements) -> np.ndarray:
@@ -66,7 +75,10 @@ def misexposed_frames(data: Measurements) -> np.ndarray:
 
 
 def _suspects(levels: np.ndarray) -> np.ndarray:
-    """Those that lie beyond both the second frame before and the second after: the first can be off too."""
+    """The indices of the levels that lie beyond both the second before and the second after.
+
+    The first before or after can be off too.
+    """
     before, after = np.roll(levels, 2), np.roll(levels, -2)
     departures = np.abs(levels - np.clip(levels, np.minimum(before, after), np.maximum(before, after)))
     suspects = np.flatnonzero(departures > MISEXPOSED)
@@ -74,6 +86,7 @@ def _suspects(levels: np.ndarray) -> np.ndarray:
 
 
 def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
+    """(N,), True for a frame whose value is far below the typical one, while its neighbours' are not."""
     typical = np.percentile(values[data.in_use], TYPICAL)
     is_low = data.in_use & (values < LOST * typical)
     others = np.flatnonzero(data.in_use & ~is_low)
@@ -85,7 +98,10 @@ def _is_abruptly_low(values: np.ndarray, data: Measurements) -> np.ndarray:
 
 
 def is_among_undimmed(places_m: np.ndarray, lit_m: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """For each of (N, 2) places, by the nearest of (M, 2) lit ones and their (M,) shares of the typical."""
+    """(N,), True for each of the (N, 2) places whose nearest lit frames are undimmed, all but one at most.
+
+    `lit_m` are the (M, 2) positions of lit frames, and `levels` their (M,) shares of the typical amplitude.
+    """
     from scipy.spatial import KDTree  # slow to import
 
     return np.sort(levels[KDTree(lit_m).query(places_m, NEIGHBOURS)[1]], axis=1)[:, 1] > UNDIMMED

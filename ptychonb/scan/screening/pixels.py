@@ -9,11 +9,14 @@ from ...kernels.statistics import COUNT, FAINTEST, HIGHEST, LIT, LOWEST, SUM
 from ..statistics import sort_images, typical_intensity
 
 MOST_STRAYS = 0.1
-"""Of a stuck pixel's readings. In a short scan, half of a dim pixel's may be equal by chance."""
-WELL_LIT = 20
-"""Frames with a count. Beside such a pixel, one that never has any does so by a chance of e^-20.
+"""The share of a stuck pixel's readings that may be higher than its one value.
 
-A shorter scan needs one in every frame.
+In a short scan, half of a dim pixel's may be equal by chance.
+"""
+WELL_LIT = 20
+"""A pixel is well lit if it has a count in so many frames, or in every frame of a shorter scan.
+
+Beside such a pixel, one that never has any does so by a chance of e^-20.
 """
 DEEPEST, IN_VALLEY = 2, 10
 """The percentile of the pixels that stands for the deepest real valleys, and the counts that one must hold.
@@ -21,23 +24,29 @@ DEEPEST, IN_VALLEY = 2, 10
 A weak object leaves the zeros between a pinhole's rings dark.
 """
 LINE = 5
-"""A whole line counts as that many pixels: at the beam's edge, only a few of it are lit."""
+"""A whole line must be as well lit as this many pixels: at the beam's edge, only a few of it are lit."""
 BRIGHT, SQUARE = 0.1, 0.9
-"""Of the typical intensity, and the share of its rectangle that a padded frame fills. A disc fills 0.79."""
+"""A bare beam is mostly above `BRIGHT` of the typical intensity, and fills under `SQUARE` of its rectangle.
+
+A padded frame fills more, and a disc fills 0.79.
+"""
 HOT = 4
-"""Times as far above its neighbours as the sharpest real peaks, which depend on the pattern's sampling."""
+"""A hot pixel stands this many times as far above its neighbours as the sharpest real peaks do.
+
+How sharp those are depends on the pattern's sampling.
+"""
 SHARPEST = 98
 """The percentile of the pixels that stands for those peaks."""
 SECOND, BRIGHTEST = 0.8, 0.99
-"""The quantiles of eight neighbours."""
+"""The quantiles that pick the second brightest and the brightest of eight neighbours."""
 SHOULDERS = 2
 """The ring around a real peak is this many times brighter than the ring around that."""
 SIGMAS = 8
-"""Of counting noise: the range that a steady pixel's readings span, and far more than their mean strays."""
+"""A steady pixel's readings span so many standard deviations of counting noise. Their mean strays less."""
 STEADY = 0.5
-"""Or this share of their mean, for readings that are not counts."""
+"""Where readings are not counts, a steady pixel's may span this share of their mean instead."""
 CENTRE_PX = 2
-"""The direct beam may be as sharp as it likes."""
+"""No pixel this near to the centre is taken for hot: the direct beam may be as sharp as it likes."""
 
 
 def stuck_pixels(images: np.ndarray) -> np.ndarray:
@@ -96,13 +105,13 @@ def ring(image: np.ndarray, radius_px: int) -> np.ndarray:
 
 
 def ranked(values: np.ndarray, *shares: float) -> np.ndarray:
-    """These quantiles along the first axis, of the values that are not NaN. They are sorted in place."""
+    """(len(shares), H, W) quantiles of (K, H, W) values, ignoring NaN. The values are sorted in place."""
     ranks = np.multiply.outer(shares, np.isfinite(values).sum(axis=0)).astype(int)
     return np.take_along_axis(sort_images(values), ranks, 0)
 
 
 def _is_bare_beam(sums: np.ndarray) -> bool:
-    """With no sample to scatter it, all the light is in a bright, round patch, and none is missing beyond."""
+    """Whether all the light is in a bright, round patch, as with no sample, so none is missing beyond."""
     if not (has_light := sums > 0).any():
         return False
     count, rectangle = has_light.sum(), has_light.any(axis=0).sum() * has_light.any(axis=1).sum()
@@ -110,7 +119,10 @@ def _is_bare_beam(sums: np.ndarray) -> bool:
 
 
 def _deepest_valley(sums: np.ndarray, is_lit: np.ndarray) -> float:
-    """The share of its dimmer neighbour's light that a pixel between two lit ones has, if it has any."""
+    """A low percentile of the light of a pixel between two lit ones, over that of the dimmer of them.
+
+    Pixels with no light at all do not count.
+    """
     shares: list[np.ndarray] = []
     for image, lit in ((sums, is_lit), (sums.T, is_lit.T)):
         chosen = lit[2:] & lit[:-2] & (image[1:-1] > 0)

@@ -7,13 +7,19 @@ from ..measurements import Measurements
 from .pixels import ranked, ring
 
 RAY = 6
-"""Times the pixel's next highest reading, and its neighbours' highest. Overlap keeps real ones closer."""
+"""A cosmic ray reads this many times the pixel's next highest reading, and its neighbours' highest.
+
+Overlap keeps real readings closer.
+"""
 RAY_COUNTS = 3
-"""Added to those first: in a dark pixel, a few counts happen by chance."""
+"""The counts that are first added to those readings: in a dark pixel, a few happen by chance."""
 BRIGHTEST = 0.9
-"""Of the highest reading. A dark frame or a gain spreads the clipping level by less."""
+"""Pixels that reach this share of the highest reading may be clipped.
+
+A dark frame or a gain spreads the clipping level by less.
+"""
 MIDDLING = (0.2, 0.8)
-"""Of the same. These pixels show how often readings tie by chance."""
+"""Pixels that peak between these shares of the highest reading show how often readings tie by chance."""
 TIES = 3
 """So many equal highest readings make a tie."""
 CLIPPED_SHARE, CLIPPED_EXCESS = 0.2, 10
@@ -23,7 +29,10 @@ NOISY_SHARE = 0.02
 NOISE_FRAMES = 16
 """The read noise is measured on so many of the brightest frames."""
 NOISE_REACH = 12
-"""Times the median negative reading, so eight standard deviations. Below that, a reading is a flag."""
+"""Read noise reaches down to this many times the median negative reading: eight standard deviations.
+
+Below that, a reading is a flag.
+"""
 
 
 def cosmic_ray_ceilings(highest: np.ndarray) -> np.ndarray:
@@ -48,7 +57,7 @@ def clipping_level(highest: np.ndarray) -> float:
 
 
 def lowest_noise(data: Measurements) -> float:
-    """How far below zero read noise reaches, or zero if negative readings are flags."""
+    """The negative reading down to which read noise reaches, or zero if negative readings are flags."""
     statistics = data.statistics
     if data.cache.pool.dtype.kind == "u" or not statistics.invalid:
         return 0.0
