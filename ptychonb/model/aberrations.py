@@ -27,7 +27,7 @@ TERMS = [(n, m) for n in range(1, 6) for m in range((n + 1) % 2, n + 2, 2)]
 
 
 def parsed(given: str | Mapping[str, Any]) -> Aberrations:
-    """From text such as "C12=3nm,phi12=30deg", or from those names and values."""
+    """The aberrations in text such as "C12=3nm,phi12=30deg", or in a mapping of those names to values."""
     if isinstance(given, str):
         pairs = [item.partition("=")[::2] for item in given.split(",")]
     elif isinstance(given, Mapping):
@@ -55,7 +55,7 @@ def parsed(given: str | Mapping[str, Any]) -> Aberrations:
 
 
 def named(aberrations: Aberrations) -> dict[str, float]:
-    """In metres and radians, as `parsed` takes them."""
+    """The aberrations by name, such as C12 and phi12, in metres and radians, as `parsed` takes them."""
     values = {}
     for (n, m), value in aberrations.items():
         values[f"C{n}{m}"] = abs(value) if m else value.real
@@ -73,7 +73,7 @@ def as_text(values: Mapping[str, float]) -> str:
 
 
 def shape_of(term: Term, angles: np.ndarray, wavelength_m: float) -> np.ndarray:
-    """The wave's phase is Re(conj(value) shape).
+    """A term's complex shape at these angles. With a coefficient `value`, its phase is Re(conj(value) shape).
 
     `angles` is complex: along rows, plus i times along columns.
     """
@@ -82,6 +82,6 @@ def shape_of(term: Term, angles: np.ndarray, wavelength_m: float) -> np.ndarray:
 
 
 def phase_of(aberrations: Aberrations, angles: np.ndarray, wavelength_m: float) -> np.ndarray:
-    """-chi."""
+    """The phase, -chi, that the aberrations give the wave at these complex angles."""
     parts = (value.conjugate() * shape_of(term, angles, wavelength_m) for term, value in aberrations.items())
     return sum(parts, np.zeros(angles.shape)).real

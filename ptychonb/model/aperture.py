@@ -12,17 +12,20 @@ from ..scan.statistics import typical_intensity
 from .aberrations import DEFOCUS, TERMS, Aberrations, Term, shape_of
 
 SMALLEST_RADIUS_PX = 4
-"""A smaller disc has too few pixels to fit aberrations to."""
+"""The least radius of an aperture's disc. A smaller one has too few pixels to fit aberrations to."""
 FILLED = 0.9
-"""Of a disc's pixels are bright, and of the bright ones lie in it. A ring or a square has fewer."""
+"""The least share of the bright pixels that lie in a disc of their area. A ring or a square has less."""
 MARGIN_PX, MARGIN = 2, 0.05
-"""Beyond the disc, and as a share of its radius: a disc may be oval, and a window cuts the probe's tails."""
+"""The support reaches beyond the disc by so many pixels, plus this share of its radius.
+
+A disc may be oval, and a window cuts the probe's tails.
+"""
 FITTED = [term for term in TERMS if term[0] <= 3]
-"""What a corrector leaves, and a disc of some hundred pixels can show."""
+"""The terms that are fitted: what a corrector leaves, and a disc of some hundred pixels can show."""
 PLACE = [(-1, 0), (0, 1)]
 """A constant phase and a shift of the probe, which are fitted but are no aberrations."""
 NEGLIGIBLE_RAD = 0.05
-"""A term that no others can mimic by more than this rms phase costs a quarter percent of the peak."""
+"""A term is dropped if the others mimic it to this rms phase, which costs a quarter percent of the peak."""
 
 
 def to_lens(probe: np.ndarray) -> np.ndarray:
@@ -31,6 +34,7 @@ def to_lens(probe: np.ndarray) -> np.ndarray:
 
 
 def from_lens(wave: np.ndarray) -> np.ndarray:
+    """The (..., H, W) probe that a wave in the aperture forms: the inverse of `to_lens`."""
     return fftshift(ifft2(ifftshift(wave, (-2, -1)), norm="ortho"), (-2, -1))
 
 
@@ -44,15 +48,17 @@ def _angles_about(centre_px: np.ndarray, shape: tuple[int, ...], geometry: Geome
 
 @dataclass(frozen=True, eq=False)
 class Aperture:
+    """A lens's aperture on the detector's grid, and fits of aberrations to the wave in it."""
+
     angles: np.ndarray
-    """(H, W) of each detector pixel from its centre: along rows, plus i times along columns."""
+    """(H, W) each detector pixel's angle from the disc's centre: along rows, plus i times along columns."""
     support: np.ndarray
     """(H, W) where it may pass light."""
     wavelength_m: float
 
     @classmethod
     def seen_in(cls, pattern: np.ndarray, geometry: Geometry) -> Self | None:
-        """None unless the far-field pattern is a disc."""
+        """The aperture that an (H, W) mean frame shows. None unless that is a disc in the far field."""
         is_bright = pattern > 0.5 * typical_intensity(pattern)
         radius_px = np.sqrt(is_bright.sum() / np.pi)
         if geometry.propagation != "far" or radius_px < SMALLEST_RADIUS_PX:
@@ -70,7 +76,7 @@ class Aperture:
 
     @cached_property
     def _shapes(self) -> np.ndarray:
-        """(coefficients, pixels of the support) the phase of each, per metre."""
+        """(coefficients, pixels of the support) the phase that each coefficient gives, per metre."""
         angles = self.angles[self.support]
         shapes = [
             (np.conj(unit) * shape_of(term, angles, self.wavelength_m)).real for term, unit in self._terms[1:]
@@ -78,11 +84,14 @@ class Aperture:
         return np.array([np.ones(len(angles)), *shapes])
 
     def smooth(self, phase: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The (H, W) phase of the aberrations that best match another."""
+        """The (H, W) phase of the aberrations that best match `phase`, by weighted least squares."""
         return self._phase(_least_squares(self._shapes, phase[self.support], weights[self.support]))
 
     def fitted_phase(self, wave: np.ndarray) -> np.ndarray:
-        """The same for the phase of an (H, W) wave, which may wrap: so its slopes are fitted first."""
+        """The phase of the aberrations that best match an (H, W) wave.
+
+        The wave's phase may wrap, so its slopes are fitted first.
+        """
         shapes = np.array([self._phase(row) for row in np.eye(len(self._terms))[1:]])
         wave = wave * self.support
         turns = np.append(wave[1:] * wave[:-1].conj(), wave[:, 1:] * wave[:, :-1].conj())
@@ -95,7 +104,7 @@ class Aperture:
         return phase + self.smooth(np.angle(wave * np.exp(-1j * phase)), np.abs(wave) ** 2)
 
     def aberrations(self, probe: np.ndarray) -> Aberrations:
-        """Of an (H, W) probe, without those that are negligible."""
+        """The aberrations fitted to an (H, W) probe, without those that are negligible."""
         wave = to_lens(probe.astype(complex))
         phase, weights = self.fitted_phase(wave)[self.support], np.abs(wave[self.support]) ** 2
 
@@ -121,7 +130,10 @@ class Aperture:
 
 
 def _least_squares(shapes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The shapes differ in size by many orders, so each is normalised first."""
+    """The (K,) factors by which (K, P) shapes best fit (P,) weighted values.
+
+    The shapes differ in size by many orders, so each is normalised first.
+    """
     normal = np.einsum("jp,kp->jk", shapes * weights, shapes)
     sizes = np.sqrt(np.diag(normal)) + 1e-300
     moments = np.einsum("kp,p->k", shapes, weights * values)

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 PIXELS_AT_ONCE = 2**16
-"""So that no further array is nearly as large as an object."""
+"""The pixels that are worked on at a time, so that no further array is nearly as large as an object."""
 
 
 def grid_for(shape: tuple[int, ...], pitch: int) -> tuple[int, ...]:
-    """With at least two blocks to spare, and quick to transform."""
+    """The shape of a grid of blocks that covers an image with room to spare, and is quick to transform."""
     return tuple(-(-(side // pitch + 2) // 16) * 16 for side in shape)
 
 
 def block_sums(image: np.ndarray, pitch: int, grid: tuple[int, ...] | None = None) -> np.ndarray:
-    """Of the whole blocks. The rest of the grid is zero."""
+    """The sum over each whole block of `pitch` pixels a side. The rest of a larger `grid` is zero."""
     rows, cols = (side // pitch for side in image.shape)
     strips = image[: rows * pitch].reshape(rows, pitch, -1).sum(axis=1)
     sums = np.zeros(grid or (rows, cols), image.dtype)
@@ -26,7 +26,10 @@ def block_sums(image: np.ndarray, pitch: int, grid: tuple[int, ...] | None = Non
 def enlarged_rows(
     blocks: np.ndarray, pitch: int, shape: tuple[int, ...]
 ) -> Iterator[tuple[slice, np.ndarray]]:
-    """From the blocks' middles to pixels, linearly. Every `pitch`th row of a band at a time."""
+    """Interpolate linearly from the blocks' middles to an image of this shape, a few rows at a time.
+
+    Gives a slice of the image's rows, which is every `pitch`th of a band, and their values.
+    """
     (above, down), (left, across) = (
         np.divmod((np.arange(side, dtype=np.float32) - (pitch - 1) / 2) / pitch, 1) for side in shape
     )

@@ -3,24 +3,27 @@
 import numpy as np
 
 DARK_COUNTS, DARK = 1.5, 0.05
-"""Below so many counts, and this share of a bright reading, counts come alone."""
+"""A pixel is dark below so many counts and this share of a bright reading. There, counts come alone."""
 MOST_LONE = 8
-"""A higher reading there is a real spot."""
+"""The cap on a dark pixel's departure from its mean. A higher reading there is a real spot."""
 FEWEST_COUNTS = 1000
-"""At each of two levels of light, to measure a blur by."""
+"""The counts that are needed at each of two levels of light, to measure a blur by."""
 LEAST, MOST = 0.3, 0.7
 """The covariance per count that a strong sample can feign, and that a blur over a few pixels gives."""
 BEYOND_PX = 4
 """No blur reaches so far. What such pixels have in common is light, as from a steep edge."""
 MARGIN = 1.4
-"""A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more."""
+"""The factor on the blur that is measured in the dark.
+
+A counter's threshold drops the weak shares of a lone count, so a bright beam is blurred more.
+"""
 
 
 def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndarray, bright: float) -> float:
-    """Of neighbouring pixels in (N, H, W) frames, from the lone counts in the dark; or zero.
+    """The covariance per count of neighbouring pixels in (N, H, W) frames; zero if no blur shows.
 
-    Faint speckle makes neighbours alike too, but in proportion to its light. So the covariance is measured at
-    two levels, and extrapolated to none.
+    It is found from the lone counts in the dark. Faint speckle makes neighbours alike too, but in proportion
+    to its light. So the covariance is measured at two levels, and extrapolated to none.
     """
     level = np.broadcast_to(usual, readings.shape)[0]
     for axis in range(2):  # or a pixel's own counts would choose its level

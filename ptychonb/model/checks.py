@@ -30,7 +30,7 @@ def check_estimate(
 def check_windows_fit(
     positions_px: np.ndarray, window_shape: tuple[int, ...], object_shape: tuple[int, ...], margin_px: int = 0
 ) -> bool:
-    """Also tells whether any position is fractional."""
+    """Refuse a window within `margin_px` of leaving the object. Tell whether any position is fractional."""
     rows, cols = (int(room - side - margin_px) for room, side in zip(object_shape, window_shape, strict=True))
     outside, fractional = check_windows(positions_px, margin_px, (rows, cols))
     if outside >= 0:

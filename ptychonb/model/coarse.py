@@ -14,7 +14,7 @@ from .filters import quick_length
 
 
 class Grids:
-    """Between the two grids of a scan.
+    """Converts estimates between the full and the coarse grid of a scan.
 
     `corners_px` are the full windows' first pixels, before any refining.
     """
@@ -33,7 +33,7 @@ class Grids:
         self._limits_px = (1, np.subtract(field_shape, frame_shape) - 1)
 
     def flat(self, full: Estimate) -> Estimate:
-        """A flat object under the same probe."""
+        """A coarse estimate: a flat object, with the probe, positions and background of `full`."""
         positions_px = (full.positions_px - self._origin_px) / self._zoom + MARGIN_PX
         shape = np.rint(positions_px.max(axis=0)).astype(int) + self.coarsening.shape + MARGIN_PX
         shape = [quick_length(side) for side in shape]  # regularising transforms it often
@@ -47,6 +47,7 @@ class Grids:
         )
 
     def lifted(self, coarse: Estimate) -> Estimate:
+        """The coarse estimate, interpolated onto the full grid."""
         probe = _on_both_axes(coarse.probe, *(self._lifting(axis) for axis in range(2)))
         positions_px = (coarse.positions_px - MARGIN_PX) * self._zoom + self._origin_px
         return replace(
@@ -59,7 +60,10 @@ class Grids:
         )
 
     def _lifting(self, axis: int) -> np.ndarray:
-        """(full side, coarse side): pad a probe's window, and give its angles their place on the detector."""
+        """The (full side, coarse side) matrix that takes a coarse probe to the full grid along one axis.
+
+        It pads the probe's window, and gives its angles their place on the detector.
+        """
         side, cropped = self._frame_shape[axis], self._cropped[axis]
         count, binning = self.coarsening.shape[axis], self.coarsening.binning[axis]
         middle_px = self.coarsening.first_px[axis] + binning * (count // 2) + (binning - 1) / 2
@@ -93,7 +97,7 @@ class Grids:
         return ifft(wider, axis=0, norm="ortho", out=wider)[: self._field_shape[axis]]
 
     def _spread(self, background: np.ndarray) -> np.ndarray:
-        """Each bin's over its pixels, and that of the crop's rim beyond it."""
+        """The background on full frames: each bin's is shared out, and the crop's rim goes on outwards."""
         for axis, binning in enumerate(self.coarsening.binning):
             background = background.repeat(binning, axis) / binning
         beyond = [

@@ -50,7 +50,7 @@ class Estimate:
 
     @property
     def projection(self) -> np.ndarray:
-        """(rows, cols) the product of the slices. Of a thin object, the array itself."""
+        """(rows, cols) the product of the slices. For a thin object, this is `object` itself and no copy."""
         return self.object if self.object.ndim == 2 else self.object.prod(axis=0)
 
     @property
@@ -65,6 +65,7 @@ class Estimate:
 
     @property
     def probe_intensity(self) -> np.ndarray:
+        """(H, W) |probe|^2, with the modes added."""
         add_intensity(self.probe, intensity := blank(self.probe.shape[1:], self.probe.real.dtype))
         return intensity
 
@@ -79,14 +80,14 @@ class Estimate:
         return math.sqrt(power(reals(self.probe)))
 
     def normalise_probe(self, norm: float) -> None:
-        """Its components keep their share."""
+        """Scale the probe to this norm, and its components by the same factor."""
         factor = norm / (self.probe_norm or 1)
         for array in (self.probe, self.probe_components):
             if array.size:
                 combine(factor, reals(array), 0.0, reals(array))
 
     def copy(self, positions_move: bool) -> "Estimate":
-        """Positions that stay put are shared: a long scan has many."""
+        """A deep copy. Unless the positions move, they are shared: a long scan has many."""
         return deepcopy(self, {} if positions_move else {id(self.positions_px): self.positions_px})
 
     def copy_from(self, other: "Estimate") -> None:
@@ -104,17 +105,17 @@ class Fit:
     signal: float
     """The model's total over the data's."""
     frame_sums: np.ndarray
-    """(N, columns): the kernels name the columns."""
+    """(N, columns) sums over each frame. The kernels name the columns."""
     pixel_sums: np.ndarray
-    """(images, H, W): the kernels name them. Empty unless a background or a gain is fitted."""
+    """(images, H, W) sums for each pixel, named by the kernels. Empty unless background or gain is fitted."""
 
     def __add__(self, other: "Fit") -> "Fit":
-        """Of two sweeps over different frames."""
+        """The fit of two sweeps over different frames, taken together."""
         return Fit(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def summary(self) -> "Fit":
-        """Without the sums, which in a long scan are too large to keep."""
+        """This fit without its arrays of sums, which in a long scan are too large to keep."""
         return replace(self, frame_sums=np.empty(0), pixel_sums=np.empty(0))
 
     @property
@@ -124,5 +125,5 @@ class Fit:
 
     @property
     def best_misfit(self) -> float:
-        """The misfit with that factor."""
+        """The misfit that the model would have if scaled by `best_factor`."""
         return self.misfit - self.signal * (1 - self.best_factor) * (1 - self.best_factor)

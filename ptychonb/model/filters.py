@@ -13,11 +13,11 @@ from numpy.fft import fft, fft2, fftfreq, ifft, ifft2, irfft, rfft, rfftfreq
 from ..kernels.phases import phase_steps
 
 QUICK_SIDES = sorted(base * 2**k for base in (32, 40, 48) for k in range(8))
-"""Of a part of the detector: the quickest for the sweep. A smaller one would round positions too much."""
+"""The sides to crop frames to: the quickest for the sweep. A smaller one would round positions too much."""
 
 
 def quick_length(least: int) -> int:
-    """The next whose only factors are 2, 3 and 5. SciPy has this too, but takes long to import."""
+    """The first length from `least` on with no prime factor above 5. SciPy's is slow to import."""
     return next(n for n in itertools.count(int(least)) if 30 ** n.bit_length() % n == 0)
 
 
@@ -39,23 +39,24 @@ def common_power(images: np.ndarray) -> float:
 
 
 def spectrum_of(image: np.ndarray) -> np.ndarray:
-    """(..., rows, cols // 2 + 1), unitary."""
+    """The unitary half spectrum of real (..., rows, cols) images: (..., rows, cols // 2 + 1)."""
     spectrum = rfft(image, norm="ortho")
     return fft(spectrum, axis=-2, norm="ortho", out=spectrum)
 
 
 def image_of(spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """The spectrum is lost."""
+    """Write into `out` the real images that have this half spectrum, which is overwritten on the way."""
     ifft(spectrum, axis=-2, norm="ortho", out=spectrum)
     return irfft(spectrum, out.shape[-1], norm="ortho", out=out)
 
 
 def filtered(waves: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-    """Complex (..., H, W), with their spectra times this."""
+    """Complex (..., H, W) waves, with their spectra multiplied by `transfer`."""
     return ifft2(fft2(waves, norm="ortho") * transfer, norm="ortho")
 
 
 def filter_image(image_inout: np.ndarray, transfer: np.ndarray) -> None:
+    """Multiply a real image's half spectrum by `transfer`, in place."""
     spectrum = spectrum_of(image_inout)
     spectrum *= transfer
     image_of(spectrum, image_inout)
@@ -70,9 +71,9 @@ def box_extreme(image: np.ndarray, reaches: Sequence[int], extreme: np.ufunc) ->
 
 
 def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
-    """Of the phase whose slopes best match the object's, so it does not wrap.
+    """The half spectrum of the phase whose slopes best match the object's, and which so does not wrap.
 
-    Below a `faint` modulus they fade.
+    Where the modulus is below `faint`, the slopes fade.
     """
     obj = np.ascontiguousarray(obj)
     divergence, slope = np.zeros((2, *obj.shape), obj.real.dtype)
@@ -87,7 +88,7 @@ def phase_spectrum(obj: np.ndarray, faint: float) -> np.ndarray:
 
 
 def least_squares_phase(obj: np.ndarray) -> np.ndarray:
-    """An image's own phase, with the whole turns that bring it nearest to the one above."""
+    """The object's phase, unwrapped by the whole turns that bring it nearest to that of `phase_spectrum`."""
     smooth = image_of(phase_spectrum(obj, 1e-6), np.empty(obj.shape, obj.real.dtype))
     smooth += np.angle((obj * np.exp(-1j * smooth)).sum())
     return smooth + np.angle(obj * np.exp(-1j * smooth))

@@ -23,27 +23,30 @@ from .residuals import Noise
 from .roughness import roughness_of, sampled_amplitudes
 
 CONTRASTS = 10
-"""The frames show only the part of the object's contrast that the distance has turned into amplitude."""
+"""The probe's share levels off at this many times the frames' contrast.
+
+The frames show only the part of the object's contrast that the distance has turned into amplitude.
+"""
 LEAST_ROUGHNESS = 1e-7
-"""What rounding leaves in single precision."""
+"""The roughness that rounding leaves in single precision."""
 
 
 @dataclass(frozen=True)
 class Fringes:
-    """Each array has a value along rows and one along columns."""
+    """A near-field scan's reach and roughness. Each array has a value along rows and one along columns."""
 
     reach_px2: np.ndarray
     roughness: np.ndarray
     object_roughness: np.ndarray
-    """Of the frames' departures from their mean."""
+    """The part of the roughness that lies in the frames' departures from their mean."""
     beam_roughness: np.ndarray
-    """What the frames have in common. It can be negative by chance."""
+    """The part that the frames have in common. It can be negative by chance."""
     contrast: float
-    """The misfit between the frames and that mean."""
+    """The misfit between the frames and their mean."""
 
     @classmethod
     def of(cls, operator: Operator) -> Self:
-        """From a few frames."""
+        """Measure the fringes of a few of the operator's frames."""
         amplitudes = sampled_amplitudes(operator)
         mean = np.nansum(amplitudes, axis=0) / np.maximum(np.isfinite(amplitudes).sum(axis=0), 1)
         contrast = float(np.nansum((departures := amplitudes - mean) ** 2) / np.nansum(amplitudes**2))
@@ -52,22 +55,22 @@ class Fringes:
         return cls(operator.scan.reach_px2, roughness, of_object, of_beam, contrast)
 
     def object_share(self, grid: tuple[int, ...], pitch: int) -> np.ndarray:
-        """A half spectrum, on a grid of blocks with so many pixels a side."""
+        """The object phase's share, as a half spectrum on a grid of blocks of `pitch` pixels a side."""
         focused = (np.pi * _paraboloid(self.reach_px2, grid, pitch)) ** 2
         return focused + _paraboloid(self.roughness * self.reach_px2**2, grid, pitch)
 
     def probe_share(self, frame_shape: tuple[int, ...]) -> np.ndarray:
-        """A half spectrum."""
+        """The share that shows of the probe's phase at the detector, as a half spectrum."""
         moved = _paraboloid(self.object_roughness * self.reach_px2**2, frame_shape)
         return moved / (1 + moved / (CONTRASTS * self.contrast or 1))
 
     @property
     def beam_share(self) -> float:
-        """Of the object's phase, over f^2: what the beam's structure shows, and no amplitude can mimic."""
+        """The object phase's share, over f^2, that the beam's structure shows and no amplitude mimics."""
         return float(np.sqrt(np.maximum(self.beam_roughness, LEAST_ROUGHNESS).prod()) * self.reach_px2.prod())
 
     def phase_noise(self, light: np.ndarray, noise: Noise) -> float:
-        """The variance that it leaves in an object with this illumination, whose amplitude is unknown too.
+        """The variance that noise leaves in the phase of an object so lit, whose amplitude is unknown too.
 
         That is the mean of noise / (light beam_share f^2), and 1 / f^2 has a mean of pi ln(area).
         """
@@ -77,5 +80,5 @@ class Fringes:
 
 
 def _paraboloid(weights: np.ndarray, grid: tuple[int, ...], pitch: int = 1) -> np.ndarray:
-    """sum weights f^2."""
+    """The half spectrum weights[0] f_row^2 + weights[1] f_column^2, with f in cycles a pixel."""
     return np.add.outer(weights[0] * fftfreq(grid[0], pitch) ** 2, weights[1] * rfftfreq(grid[1], pitch) ** 2)

@@ -5,7 +5,7 @@ import numpy as np
 from ..parallel.communicator import regions
 
 LARGEST_GROUP = 24
-"""Its two FFTs then hardly show, and threads still finish together."""
+"""The most frames that share a shifted probe. Its two FFTs then hardly show, and threads finish together."""
 
 
 def grouped(

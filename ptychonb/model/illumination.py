@@ -10,7 +10,7 @@ from ..parallel.threads import Threads
 from .checks import check_windows_fit
 
 WINDOW_SPEED = 20
-"""Times that of a sweep, at which real windows are added up."""
+"""How many times faster real windows are added up than a sweep goes over as many pixels."""
 
 
 def illumination_map(

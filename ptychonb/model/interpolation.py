@@ -7,10 +7,10 @@ import numpy as np
 from ..kernels.shifts import TAPS
 
 STEPS = 32
-"""Fractions of a pixel in a table. Between them, weights are linear to a millionth of the light."""
+"""The fractions of a pixel in a table. Between them, weights are linear to a millionth of the light."""
 OFFSETS_PX = np.arange(TAPS) + 1 - TAPS // 2
 RIDGE = 1e-10
-"""Of the power. A narrow beam would leave the weights undetermined."""
+"""The share of the power that is added to the normal equations, which a narrow beam would leave singular."""
 
 
 def taps_for(spectrum: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,14 +4,14 @@ import numpy as np
 
 
 def centre_and_radii_px(intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along rows and columns: the mean and the standard deviation."""
+    """An (H, W) intensity's centre of mass and its standard deviations, each along rows and columns."""
     pixels = np.indices(intensity.shape)
     centre_px = np.array([np.average(k, weights=intensity) for k in pixels])
     return centre_px, np.sqrt([np.average(k**2, weights=intensity) for k in offsets_px(intensity, centre_px)])
 
 
 def offsets_px(image: np.ndarray, centre_px: np.ndarray) -> np.ndarray:
-    """(2, H, W) of each of its pixels."""
+    """(2, H, W) the row and column of each of the image's pixels, counted from `centre_px`."""
     return np.indices(image.shape) - centre_px[:, None, None]
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from .filters import image_of, spectrum_of
 
 MOST_NODES = 512
-"""On a side, so that a large scan costs a bounded time and memory."""
+"""The most nodes on a side of a grid, so that a large scan costs a bounded time and memory."""
 ITERATIONS, CONVERGED = 25, 1e-4
-"""Of conjugate gradients, and their squared residual's fall.
+"""The most steps of conjugate gradients, and the share of the first squared residual at which they stop.
 
 Only the rim of the scan makes it take more than one.
 """
@@ -54,7 +54,7 @@ def least_squares(
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """Of (1, 1, ...) or (2, 2, ...). LAPACK takes far longer over so many small ones."""
+    """The inverses of (1, 1, ...) or (2, 2, ...) matrices. LAPACK is far slower on so many small ones."""
     if len(matrices) == 1:
         return 1 / matrices
     (a, b), (c, d) = matrices
@@ -77,12 +77,13 @@ class Places:
         self._shares = (down[:, None] * across).reshape(4, -1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
+        """An image on the grid, with each of the (N,) values shared among the nodes around its place."""
         corners = zip(self._corners, self._shares, strict=True)
         images = (np.bincount(at, share * values, np.prod(self._grid)) for at, share in corners)
         return np.reshape(sum(images), self._grid)
 
     def values_in(self, images: np.ndarray) -> np.ndarray:
-        """(..., N), of (..., rows, cols)."""
+        """(..., N) the values of (..., rows, cols) images at the places, interpolated linearly."""
         flat = images.reshape(*images.shape[:-2], -1).astype(np.float32)
         values = np.zeros((*flat.shape[:-1], self._shares.shape[1]), np.float32)
         for at, share in zip(self._corners, self._shares, strict=True):

@@ -31,7 +31,7 @@ from .slab import Slab
 from .sweep import MEASURE, Accumulate, InPlace, Leeway, Rule, Sweep
 
 SWEEPS_PER_SHARE = 8
-"""How long a rank's share of the illumination is reused. The probe's intensity changes slowly."""
+"""For how many sweeps a rank's share of the illumination is reused. The probe's intensity changes slowly."""
 APART = 16
 """Integers between two locks, so that each has a cache line to itself: Apple's have 128 bytes."""
 WINDOWS_PER_REGION = 4
@@ -137,7 +137,7 @@ class Operator:
         return self._fit(task.rule, frame_sums, [own.pixel_sums for own in scratches])
 
     def _model(self, estimate: Estimate, task: Sweep, fractional: bool, own: Scratch) -> tuple[Model, bool]:
-        """The quickest that the leeway allows. Also tells whether it takes Fourier shifts."""
+        """The quickest model for the kernel that the leeway allows, and whether it takes Fourier shifts."""
         encode, leeway = self._propagator.encode, task.leeway
         if task.rule.kind == detector.BEAM_WEIGHTS:  # the spectrum is needed even for whole pixels
             leeway, fractional = Leeway(subpixels=0 if fractional else 1), True
@@ -176,7 +176,7 @@ class Operator:
         )
 
     def _check(self, estimate: Estimate, task: Sweep, order: np.ndarray) -> bool:
-        """Also tells whether positions are fractional."""
+        """Refuse arrays that the kernel would overrun. Tell whether any position is fractional."""
         count, waves, obj = len(self.scan), task.rule.waves, estimate.object
         check_estimate(estimate, self.scan.frames.shape, self.modes, self.dtype)
         if len(estimate.slices) != 1 and not (self.slab and len(obj)):
@@ -202,7 +202,7 @@ class Operator:
     def _queues(
         self, model: Model, task: Sweep, order: np.ndarray, frame_sums: np.ndarray
     ) -> Iterator[FrameQueue]:
-        """One for each kernel call."""
+        """Load the frames in batches, and give the queue for each kernel call."""
         threads, (slices, rows, cols) = self.threads.count, model.slices.shape
         waves = np.empty((0, 0, 0, 0), self.dtype) if task.rule.waves is None else task.rule.waves
         locks = blank((slices * (rows // LOCK_ROWS + 2), APART), np.int64)
@@ -226,7 +226,10 @@ class Operator:
         self.threads.run(lambda thread: sweep(thread, *arguments, scratches[thread]))
 
     def _join_ranks(self, estimate: Estimate, task: Sweep, probe: np.ndarray) -> None:
-        """Gradients add up. What each rank changed in place is averaged, by how much it saw of each pixel."""
+        """Combine the ranks' updates.
+
+        Gradients add up. What each rank changed in place is averaged, by how much it saw of each pixel.
+        """
         if isinstance(task.object, InPlace):
             if (share := next(self._shares, None)) is None:
                 share = illumination_map(

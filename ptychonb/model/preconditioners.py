@@ -13,7 +13,7 @@ from .illumination import WINDOW_SPEED, illumination_map
 from .operator import Operator
 
 LEAST_LIGHT = 0.02
-"""Of the peak. It is added before dividing, or the noise at the rim of the scan would blow up."""
+"""The share of the peak that is added before dividing, or the noise at the rim of the scan would blow up."""
 
 
 def illumination(operator: Operator, estimate: Estimate, frames: np.ndarray | None = None) -> np.ndarray:
@@ -37,7 +37,7 @@ def object_preconditioner(operator: Operator, estimate: Estimate, plain: bool = 
 
 
 def probe_preconditioner(operator: Operator, estimate: Estimate, plain: bool = False) -> np.ndarray:
-    """The same for the probe, (H, W), from the sum of |object|^2 over its windows."""
+    """(H, W) as `object_preconditioner`, with the sum of |object|^2 over the windows for D."""
     window_shape, real = estimate.probe.shape[1:], estimate.object.real.dtype
     check_windows_fit(estimate.positions_px, window_shape, estimate.field_shape)
     intensity, light = blank(estimate.field_shape, real), blank(window_shape, real)

@@ -16,6 +16,8 @@ from .slab import Slab
 
 
 class Propagator:
+    """The plans, transfer functions and scratch for one frame shape and geometry. Operators share it."""
+
     def __init__(self, scan: Scan, dtype: np.dtype, slab: Slab | None = None) -> None:
         self._scan, self._slab = scan, slab
         self._spare: dict[tuple[int, int], list[Scratch]] = {}
@@ -54,7 +56,7 @@ class Propagator:
         return Optics(*self.shape, self._out, self._back, *transfers, fractional, self._frequencies)
 
     def _thick_transfers(self, slices: int) -> tuple[np.ndarray, np.ndarray]:
-        """From the last slice to a near-field detector, and from one slice to the next."""
+        """The transfer functions from the last slice to a near-field detector, and from slice to slice."""
         assert self._slab
         scan, geometry, spacing_m = self._scan, self._scan.geometry, self._slab.thickness_m / slices
         between, rest = self._slab.transfer(scan, spacing_m), self._transfer
@@ -68,11 +70,11 @@ class Propagator:
         return rest, self._as_transfer(between)
 
     def _as_transfer(self, function: np.ndarray) -> np.ndarray:
-        """Transposed, and with the factor that two unnormalised FFTs lack."""
+        """A transfer function for the kernels: transposed, and scaled for two unnormalised FFTs."""
         return copy(function.T / (function.size or 1), blank(function.T.shape, self.dtype))
 
     def take_scratch(self, modes: int, slices: int) -> Scratch:
-        """For one thread, until it is given back. The sums are added for each sweep that needs them."""
+        """One thread's buffers, until `give_back`. They lack the sums, which each sweep adds as it needs."""
         with suppress(LookupError):
             return self._spare[modes, slices].pop()
         self._spare = {(modes, slices): []}  # other sizes have had their turn
@@ -113,6 +115,7 @@ class Propagator:
         return spectrum
 
     def decode(self, encoded: np.ndarray, fractional: bool, scratch: Scratch) -> np.ndarray:
+        """The (modes, H, W) probe, or its gradient, from the form that `encode` gives."""
         probe = np.empty((len(encoded), *self.shape), self.dtype)
         if fractional:
             strips.transform_whole(
@@ -122,6 +125,7 @@ class Propagator:
         return probe
 
     def variation(self, estimate: Estimate, fractional: bool, scratch: Scratch) -> Variation | None:
+        """The probe's components, weights and tilts as the kernels take them. None if it does not vary."""
         if not estimate.probe_tilts_px.size:
             return None
         components = estimate.probe_components

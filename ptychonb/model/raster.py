@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 NEIGHBOURS = 25
-"""The frames in the middle, whose shortest distances are the first guess of the steps."""
+"""How many frames from the middle give the first guess of the steps, by their shortest distances."""
 APART_PX = 0.5
-"""Frames that are closer repeat a position."""
+"""Frames that are closer than this repeat a position."""
 MOST_JITTER = 0.1
-"""Of a step, rms along each. Positions at random have 0.29."""
+"""The most rms departure from the lattice along each step, as a share of it. Random positions have 0.29."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Raster:
 
     @classmethod
     def of(cls, positions_px: np.ndarray) -> Self | None:
-        """Of (N, 2) positions, if they lie on one. It is fitted to ever more of them, from the middle out."""
+        """The lattice of (N, 2) positions, or None. It is fitted to ever more, from the middle out."""
         points = np.unique(positions_px[:, 0] + 1j * positions_px[:, 1])  # as complex numbers
         points = points[np.argsort(np.abs(points - points.mean()))]
         ordered_px = np.column_stack([points.real, points.imag])
@@ -40,7 +40,7 @@ class Raster:
         return raster if (places - places.round()).std(axis=1).max() < MOST_JITTER else None
 
     def places(self, rows_px: np.ndarray, cols_px: np.ndarray) -> np.ndarray:
-        """(2, ...) in steps from the origin."""
+        """(2, ...) the coordinates of these points, in steps from the origin."""
         rows_px, cols_px = rows_px - self.origin_px[0], cols_px - self.origin_px[1]
         return np.array(
             [down * rows_px + across * cols_px for down, across in np.linalg.inv(self.steps_px).T]

@@ -15,9 +15,9 @@ from .propagator import Propagator
 from .sweep import Rule
 
 PIXELS_PER_CALL = 2**26
-"""A fraction of a second per thread, so that Ctrl-C is heard."""
+"""The most pixels for a thread in one kernel call: a fraction of a second, so that Ctrl-C is heard."""
 MODEL_FLOOR = 1e-12
-"""Of the mean reading. It keeps the model from zero, and is far below single precision."""
+"""The share of the mean reading that keeps the model from zero. It is far below single precision."""
 
 
 class Readout:
@@ -73,7 +73,10 @@ class Readout:
                     yield indices[batch], np.arange(len(mapped)), np.array(mapped, np.float32)
 
     def _weights(self, frame: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The user's function sees only the readings that count, so that its means are right."""
+        """The (H, W) weights that the user's function gives a frame.
+
+        It sees only the readings that count, so that its means are right.
+        """
         valid, result = self._data.is_valid(frame), np.zeros(frame.shape)
         if frame[valid].any():
             values = np.asarray(function(np.maximum(frame[valid], 0, dtype=float)))

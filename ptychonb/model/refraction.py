@@ -18,13 +18,16 @@ from .moments import centre_and_radii_px, offsets_px
 from .nodes import MOST_NODES, Places, least_squares
 
 NODES_PER_RADIUS = 4
-"""Of the grid, in the probe's rms radius. The probe blurs all that is finer."""
+"""The grid's nodes in the probe's rms radius. The probe blurs all that is finer."""
 GRID_BLUR = 5 / 12
 """The variance, in nodes, that a block and two interpolations add. It would weaken deflections by 3 %."""
 SMOOTHING = np.array([0.2, 0.02])
 """The weights of the log intensity's slope and of the phase's curvature, over the probe's radius."""
 TOTALS_WEIGHT = 10
-"""Against the deflections. A curved beam turns a slope of absorption into about ten times that of phase."""
+"""The weight of the frames' totals against their deflections.
+
+A curved beam turns a slope of absorption into about ten times that of phase.
+"""
 DEFLECTED_PX = 0.5
 """If a quarter of the frames are deflected by more, the object smears the mean frame."""
 
@@ -44,7 +47,11 @@ def smooth_correction(statistics: Statistics, estimate: Estimate) -> np.ndarray:
 
 
 class Refraction:
-    """On a grid of blocks of `pitch` pixels. Slopes are the phase's, in radians over the probe's radius."""
+    """How an estimate's moments differ from the frames', and the smooth factor that would mend that.
+
+    It works on a grid of blocks of `pitch` pixels. Slopes are the phase's, in radians over the probe's
+    radius.
+    """
 
     def __init__(self, statistics: Statistics, estimate: Estimate) -> None:
         obj, kernels, totals = estimate.object, _probe_moments(estimate.probe), statistics.frame_totals
@@ -70,7 +77,7 @@ class Refraction:
             0 if estimate.frame_scale.size else TOTALS_WEIGHT
         )
         self.errors = np.array([excess, *(measured.T - slopes)])
-        """(3, N) of each frame's total, and of its slopes along rows and columns."""
+        """(3, N) each frame's error in the log of its total, and in its slopes along rows and columns."""
 
     def fitted(self, errors: np.ndarray) -> np.ndarray:
         """The blocks of the logarithm of a smooth factor that accounts for such errors."""
@@ -87,7 +94,10 @@ class Refraction:
         return (log_intensity / 2 + 1j * phase).astype(np.complex64)
 
     def share_asked_for(self, phase: np.ndarray) -> float:
-        """Of a change of the phase in each block. As one number, it has little of the moments' noise."""
+        """The share of a change of phase, given for each block, that the frames' moments call for.
+
+        As one number, it has little of the moments' noise.
+        """
         effect = self._at_frames(self._k * self._waves * rfft2(phase))
         asked, offered = (
             self._at_frames(self._waves * rfft2(self.fitted(errors).imag))

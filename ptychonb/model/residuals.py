@@ -18,17 +18,20 @@ from .operator import Operator
 from .sweep import COUNT_OFFSET
 
 DIM = 0.01
-"""Of a typical bright reading. Dimmer pixels are weighed as if they had that, or read noise would rule."""
+"""Pixels are weighed as if they had at least this share of a bright reading, or read noise would rule."""
 SAMPLE_PIXELS, FEWEST_IN_SAMPLE = 2**19, 8
-"""Readings enough for a percent, from frames enough to have a mean."""
+"""The readings in a sample, enough to measure to a percent, and its fewest frames, enough to have a mean."""
 BLURRED_NOISE = 3
 """The neighbours whose noise adds to a pixel's own, at the size of a speckle."""
 THRESHOLD_OFFSET = 3
-"""Times a threshold on the readings. It biases the dim ones, which an offset this large keeps quiet."""
+"""The noise's offset is at least this many times a threshold on the readings.
+
+The threshold biases the dim ones, which an offset this large keeps quiet.
+"""
 LEVELS = 12
-"""Of the model's intensity, at which the noise is measured: each is half the last."""
+"""How many levels of the model's intensity the noise is measured at. Each is half the last."""
 FEWEST_READINGS = 50
-"""Give a level's variance to a fifth."""
+"""The fewest readings at a level that is used. So many give its variance to a fifth."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,10 @@ class Noise:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Each array is (N, H, W) float32, and zero where a reading does not count."""
+    """The readings of a few frames beside their model, and measures of how well they agree.
+
+    `readings` and `model` are (N, H, W) float32, and zero where `valid` is False.
+    """
 
     readings: np.ndarray
     model: np.ndarray
@@ -49,11 +55,11 @@ class Residuals:
     usual: np.ndarray
     """What would be expected with no sample: each pixel's mean. In Fourier ptychography, each image's."""
     wander: np.ndarray | float = 0.0
-    """What a beam that turns would add to that."""
+    """What a beam whose direction changes from frame to frame would add to `usual`."""
 
     @classmethod
     def of(cls, operator: Operator, estimate: Estimate | None = None) -> Self:
-        """For an operator on a few frames. Without an estimate, the model is their mean."""
+        """The residuals of an operator on a few frames. Without an estimate, the model is `usual`."""
         readings, valid = operator.data.readings()
         axes = 0 if operator.pupil is None else (1, 2)
         usual = readings.sum(axes, keepdims=True) / np.maximum(valid.sum(axes, np.float32, keepdims=True), 1)
@@ -82,7 +88,10 @@ class Residuals:
 
     @cached_property
     def _departures(self) -> np.ndarray:
-        """A frame's brightness and its beam's turn are left out: they can be most, and check no image."""
+        """The weighted readings, less what would be expected with no sample.
+
+        A frame's brightness and its beam's turn are left out: they can be most, and check no image.
+        """
         usual = (self.usual + self.wander) * self.valid
         read, expected = (each.sum((1, 2), keepdims=True) for each in (self.readings, usual))
         usual *= read / np.maximum(expected, 1e-30)
@@ -100,12 +109,12 @@ class Residuals:
 
     @property
     def signal_share(self) -> float:
-        """Of all that the frames vary by."""
+        """The share of all that the frames vary by that is neither noise nor the detector's blur."""
         return (self.signal - self._blur) / (_power(self._departures) or 1)
 
     @cached_property
     def _varying_errors(self) -> np.ndarray:
-        """What is the same in every frame is the detector's, or the loss's bias, and not the image's."""
+        """The errors less their mean over frames, which is the detector's or the loss's bias."""
         return self.errors - self.valid * self.errors.mean(axis=0) if len(self.errors) > 1 else self.errors
 
     @cached_property
@@ -116,11 +125,12 @@ class Residuals:
 
     @property
     def blur_share(self) -> float:
-        """The correlation of neighbouring errors that it accounts for."""
+        """The part of the correlation of neighbouring errors that the detector's blur accounts for."""
         return (common_power(self._varying_errors) - self._missed) / (_power(self._varying_errors) or 1)
 
     @cached_property
     def _missed(self) -> float:
+        """The power that neighbouring errors have in common, beyond what the detector's blur gives them."""
         common = common_power(self._varying_errors)
         return common - min(self._blur, max(common, 0))
 
@@ -131,7 +141,7 @@ class Residuals:
 
     @property
     def unexplained_scatter(self) -> float:
-        """Its standard error."""
+        """The standard error of `unexplained`."""
         return (_power(self._varying_errors[:, 1:] * self._varying_errors[:, :-1]) / 2) ** 0.5 / self.signal
 
     @property
@@ -155,7 +165,7 @@ class Residuals:
         return float(np.sqrt(max(common.sum() - 2 * np.sqrt((common**2).sum()), 0) / weight))
 
     def noise(self, threshold: float = 0.0) -> Noise:
-        """Fitted to the residuals' variance at each intensity. All that the model misses counts as noise."""
+        """The noise that fits the residuals' variance at each intensity. All that the model misses counts."""
         model, squares = self.model / self.bright, ((self.readings - self.model) / self.bright) ** 2
         octaves = np.log2(np.maximum(model, 1e-30)) + (LEVELS - 2)
         levels = np.clip(octaves, 0, LEVELS - 1, out=octaves).astype(np.intp).ravel()
@@ -176,7 +186,7 @@ class Residuals:
 
 
 def of_frames(estimate: Estimate, frames: np.ndarray) -> Estimate:
-    """It shares the object and the probe."""
+    """The estimate for these frames only. It shares the object and the probe."""
     by_frame = {
         name: getattr(estimate, name)
         for name in ("positions_px", "frame_scale", "probe_weights", "probe_tilts_px")
@@ -192,17 +202,21 @@ def sample(operator: Operator, estimate: Estimate, pixels: int = SAMPLE_PIXELS) 
 def sampled_frames(
     operator: Operator, pixels: int = SAMPLE_PIXELS, fewest: int = FEWEST_IN_SAMPLE
 ) -> np.ndarray:
+    """The ascending indices of lit frames, drawn at random, that hold about so many pixels in all."""
     count = max(pixels // operator.data.statistics.mean_frame.size, fewest)
     return np.sort(shuffled_frames(operator)[:count])
 
 
 def shuffled_frames(operator: Operator) -> np.ndarray:
-    """Those with light, always in the same order."""
+    """The indices of the frames with light, in a random order that is the same each time."""
     return np.random.default_rng(0).permutation(np.flatnonzero(operator.data.statistics.frame_totals))
 
 
 def restricted(operator: Operator, estimate: Estimate, frames: np.ndarray) -> tuple[Operator, Estimate]:
-    """To as many of these frames as a subset holds. The estimate shares the object and the probe."""
+    """The operator and the estimate of as many of these frames as a subset holds.
+
+    The estimate shares the object and the probe.
+    """
     few = operator.subset(frames)
     frames = frames[: len(few.scan)]
     return few, of_frames(estimate, frames)

@@ -7,13 +7,16 @@ from .residuals import SAMPLE_PIXELS, sampled_frames
 
 
 def sampled_amplitudes(operator: Operator) -> np.ndarray:
-    """(n, H, W) of a few frames, and NaN where a reading does not count."""
+    """(n, H, W) the roots of a few frames' readings, with NaN where a reading does not count."""
     readings, valid = operator.data.subset(sampled_frames(operator, SAMPLE_PIXELS // 4)).readings()
     return np.where(valid, np.sqrt(np.maximum(readings, 0)), np.float32(np.nan))
 
 
 def roughness_of(images: np.ndarray) -> np.ndarray:
-    """Along rows and columns. Noise adds to it, and so rightly shortens the steps that go by it."""
+    """The misfit between (n, H, W) amplitudes and themselves one pixel on, along rows and along columns.
+
+    Noise adds to it, and so rightly shortens the steps that go by it.
+    """
     roughness = np.ones(2)  # as of pure noise, if no neighbours count
     for axis, lines in enumerate((images, images.swapaxes(1, 2))):
         if power := np.nansum((lines[:, 1:] + lines[:, :-1]) ** 2 + (changes := np.diff(lines, axis=1) ** 2)):

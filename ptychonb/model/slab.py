@@ -23,7 +23,7 @@ class Slab:
     """How far apart along the beam two features must be for the frames to tell them apart."""
 
     def transfer(self, scan: Scan, distance_m: float) -> np.ndarray:
-        """(H, W) in FFT order."""
+        """The (H, W) transfer function over this distance along the beam, within the band, in FFT order."""
         shape, pixel_m, wavelength_m = scan.frame_shape, scan.pixel_size_m, scan.geometry.wavelength_m
         rows, cols = fftfreq(shape[0])[:, None], fftfreq(shape[1])
         down_px, across_px = distance_m * wavelength_m * np.divide(self.axis_px, shape) / pixel_m**2

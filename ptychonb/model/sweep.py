@@ -9,7 +9,10 @@ from ..kernels.detector import AMPLITUDE
 from ..kernels.sample import Weight
 
 COUNT_OFFSET = 0.25
-"""In counts. It bounds the pull of a count where the model expects none, and leaves the gradient unbiased."""
+"""The default of `Rule.offset`, in counts.
+
+It bounds the pull of a count where the model expects none, and leaves the gradient unbiased.
+"""
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Accumulate:
 
 @dataclass(frozen=True)
 class InPlace:
-    """Add it to the estimate itself, so that the next frame sees the change, as in PIE."""
+    """Add the adjoint's result to the estimate itself, so that the next frame sees the change, as in PIE."""
 
     weight: Weight
     batch: int = 1
@@ -72,7 +75,7 @@ EXACT = Leeway()
 
 @dataclass(frozen=True)
 class Sweep:
-    """By default, it only measures the fit."""
+    """What one sweep is to do. By default, it only measures the fit."""
 
     rule: Rule = Rule()
     object: Accumulate | InPlace | None = None
