@@ -10,7 +10,10 @@ from .errors import InputError
 Propagation = Literal["far", "near", "fourier"]
 
 PUPIL_RIM = 0.06
-"""Of its radius. A measured pupil fades out over this much, and a shift between pixels needs room too."""
+"""The share of its radius by which a pupil may reach beyond the numerical aperture.
+
+A measured pupil fades out over this much, and a shift between pixels needs room too.
+"""
 
 
 @dataclass(frozen=True, init=False)
@@ -30,7 +33,7 @@ class Geometry:
     focus_distance_m: float | None
     """From the focus to the object, for a cone beam in the near field; positive downstream of the focus."""
     numerical_aperture: float | None
-    """Of the objective, in Fourier ptychography."""
+    """The objective's numerical aperture, in Fourier ptychography."""
     led_height_m: float | None = field(compare=False)
     """How far away the LEDs seem, if known. It says how the directions change across the field."""
 
@@ -71,7 +74,7 @@ class Geometry:
 
     @property
     def magnification(self) -> float:
-        """Of a cone beam, by the Fresnel scaling theorem; otherwise 1."""
+        """A cone beam's magnification, by the Fresnel scaling theorem. Without a focus distance it is 1."""
         return 1 + self.distance_m / self.focus_distance_m if self.focus_distance_m else 1.0
 
     def pixel_size_m(self, frame_shape: tuple[int, ...]) -> np.ndarray:
@@ -99,7 +102,7 @@ class Geometry:
 def angular_spectrum(
     shape: tuple[int, ...], pixel_size_m: np.ndarray, wavelength_m: float, distance_m: float
 ) -> np.ndarray:
-    """exp(i z (kz - k)) in FFT order, and zero for evanescent waves."""
+    """Free space's (H, W) transfer function exp(i z (kz - k)), in FFT order. Evanescent waves get zero."""
     rows, cols = (wavelength_m * np.fft.fftfreq(n, d) for n, d in zip(shape, pixel_size_m, strict=True))
     sine2 = rows[:, None] ** 2 + cols**2
     sag = sine2 / (1 + np.sqrt(np.maximum(1 - sine2, 0)))  # 1 - cos, without cancelling for X-rays
@@ -124,7 +127,7 @@ def led_tangents(sines: np.ndarray) -> np.ndarray:
 
 
 def sines_at(sines: np.ndarray, point_m: np.ndarray, height_m: float | None) -> np.ndarray:
-    """The same LEDs' directions from another point of the sample. With no height, they are far away."""
+    """The (N, 2) directions of the same LEDs from another point of the sample. With no height, they stay."""
     return sines if height_m is None else led_sines(led_tangents(sines) - point_m / height_m, 1)
 
 

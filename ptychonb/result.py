@@ -27,11 +27,11 @@ class Result:
     positions_px: np.ndarray
     """(N, 2) row and column of each window's first pixel in `object` (or in its centred spectrum)."""
     initial_positions_px: np.ndarray
-    """The same before refinement."""
+    """(N, 2) the positions before refinement."""
     pixel_size_m: np.ndarray
     """Row and column pitch of `object`."""
     misfit: np.ndarray
-    """Of each pass: sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
+    """(passes,) each pass's sum((sqrt(model) - sqrt(data))^2) / sum(data)."""
     geometry: Geometry
     frame_scale: np.ndarray | None = None
     """Each frame's factor on the model, if that was refined."""
@@ -52,20 +52,21 @@ class Result:
     """(S, rows, cols) of a thick object, entrance first. `object` is their product."""
     slice_spacing_m: float | None = None
     aberrations: dict[str, float] | None = None
-    """Of an electron probe, in Krivanek's names: C10, C12, phi12 and so on, in metres and radians."""
+    """An electron probe's aberrations by Krivanek's names, such as C10 and phi12, in metres and radians."""
     probe_components: np.ndarray | None = None
     """(K, H, W), or as wide as `wide_probe`, if the probe varies along the scan."""
     probe_weights: np.ndarray | None = None
     """(N, K) real. Frame n's first mode is probe[0] + sum_k probe_weights[n, k] probe_components[k]."""
     probe_tilts_px: np.ndarray | None = None
-    """(N, 2) with those or with `descan`: how far each frame's beam is turned, in far-field pixels."""
+    """(N, 2) how far each frame's beam is turned, in far-field pixels, with a varying probe or `descan`."""
     mask: np.ndarray | None = None
     """(H, W), if the run found faulty pixels: True for those, and for the ones that the scan masks."""
     left_out_frames: np.ndarray | None = None
     """(K,) the indices of the frames that the run set aside, if any."""
     verdict: dict[str, Any] | None = None
-    """Once the run has ended: `image` is "good", "doubtful" or "poor", and `reasons` is a list of
-    sentences.
+    """The judgement of a run that has ended.
+
+    `image` is "good", "doubtful" or "poor", and `reasons` is a list of sentences.
     """
     settings: dict[str, Any] = field(default_factory=dict)
     """The options of the run."""

@@ -30,18 +30,18 @@ _SPELLINGS = {prefix + word: p + w for prefix, p in _PREFIXES.items() for word, 
 
 
 def plain(text: str) -> str:
-    """Typographic signs, spaces and unit symbols in their keyboard form."""
+    """The text with typographic signs, spaces and unit symbols in their keyboard form."""
     return unicodedata.normalize("NFKC", text).translate(_SYMBOLS)
 
 
 def unit_size(unit: str, kind: Kind) -> float | None:
-    """One of this unit in SI units, or None if it is no unit of that kind."""
+    """The size of this unit in SI units, or None if it is no unit of that kind."""
     unit = plain(unit).strip()
     return UNITS[kind].get(_SPELLINGS.get(unit.lower().removesuffix("s"), unit))
 
 
 def reciprocal_size(unit: str) -> float | None:
-    """One of a unit such as "1/nm" or "A^-1", per metre. None if it is no reciprocal length."""
+    """The size of a unit such as "1/nm" or "A^-1", per metre. None if it is no reciprocal length."""
     text = re.sub(r"[\s${}]|^k_", "", plain(unit))  # pyxem writes k_nm^-1 and $A^{-1}$
     match = re.fullmatch(r"1?/(\w+)|(\w+)\^?-1", text)
     size_m = unit_size(match[1] or match[2], "length") if match else None

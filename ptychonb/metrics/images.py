@@ -52,6 +52,7 @@ def typical(light: np.ndarray) -> float:
 
 
 def is_lit(light: np.ndarray, share: float = LIT) -> np.ndarray:
+    """True where the illumination is at least this share of the typical one."""
     return light >= share * typical(light)
 
 
@@ -148,7 +149,7 @@ def error_against_truth(result: Result, object: np.ndarray, positions_px: np.nda
 
 
 def _share_missed(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> float:
-    """Of what a blank image misses."""
+    """The estimate's error, over that of a blank image."""
     error, of_blank = (
         normalised_error(truth, with_ramp_of(truth, image, region), region)
         for image in (estimate, np.ones_like(estimate))
@@ -157,7 +158,10 @@ def _share_missed(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -
 
 
 def _aligned_error(truth: np.ndarray, estimate: np.ndarray, region: np.ndarray) -> float:
-    """Gauss-Newton steps on shift and ramp. The truth is what moves, as the estimate's rim is noise."""
+    """The error that is left after Gauss-Newton steps on shift and ramp.
+
+    The truth is what moves, as the estimate's rim is noise.
+    """
     spectrum, pixels = fft2(truth), np.array(np.nonzero(region), float)
     derivatives = -2j * np.pi * np.array(np.meshgrid(*map(fftfreq, truth.shape), indexing="ij"))
     psi = with_ramp_of(truth, estimate, region)[region]
@@ -199,9 +203,9 @@ def _flat_where_unlit(field_inout: np.ndarray, light: np.ndarray) -> np.ndarray:
 
 
 def _slope(field: np.ndarray, weights: np.ndarray) -> float:
-    """Radians a row: the median phase difference, which edges do not pull, over ever longer distances.
+    """The phase's slope in radians a row: the median difference, which edges do not pull.
 
-    Each distance corrects the last, so that no difference wraps.
+    It is taken over ever longer distances. Each corrects the last, so that no difference wraps.
     """
     slope, lag = 0.0, 1
     while lag <= max(len(field) // 4, 1) < len(field):

@@ -108,7 +108,7 @@ def check_can_be_halved(scan: Scan) -> None:
 
 
 def _richest_part(obj: np.ndarray, well_lit: np.ndarray, window: tuple[slice, slice]) -> tuple[slice, slice]:
-    """Of a large window: the part in which well-lit neighbours differ most, so that it is not empty space."""
+    """The part of a large window in which well-lit neighbours differ most, so that it is not empty space."""
 
     def parts(lines: slice) -> list[slice]:
         side = min(lines.stop - lines.start, _MOST_SIDE_PX)
@@ -143,7 +143,7 @@ def _interleaved(positions_px: np.ndarray) -> np.ndarray:
 
 
 def _taper(region: np.ndarray) -> np.ndarray:
-    """Rises smoothly from zero at the region's edge, which both images share, to one well inside it."""
+    """Weights that rise smoothly from zero at the region's edge, which both images share, to one inside."""
     from scipy.ndimage import uniform_filter
 
     cover = region.astype(np.float32)
@@ -180,7 +180,7 @@ def _correlate(
 def _aligned_spectra(
     first: np.ndarray, second: np.ndarray, taper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the tapered images, without their means or what data leave open: a shift, a ramp and an offset."""
+    """The tapered images' spectra, without their means or what data leave open: shift, ramp and offset."""
     first = remove_ramp(first, taper)
     shift = shift_px(second, first, taper)
     whole = np.round(shift).astype(int)

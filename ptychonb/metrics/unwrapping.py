@@ -7,11 +7,14 @@ from .images import is_lit
 _FAIRLY_LIT = 0.1
 """The share of the typical illumination from which a jump is the sample's, and not the rim's noise."""
 _MOST_JUMPS_LEFT = 0.5
-"""Noise and vortices leave more of them. Unwrapping those would only paint patches a turn apart."""
+"""An unwrapped phase is used only if at most this share of the jumps is left.
+
+Noise and vortices leave more. Unwrapping those would only paint patches a turn apart.
+"""
 
 
 def unwrapped_phase(obj: np.ndarray, light: np.ndarray) -> np.ndarray:
-    """In radians, and within whole turns of `np.angle(obj)`. It stays wrapped if it cannot be unwrapped."""
+    """The phase in radians, within whole turns of `np.angle(obj)`. It stays wrapped if unwrapping fails."""
     phase, trusted = np.angle(obj), is_lit(light, _FAIRLY_LIT)
     if min(phase.shape) < 2 or not (jumps := _jumps(phase, trusted)):
         return phase

@@ -36,7 +36,7 @@ class Communicator:
 
     @contextmanager
     def collective(self) -> Iterator[None]:
-        """Around work that ranks do alone: if one fails, all raise, and none is left waiting."""
+        """Enclose work that ranks do alone: if one fails, all raise, and none is left waiting."""
         yield
 
     def cores(self) -> int:
@@ -44,7 +44,7 @@ class Communicator:
         return len(_own_cores())
 
     def region(self, positions: np.ndarray) -> np.ndarray:
-        """This rank's frames."""
+        """The ascending indices of this rank's frames, given the (N, 2) positions of all."""
         if len(positions) < self.size:
             raise InputError(f"there are {self.size} ranks but only {len(positions)} frames: use fewer ranks")
         return regions(positions, np.arange(len(positions)), self.size)[self.rank]
@@ -101,7 +101,7 @@ class MpiCommunicator(Communicator):
 
 
 def regions(positions: np.ndarray, frames: np.ndarray, count: int) -> list[np.ndarray]:
-    """Equal shares of the ascending `frames`: their area is cut across its longer side, again and again."""
+    """Split the ascending `frames` into `count` equal shares, by cutting areas across their longer side."""
     if count == 1 or len(frames) < 2:
         return [frames]
     along, half = positions[frames, np.ptp(positions[frames], axis=0).argmax()], count // 2

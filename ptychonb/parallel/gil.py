@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 SWITCH_S = 2e-6
-"""So short that a waiting thread asks at once. Timers would add 50 us to a longer wait."""
+"""An interval so short that a waiting thread asks at once. Timers would add 50 us to a longer wait."""
 
 _lock = threading.Lock()
 _blocks: list[tuple[float, float]] = []  # for each that is under way: the usual interval, and ours
@@ -21,7 +21,10 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def quick_switching(interval_s: float = SWITCH_S) -> Iterator[None]:
-    """Shorten the interval. Of blocks that overlap, on any thread, the first sets it and the last ends it."""
+    """Shorten Python's switch interval within the block.
+
+    Of blocks that overlap, on any thread, the first sets it and the last restores it.
+    """
     with _lock:
         if not _blocks:
             usual_s = sys.getswitchinterval()

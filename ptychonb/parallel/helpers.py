@@ -34,7 +34,10 @@ class _Helper(threading.Thread):
 
 @contextmanager
 def keeping_helpers() -> Iterator[list[_Helper]]:
-    """The jobs within share their threads. A run has hundreds, and many are shorter than a thread's start."""
+    """Keep the helper threads until the block ends, so that the jobs within share them.
+
+    A run has hundreds of jobs, and many are shorter than a thread's start.
+    """
     by_process = vars(_kept).setdefault("helpers", {})  # a forked child has none of its parent's
     if (process := os.getpid()) in by_process:
         yield by_process[process]
@@ -46,7 +49,7 @@ def keeping_helpers() -> Iterator[list[_Helper]]:
 
 
 def run_together(job: Callable[[int], None], count: int) -> None:
-    """Call `job` with each number below `count`, the first on this thread. None outlasts an error."""
+    """Call `job` with each number below `count` at once, 0 on this thread. No call outlasts an error."""
     outcomes = Outcomes()
     with keeping_helpers() as helpers:
         try:
@@ -98,7 +101,7 @@ def run_watched(
 
 
 def _dismiss(helpers: list[_Helper]) -> None:
-    """Each ends once it has done its jobs."""
+    """End the helpers, each once it has done its jobs, and wait for them."""
     leaving, helpers[:] = helpers.copy(), []
     for helper in leaving:
         helper.jobs.put(None)

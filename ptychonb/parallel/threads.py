@@ -18,12 +18,12 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 WAKING_PIXELS = 2**15
-"""A sweep takes as long over so many as it takes to set one more thread to work."""
+"""The cost of setting one more thread to work, as the pixels that a sweep covers in that time."""
 
 
 @contextmanager
 def library_call() -> Iterator[None]:
-    """What holds from a program's call until it returns."""
+    """Enclose a program's call of the library: the GIL is switched quickly, and helper threads are kept."""
     with quick_switching(), keeping_helpers():
         yield
 
@@ -44,11 +44,14 @@ class Threads:
         return replace(self, count=max(min(self.count, count), 1))
 
     def suited_to(self, pixels: float) -> Self:
-        """For a job as long as a sweep over so many: pixels / n + n `WAKING_PIXELS` is least at this n."""
+        """As many of the threads as pay for a job as long as a sweep over so many pixels.
+
+        That is the n at which pixels / n + n `WAKING_PIXELS` is least.
+        """
         return self.at_most(round(math.sqrt(pixels / WAKING_PIXELS)))
 
     def for_each(self, items: Sequence[Item], job: Callable[[Item], None]) -> None:
-        """Each item goes to the next thread that is free."""
+        """Call `job` with each item, on the next thread that is free."""
         turns = iter(items)
 
         def work(_: int) -> None:

@@ -32,7 +32,7 @@ def draw_misfit(axes: Axes, misfit: np.ndarray) -> None:
 
 
 def fitted_curves(result: Result) -> dict[str, np.ndarray]:
-    """By title, (N,) or (N, 2) for rows and columns."""
+    """What the run fitted frame by frame, by title: each is (N,), or (N, 2) for rows and columns."""
     shifts_px = result.positions_px - result.initial_positions_px
     curves = {
         "Position shifts (px)": shifts_px if shifts_px.any() else None,

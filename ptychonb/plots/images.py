@@ -18,7 +18,7 @@ _GREYS = colormaps["gray"].with_extremes(bad="#dbe5f0")  # no grey, so that it i
 
 
 def show_image(axes: Axes, image: np.ndarray, limits: Limits = (0, 1)) -> None:
-    """Greys or RGB, which fill the axes. NaN is pale blue. Pixels stay sharp unless they must shrink."""
+    """Fill the axes with greys or RGB. NaN is pale blue. Pixels stay sharp unless they must shrink."""
     axes.set_axis_off()
     shrinks = image.shape[1] > axes.bbox.width
     axes.imshow(
@@ -33,13 +33,13 @@ def show_image(axes: Axes, image: np.ndarray, limits: Limits = (0, 1)) -> None:
 
 
 def square_panel(figure: Figure, left: float, top: float, side_px: float, size: np.ndarray) -> Axes:
-    """The middle of a square, in the proportions of a physical height and width."""
+    """Axes in the middle of a square, in the proportions of `size`, a physical height and width."""
     height, width = (max(round(side_px * extent / size.max()), 1) for extent in size)
     return add_axes(figure, (left + (side_px - width) // 2, top + (side_px - height) // 2, width, height))
 
 
 def add_key(figure: Figure, box: Box, colours: np.ndarray, limits: Limits) -> Axes:
-    """A strip of greys or RGB over an axis."""
+    """Add a colour key: a strip of greys or RGB over an axis that spans `limits`."""
     axes = add_axes(figure, box)
     extent = (*limits, 0, 1)
     axes.imshow(colours[None], "gray", extent=extent, aspect="auto", interpolation="nearest")
@@ -51,7 +51,7 @@ def add_key(figure: Figure, box: Box, colours: np.ndarray, limits: Limits) -> Ax
 
 
 def add_tag(axes: Axes, text: str, corner: tuple[int, int] = (0, 1), offset_px: Limits = (7, -20)) -> None:
-    """Text that shows on any ground."""
+    """Write text on a dark patch, so that it shows on any image."""
     ground = {"facecolor": "#000000a6", "linewidth": 0, "pad": 3}
     axes.annotate(text, corner, offset_px, "axes fraction", "offset pixels", color="white", bbox=ground)
 
@@ -83,7 +83,7 @@ def grey_limits(values: np.ndarray) -> Limits:
 
 
 def quantiles(values: np.ndarray, *shares: float) -> list[float]:
-    """The values of the nearest ranks, which is faster than `np.quantile`."""
+    """These quantiles of the values, by the nearest ranks, which is faster than `np.quantile`."""
     ordered = np.sort(values, axis=None)
     return [float(ordered[round(share * (len(ordered) - 1))]) for share in shares]
 

@@ -9,7 +9,7 @@ from .scan import draw_scan
 from .summary import draw_summary
 
 MOST_BYTES = 128e6
-"""Of frames to read, so that naming a large scan in a cell does not stall the notebook."""
+"""The most bytes of frames to read, so that naming a large scan in a cell does not stall the notebook."""
 
 
 def result_png(result: Result) -> bytes:

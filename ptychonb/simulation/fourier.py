@@ -18,9 +18,9 @@ from . import patterns
 
 MICROSCOPE = Geometry(520e-9, 1.0, 1.5e-6, "fourier", numerical_aperture=0.1, led_height_m=0.09)
 MARGIN_PX = 24
-"""Of sample around the field, beyond what the defocus brings into it."""
+"""The camera pixels of sample around the field, beyond what the defocus brings into it."""
 MOST_SAMPLE_PX = 8192
-"""A side. Each frame takes an FFT of the whole sample."""
+"""The longest side of the sample. Each frame takes an FFT of all of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +29,11 @@ class FourierSimulation:
 
     scan: Scan
     object: np.ndarray
-    """The camera's field, on a finer grid."""
+    """The sample's transmission in the camera's field, on a finer grid than the frames'."""
     sines: np.ndarray
     """(N, 2) the true directions at the middle of the field."""
     brightness: np.ndarray
-    """(N,) of each LED."""
+    """(N,) each LED's factor on the intensity."""
 
     def save(self, path: PathLike) -> None:
         """Write CXI, a few frames at a time, with the truth included."""
@@ -148,7 +148,7 @@ class _Waves:
         return np.outer(*map(self._along_axis, self.axes_m, self.sines[led]))
 
     def _along_axis(self, x_m: np.ndarray, sine: float) -> np.ndarray:
-        """Light from an LED at +x travels towards -x."""
+        """One axis's factor of a wave. Light from an LED at +x travels towards -x."""
         path_m = x_m**2 / (2 * self.radius_m) - sine * x_m
         return np.exp(2j * np.pi * path_m / self.wavelength_m).astype(np.complex64)
 
