@@ -1,7 +1,6 @@
 """What a reconstruction gives, and the file that stores it."""
 
 import json
-import os
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +9,7 @@ import h5py
 import numpy as np
 
 from .errors import InputError
-from .files import replacing
+from .files import PathLike, replacing
 from .geometry import Geometry
 
 FORMAT_VERSION = 1
@@ -85,7 +84,7 @@ class Result:
 
         return result_png(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write an HDF5 file. An existing one is replaced only once the new one is whole.
 
         If that is no result, it is kept under another name: it could be the only copy of a scan.
@@ -109,7 +108,7 @@ class Result:
                     file[f"geometry/{name}"] = value
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
+    def load(cls, path: PathLike) -> Self:
         """Read a file that `save` or the command line wrote."""
         if not Path(path).is_file():
             raise InputError(f"{path}: no such file")
@@ -139,7 +138,7 @@ def holds_result(file: h5py.File) -> bool:
     return "format_version" in file.attrs and "misfit" in file
 
 
-def _is_result(path: str | os.PathLike[str]) -> bool:
+def _is_result(path: PathLike) -> bool:
     if not Path(path).is_file():  # opening a pipe would wait for its writer
         return False
     try:

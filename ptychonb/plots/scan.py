@@ -6,6 +6,7 @@ from matplotlib.ticker import NullLocator
 
 from ..errors import printable
 from ..scan.inspection import Inspection
+from ..scan.scan import masked_pixels
 from .figure import Target, add_axes, add_text, drawing
 
 _MOST_POINTS = 50_000
@@ -16,7 +17,7 @@ def draw_scan(inspection: Inspection, title: str, path: Target) -> None:
     scan, statistics = inspection.scan, inspection.statistics
     middle = len(scan) // 2
     images = {"Mean frame": statistics.mean_frame, "Middle frame": scan.frames.read(middle, middle + 1)[0]}
-    mask = False if scan.mask is None else scan.mask
+    mask = masked_pixels(scan)
     peak = statistics.mean_frame.max()
     floor = max(statistics.mean_frame[statistics.mean_frame > 0].min(), 1e-7 * peak) / 2
     with drawing((1560, 500), path) as figure:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from .frames import MappedFrames, as_float
-from .scan import Scan
+from .scan import Scan, masked_pixels
 
 Window = tuple[slice, slice]
 
@@ -45,7 +45,7 @@ def beam_center_px(scan: Scan) -> np.ndarray:
     """The beam's row and column: the centre of mass of a few frames from all over the scan."""
     sample = scan.select(slice(None, None, -(-len(scan) // _SAMPLED_FRAMES)))
     total = sum((np.nansum(as_float(block), axis=0) for _, block in sample.frames.blocks()), np.zeros(1))
-    return center_of_mass_px(total if scan.mask is None else total * ~scan.mask)
+    return center_of_mass_px(total * ~masked_pixels(scan))
 
 
 def center_of_mass_px(frame: np.ndarray) -> np.ndarray:
@@ -128,11 +128,10 @@ def pad(scan: Scan, shape: np.ndarray) -> Scan:
         return scan
     before = shape // 2 - old // 2
     widths = list(zip(before, shape - old - before, strict=True))
-    mask = np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask
     return replace(
         scan,
         frames=MappedFrames(scan.frames, lambda frames: np.pad(frames, [(0, 0), *widths])),
-        mask=np.pad(mask, widths, constant_values=True),
+        mask=np.pad(masked_pixels(scan), widths, constant_values=True),
         gain=None if scan.gain is None else np.pad(scan.gain, widths, constant_values=1),
     )
 

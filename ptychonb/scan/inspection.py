@@ -15,7 +15,7 @@ from .corrections import center_of_mass_px
 from .exclusions import Exclusions
 from .measurements import Measurements
 from .overlap import overlap_warnings, step_px, widest_probe_px
-from .scan import Scan
+from .scan import Scan, masked_pixels
 from .screening import screen, warnings_about
 from .statistics import Statistics
 
@@ -50,9 +50,7 @@ class Inspection:
     @property
     def snr(self) -> float:
         """Mean intensity in the central eighth of the frames, over that at their outermost pixels."""
-        mean = np.ma.masked_array(
-            self.statistics.mean_frame, False if self.scan.mask is None else self.scan.mask
-        )
+        mean = np.ma.masked_array(self.statistics.mean_frame, masked_pixels(self.scan))
         center = mean[tuple(slice(n // 2 - n // 16, n // 2 + n // 16 + 1) for n in mean.shape)]
         rim = np.ma.concatenate([mean[0], mean[-1], mean[1:-1, 0], mean[1:-1, -1]])
         if not center.count() or not rim.count():
@@ -95,7 +93,7 @@ class Inspection:
                 yield "overlap", f"{overlap} of the window; 60% for a probe {width} wide"
         per_frame = self.statistics.total / self.statistics.frames_in_use
         yield "counts", f"{per_frame:.3g} a frame, {per_frame / (rows * cols):.3g} a pixel"
-        yield "masked pixels", str(0 if scan.mask is None else scan.mask.sum())
+        yield "masked pixels", str(masked_pixels(scan).sum())
         yield "SNR", "unknown: the centre or the rim is masked" if np.isnan(self.snr) else f"{self.snr:.3g}"
         yield "memory for a run", f"about {self.memory_bytes / 1e6:.0f} MB"
 

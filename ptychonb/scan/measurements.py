@@ -12,7 +12,7 @@ from ..parallel.threads import Threads
 from .cache import DEFAULT_MEMORY_BYTES, FrameCache, RegionCache
 from .exclusions import Exclusions
 from .frames import ArrayFrames, ceiling
-from .scan import Scan
+from .scan import Scan, masked_pixels
 from .statistics import measure_statistics
 
 SUBSET_PIXELS = 2**22
@@ -59,16 +59,12 @@ class Measurements:
         """Apply these exclusions, and measure the statistics anew. Faulty pixels join the mask of `scan`."""
         scan, self.exclusions = self.scan, exclusions
         if exclusions.pixels is not None:
-            self.scan = scan = replace(
-                scan, mask=exclusions.pixels | (False if scan.mask is None else scan.mask)
-            )
+            self.scan = scan = replace(scan, mask=exclusions.pixels | masked_pixels(scan))
         self.in_use = np.ones(len(scan), bool)
         self.in_use[exclusions.frames] = False
         self.own = self.own[self.in_use[self.own]]
         ceilings = ceiling(self.cache.pool.dtype) if exclusions.ceilings is None else exclusions.ceilings
-        self._ceilings = np.where(
-            np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask, 0.0, ceilings
-        )
+        self._ceilings = np.where(masked_pixels(scan), 0.0, ceilings)
         limits = (exclusions.lowest, self._ceilings)
         self.statistics = measure_statistics(
             scan, self.cache, self.own, limits, self.comm, self.threads, self._may_screen

@@ -123,6 +123,11 @@ class Scan:
         return positions_px, (int(extent_px[0]), int(extent_px[1]))
 
 
+def masked_pixels(scan: Scan) -> np.ndarray:
+    """The (H, W) mask, which is all False if the scan has none."""
+    return np.zeros(scan.frame_shape, bool) if scan.mask is None else scan.mask
+
+
 def led_radii(scan: Scan) -> np.ndarray:
     """(N,) each LED's distance from the axis, over the numerical aperture. The bright field ends at one."""
     return np.hypot(*scan.positions_m.T) / (scan.geometry.numerical_aperture or 1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .frames import FrameSource, as_float, cast_into
-from .scan import Scan, led_radii
+from .scan import Scan, led_radii, masked_pixels
 
 FLOOR_PERCENTILE = 5
 """The percentile of a frame's readings that is taken for its floor.
@@ -26,7 +26,7 @@ def stray_light(scan: Scan) -> np.ndarray:
     """(N,) each dark-field frame's floor, above the one that they all share, which is the detector's."""
     floors, means = np.zeros((2, len(scan)))
     stride = max(int(np.sqrt(np.prod(scan.frame_shape) / SAMPLED_READINGS)), 1)
-    is_used = True if scan.mask is None else ~scan.mask[::stride, ::stride]
+    is_used = ~masked_pixels(scan)[::stride, ::stride]
     for start, block in scan.frames.blocks():
         for k, frame in enumerate(as_float(block[:, ::stride, ::stride]), start):
             if len(readings := frame[np.isfinite(frame) & is_used]):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .frames import MappedFrames
 from .measurements import Measurements
-from .scan import Scan
+from .scan import Scan, masked_pixels
 
 RIM_SHARE = 0.04
 """The beam overfills the detector if an edge has this share of the signal's mean power.
@@ -42,7 +42,7 @@ def needed_margin_px(data: Measurements) -> tuple[int, int]:
 def widened(data: Measurements, margin_px: tuple[int, int], memory_bytes: float) -> Measurements:
     """The same frames within a margin of masked pixels."""
     scan, exclusions, pad = data.scan, data.exclusions, partial(padded, margin_px=margin_px)
-    mask = ~pad(np.ones(scan.frame_shape, bool) if scan.mask is None else ~scan.mask)
+    mask = ~pad(~masked_pixels(scan))
     wide = Scan(
         MappedFrames(scan.frames, pad),
         scan.positions_m,
