@@ -75,8 +75,7 @@ def _lights_the_rim(data: Measurements, reach_px: np.ndarray) -> bool:
     """
     lit = np.flatnonzero(data.statistics.frame_totals)
     readings, valid = data.subset(lit[:: -(-len(lit) // SAMPLED_FRAMES)]).readings()
-    is_measured = valid.any(axis=0)
-    rows, cols = (_inside_border(is_measured.any(axis=1 - axis), reach_px[axis]) for axis in range(2))
+    rows, cols = map(_inside_border, (valid.sum(axis=(0, 2)) > 0, valid.sum(axis=(0, 1)) > 0), reach_px)
     readings, valid = readings[:, rows, cols], valid[:, rows, cols]
     readings /= data.statistics.mean_reading
     departures = (readings - readings.sum(axis=0) / np.maximum(valid.sum(axis=0), 1)) * valid
