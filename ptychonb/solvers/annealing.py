@@ -29,7 +29,10 @@ PATIENCE = 3
 """The step is halved when this many passes have gained less than `WORTHWHILE`."""
 WORTHWHILE = 0.01
 JITTER = 0.01
-"""Or when one pass gains less than this times the step: less than halving would take out of the noise."""
+"""The step is also halved when one pass gains less than this times the step.
+
+That is less than halving would take out of the noise.
+"""
 ROUGH_FRAMES, ROUGH_SHARE = 64, 0.1
 """A rough measure of the loss takes so many frames, or this share of them if that is more."""
 FITTING_NOISE = 0.03
@@ -38,32 +41,38 @@ FITTING_NOISE = 0.03
 After a halving, the noise of the larger step fades, and that alone gains a few percent.
 """
 NOISE_DRIFT = 0.05
-"""Times the step and the loss over the object's variance: a drift that small steps must still wait for.
+"""Small steps still wait for a drift above this x step x loss / the object's variance.
 
 The noise leaves about as much error in the image.
 """
 HASTY = 0.15
-"""Passes through a thick crystal are dear, and once they gain less, they fit the model's own errors."""
+"""Once a thick crystal is explained, a pass that gains less than this share of the loss halves the step.
+
+Such passes are dear, and by then they fit the model's own errors.
+"""
 EXACT_MISFIT = 1e-8
-"""What rounding leaves in single precision, with some room."""
+"""The misfit that rounding leaves in single precision, with some room."""
 DIVERGED = 3
 """A pass with this many times the lowest loss has diverged. Momentum alone overshoots by less."""
 SETTLED_STEP = 0.25
-"""Two halvings: the first can come by chance."""
+"""The step at which the large ones are over. It takes two halvings, for the first can come by chance."""
 OVERSHOT = 1.1
-"""Times the lowest loss. The order of the frames alone moves it by less."""
+"""A pass with this many times the lowest loss has overshot. The frames' order alone moves it by less."""
 LEAST_STEP = 1e-6
-"""If no step down to this gains, none will."""
+"""The floor under the step that ends a run. If no step down to this gains, none will."""
 GOOD_START = 0.7
-"""Of a flat object's misfit. A start that leaves less shows that the object outweighs the noise."""
+"""A start is good if it leaves under this share of a flat object's misfit: the object outweighs the noise."""
 FAINT_STRUCTURE = 0.15
-"""Of the start's residuals. With less, a whole step adds more to the loss by its noise than it can gain."""
+"""The `structure` of the start's residuals below which a whole step adds more noise than it can gain."""
 RUNNING_STREAK = 12
-"""Gives a momentum of 0.8. What a good start leaves is the slow part, which momentum is for."""
+"""The streak that gives a momentum of 0.8.
+
+What a good start leaves is the slow part, which momentum is for.
+"""
 ANNEALED_SHARE = 0.4
 """Of a fixed number of passes, the last share anneals. A run left alone spends about as much on that."""
 FEWEST_TO_ANNEAL = 5
-"""Fewer passes are still far from the noise."""
+"""A run of fewer fixed passes has no timetable for its step: it is still far from the noise."""
 
 
 @dataclass(frozen=True)
@@ -71,15 +80,21 @@ class Annealing:
     """Large steps find the solution, and small ones average the noise out of it."""
 
     passes: int | None = None
-    """If their number is fixed, the step shrinks on a timetable instead of by halving."""
+    """The number of passes, if it is fixed. The step then shrinks on a timetable instead of by halving."""
     patient: bool = False
-    """Positions and further modes come slowly, and for little gain in a pass."""
+    """Whether to wait longer before halving: positions and further modes gain little in a pass."""
     is_batch: bool = False
-    """Such steps have no noise of their own to anneal, and after a good start can take momentum at once."""
+    """Whether the engine takes one step for all frames.
+
+    Such steps have no noise of their own to anneal, and after a good start can take momentum at once.
+    """
     may_hurry: bool = False
-    """Once all that the passes leave is the noise of counting."""
+    """Whether the step may be halved sooner, once the passes leave only the noise of counting."""
     is_crystal: bool = False
-    """A thick one is patient too, until it is explained: its slab must first move to the right depth."""
+    """Whether the object is a thick crystal.
+
+    It is patient too, until it is explained: its slab must first move to the right depth.
+    """
 
     def prepare(self, problem: Problem, state: State) -> float:
         schedule, estimate = state.schedule, state.estimate
@@ -114,9 +129,9 @@ class Annealing:
         return True
 
     def _advance(self, problem: Problem, state: State, loss: float) -> None:
-        """Momentum starts anew where it overshoots.
+        """Update the momentum and the step after a pass that stands.
 
-        But an image on its way keeps its momentum, and its step.
+        Momentum starts anew where it overshoots. But an image on its way keeps its momentum, and its step.
         """
         schedule = state.schedule
         is_moving = (
@@ -175,6 +190,7 @@ class Annealing:
 
 
 def has_annealed(state: State) -> bool:
+    """Whether the run is over: the step has fallen below the last one, or the fit is exact."""
     return (
         state.schedule.step < state.schedule.last_step or min(state.schedule.recent, default=1) < EXACT_MISFIT
     )
@@ -193,13 +209,13 @@ def has_settled(state: State) -> bool:
 
 
 def passes_left(schedule: Schedule) -> int:
-    """A guess, for a progress bar."""
+    """A guess at how many passes remain, for a progress bar."""
     halvings = math.log2(2 * schedule.step / schedule.last_step)
     return max(1, round((PATIENCE + 1) * halvings) - min(len(schedule.recent), PATIENCE))
 
 
 def _begin(problem: Problem, state: State) -> tuple[Estimate, Estimate]:
-    """Two copies of the estimate: the previous one and the safe one."""
+    """Measure where refinement begins, and give two copies of the estimate: the previous and the safe one."""
     schedule, estimate = state.schedule, state.estimate
     _measure_safe(problem, state, is_rough=state.is_large and problem.operator.pupil is None)
     schedule.first_loss = NO_LOSS_YET
@@ -224,12 +240,13 @@ def _is_left_with_noise(problem: Problem, estimate: Estimate) -> bool:
 
 
 def _lower_first_step(schedule: Schedule) -> None:
-    """It does harm, as where noise outweighs the object: anneal from lower down."""
+    """Quarter a first step that does harm, as where noise outweighs the object, and anneal from there."""
     schedule.step /= 4
     schedule.last_step = max(min(schedule.last_step, schedule.step / 8), LEAST_STEP)
 
 
 def _visible(schedule: Schedule) -> float:
+    """The least drift of the image that is worth waiting for at the present step."""
     in_noise = NOISE_DRIFT * schedule.step * schedule.safe_loss / schedule.variance
     return min(VISIBLE, in_noise) if schedule.step < 1 else VISIBLE
 
@@ -239,7 +256,10 @@ def _is_well_started(state: State) -> bool:
 
 
 def _measure_safe(problem: Problem, state: State, is_rough: bool = False) -> None:
-    """A rough measure, from a part of the frames, is enough to tell a pass that diverges."""
+    """Note the estimate's loss and misfit as the safe ones.
+
+    A rough measure, from a part of the frames, is enough to tell a pass that diverges.
+    """
     frames, factor = None, 1.0
     if is_rough:
         totals = problem.operator.data.statistics.frame_totals

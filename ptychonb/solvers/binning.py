@@ -17,15 +17,19 @@ from ..model.refraction import Refraction
 from ..scan.statistics import Statistics, typical_intensity
 
 MOST_LOST = 0.12
-"""Under a perfectly sharp pupil. Dim frames ask for more, but that is what regularising rightly took."""
+"""The largest share of the phase to give back: what binning loses under a perfectly sharp pupil.
+
+Dim frames ask for more, but that is what regularising rightly took.
+"""
 OPAQUE = 0.1
-"""Of the typical intensity. Below it the correction fades out."""
+"""The share of the object's typical intensity below which the correction fades out."""
 
 
 def with_full_contrast(statistics: Statistics, estimate: Estimate) -> Estimate:
-    """phase += lost Im(band * object / object), where band = 2 u / (1 + u^2) at u cycles in a window.
+    """A copy of the estimate, whose object has the lost phase back.
 
-    The tails see the complex object, so the many turns of a thick body lose next to nothing.
+    phase += lost Im(band * object / object), where band = 2 u / (1 + u^2) at u cycles in a window. The tails
+    see the complex object, so the many turns of a thick body lose next to nothing.
     """
     refraction, obj = Refraction(statistics, estimate), estimate.object.copy()
     pitch, grid = refraction.pitch, refraction.grid

@@ -13,13 +13,16 @@ from ..model.operator import Operator
 from ..scan.statistics import typical_intensity
 
 WINDOWS, CANDIDATES = 16, 256
-"""Enough to measure it, and the frames that they are spread among. A stride could keep to a raster's edge."""
+"""How many windows measure the contrast, and among how many random frames they are spread.
+
+A stride could keep to a raster's edge.
+"""
 OVERLAPPING = 0.05
-"""Of the beam with a deflected copy of itself. With less, their interference is too faint to go by."""
+"""The least overlap of the beam with a deflected copy of itself whose interference shows enough to go by."""
 FEWEST_SPECKLES = 4
-"""In the beam's area. A Gaussian waist has one."""
+"""A beam with fewer speckles in its area is featureless. A Gaussian waist has one."""
 LEAST_SEEN = 0.02
-"""Keeps the steps short under a very weak object."""
+"""Added to each of `seen_shares`, to keep the steps short under a very weak object."""
 
 
 def contrast(estimate: Estimate) -> float:
@@ -29,7 +32,7 @@ def contrast(estimate: Estimate) -> float:
 
 
 def contrast_by_place(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """(H, W): what each place in the window would add to that. And the object's (2,) mean squared slopes."""
+    """The object's (H, W) variance at each place in the window, and its (2,) mean squared slopes."""
     squares, slopes2 = np.zeros_like(shares := _shares(estimate)), []
     for each in _departures(estimate, shares):
         squares += np.abs(each) ** 2
@@ -39,7 +42,7 @@ def contrast_by_place(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def share_beyond_beam(estimate: Estimate) -> float:
-    """Of that light, what is deflected clear of the direct beam, and so has no reference for its phase."""
+    """The share of the scattered light that misses the direct beam, and so has no reference for its phase."""
     modulus = np.sqrt(shares := _shares(estimate))
     scattered = sum(np.abs(fft2(modulus * each)) ** 2 for each in _departures(estimate, shares))
     overlaps = ifft2(np.abs(fft2(direct_beam(estimate.probe / estimate.probe_norm))) ** 2).real
@@ -70,7 +73,7 @@ def speckle_px2(probe: np.ndarray) -> float:
 
 
 def direct_beam(probe: np.ndarray) -> np.ndarray:
-    """(H, W): the intensity of its modes on a far detector, in arbitrary units."""
+    """(H, W): the intensity of a (modes, H, W) probe on a far detector, in arbitrary units."""
     return fftshift((np.abs(fft2(probe)) ** 2).sum(axis=0))
 
 
@@ -79,12 +82,12 @@ def _area_px2(intensity: np.ndarray) -> float:
 
 
 def _shares(estimate: Estimate) -> np.ndarray:
-    """(H, W) of the probe's power."""
+    """(H, W): each pixel's share of the probe's power."""
     return (estimate.probe_intensity / estimate.probe_norm**2).astype(estimate.object.real.dtype)
 
 
 def _departures(estimate: Estimate, shares: np.ndarray) -> Iterator[np.ndarray]:
-    """(H, W) of a few windows, from their means under the probe."""
+    """A few (H, W) windows of the object, each less its mean under the probe."""
     (height, width), rng = shares.shape, np.random.default_rng(0)
     shares = shares.astype(estimate.object.dtype)  # or each product would convert them
     some_px = rng.choice(estimate.positions_px, min(CANDIDATES, len(estimate.positions_px)), replace=False)

@@ -12,26 +12,26 @@ from .problem import Problem
 from .state import NO_LOSS_YET, State
 
 OF_JITTER = 0.2
-"""Of the loss times the step, the light that may be wrong.
+"""Interpolating the probe may get this much of the light wrong, times the loss and the step.
 
 PIE's steps put half as much noise into the probe.
 """
 OF_VARIANCE = 0.003
-"""But no more than this share of what the object scatters, however noisy the frames."""
+"""It may never get more than this share of what the object scatters wrong, however noisy the frames."""
 STEPS = 2.0
-"""In a pixel, if the loss equals the object's variance.
+"""The steps per pixel to which positions are rounded, if the loss equals the object's variance.
 
 Rounding to 1 / n adds about (2 pi f / n)^2 / 12 of that variance to the loss, for detail of f cycles in a
 pixel. With f = 0.15, that is 2 % of the loss.
 """
 GROUP, COARSEST, FINEST = 16, 5, 13
-"""The steps are no coarser than gives groups of so many frames, as far as these bounds allow."""
+"""Rounding is no coarser than gives groups of `GROUP` frames, within these bounds on the steps per pixel."""
 FEWEST_IN_GROUP, ENOUGH_IN_GROUP = 2, 6
-"""On average. Fewer would save too little, and more are quicker than interpolating."""
+"""The mean size of a group from which rounding saves enough, and from which it beats interpolating."""
 
 
 def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
-    """For sweeps over one of so many shares of the frames.
+    """The problem with the shortcuts that its misfit hides, for sweeps over one of `shares` of the frames.
 
     Positions that are being refined are not rounded.
     """
@@ -51,6 +51,9 @@ def with_leeway(problem: Problem, state: State, shares: int = 1) -> Problem:
 
 
 def subpixels_for(frames: int, least: float = 0.0) -> int:
-    """An odd number of steps from `least` up, which so divide a pixel evenly; or zero, if none would pay."""
+    """The steps per pixel to round positions to, from `least` up; or zero, if rounding would not pay.
+
+    The number is odd, so that the steps divide a pixel evenly.
+    """
     steps = math.ceil(max(least, COARSEST, min(math.sqrt(frames / GROUP) - 1, FINEST))) | 1
     return steps if FEWEST_IN_GROUP * steps**2 <= frames else 0

@@ -25,7 +25,7 @@ class StepRule(Protocol):
         """Whether the pass stands. If so, the schedule takes note of it."""
 
     def retreat(self, problem: Problem, state: State) -> float:
-        """Undo a pass that does not, and give the misfit."""
+        """Undo a pass that was not accepted, and give the misfit of the estimate that is left."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Solver:
     is_done: Callable[[State], bool]
     unknowns: Sequence[Unknown] = ()
     priors: Sequence[Callable[[Problem, State, float], None]] = ()
-    """Each ends the engine's pass, with a strength that follows its step."""
+    """Changes to the estimate after each of the engine's passes, with a strength that follows its step."""
     is_exact: bool = False
     """Whether passes take no `leeway`."""
     held_passes: int = 0
-    """The probe stays as it is until the schedule has so many."""
+    """The probe stays as it is until the schedule counts so many passes."""
 
 
 def refine(solver: Solver, problem: Problem, state: State) -> Iterator[None]:

@@ -21,15 +21,15 @@ from .problem import Problem
 from .state import State
 
 LEAST_SHARE = 1e-4
-"""It is added to each: a ramp shows not at all."""
+"""Added to each frequency's share that the frames show, before dividing: a ramp shows not at all."""
 DIM = 0.5
-"""Of the typical light. It is added before dividing by that."""
+"""The share of the typical light that is added to the light before dividing by it."""
 BLOCKS = 2
-"""In the first Fresnel zone. The pass mends all that is finer."""
+"""The blocks of the object's phase across the first Fresnel zone. The pass mends all that is finer."""
 SHORT_OF_BEST = 0.8
-"""Of the best length along the step, for momentum follows it."""
+"""The share of the best length that the step takes, for momentum follows it."""
 LONGEST = 4
-"""Times the length that the parabola is measured at.
+"""The longest step, over the length that the parabola is measured at.
 
 At a low dose the best is far longer, for noise inflates the shares. But under an even beam that fits noise.
 """
@@ -40,7 +40,7 @@ PASSES_PER_STEP = 2
 def with_near_field_step(
     engine: Engine, fringes: Fringes, state: State, problem: Problem, estimate: Estimate, step: float
 ) -> Fit:
-    """A pass of the engine, and if it is due that step, as far as a parabola through the loss says."""
+    """A pass of the engine and, if it is due, the long step, as far as a parabola through the loss says."""
     fit, problem = engine(problem, estimate, step), replace(problem, refine_positions=False)
     if state.schedule.passes % PASSES_PER_STEP:
         return fit
@@ -63,7 +63,7 @@ def with_near_field_step(
 
 
 class _ObjectTurn:
-    """object *= exp(i phase). The gradient is lost."""
+    """The long step on the object: object *= exp(i phase). Making one overwrites the gradient."""
 
     def __init__(
         self, operator: Operator, fringes: Fringes, estimate: Estimate, gradient: np.ndarray
@@ -84,7 +84,7 @@ class _ObjectTurn:
 
 
 class _ProbeTurn:
-    """The same for the probe, where it meets the detector."""
+    """The long step on the phase of the probe's wave at the detector."""
 
     def __init__(
         self, operator: Operator, fringes: Fringes, estimate: Estimate, gradient: np.ndarray
@@ -104,7 +104,7 @@ class _ProbeTurn:
 
 
 def _descent(slopes: np.ndarray, light: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """-G light^-1 G slopes, where G^2 = 1 / share - 1 leaves to the pass what that can do.
+    """The step's phase: -G light^-1 G slopes, where G^2 = 1 / share - 1 leaves to the pass what that can do.
 
     With the light outside, its speckles would make the step rough.
     """

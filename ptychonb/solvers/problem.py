@@ -18,10 +18,10 @@ class Problem:
     fix_probe: bool = False
     refine_positions: bool = False
     loss: Rule = Rule()
-    """The rule that gives its gradient: AMPLITUDE or POISSON."""
+    """The detector's rule that gives the loss's gradient: AMPLITUDE or POISSON."""
     pure_phase: bool = False
     aperture: Aperture | None = None
-    """Of the lens whose aberrations the probe is held to at low dose."""
+    """The aperture of the lens whose aberrations the probe is held to at low dose."""
     measured_lines: list[np.ndarray] | None = None
     """The frames' rows and columns inside a masked rim, to which the object's band is held."""
     leeway: Leeway = EXACT
@@ -33,9 +33,10 @@ class Problem:
         to_probe: Accumulate | InPlace | None = None,
         order: np.ndarray | None = None,
     ) -> Fit:
-        """With this problem's loss and leeway."""
+        """The operator's sweep with these updates, under this problem's loss and leeway."""
         task = Sweep(self.loss, to_object, to_probe, self.refine_positions, order, leeway=self.leeway)
         return self.operator.sweep(estimate, task)
 
     def measure(self, estimate: Estimate, frames: np.ndarray | None = None) -> Fit:
+        """The fit of these frames, or all, from a sweep that changes nothing."""
         return replace(self, refine_positions=False).sweep(estimate, None, order=frames)

@@ -17,23 +17,23 @@ from .engines import Engine
 from .problem import Problem
 
 STEP = 0.5
-"""Of Newton's: the object is moving too."""
+"""The share of Newton's step that is taken: the object is moving too."""
 MOST_RAD = 1.0
-"""In one step, beyond which the curvature says nothing."""
+"""The most that one step turns a pixel's phase. Beyond it the curvature says nothing."""
 SURE_RAD = 0.03
 """A phase that the noise leaves more uncertain is not hurried toward it."""
 DIM = 0.01
-"""Of the spectrum's peak intensity. Fainter parts take shorter steps."""
+"""Parts of the spectrum with under this share of its peak intensity take shorter steps."""
 FAR = 2.0
-"""Times the contrast. Ripples that light a place with more take shorter steps, or they would swing."""
+"""Ripples that light a place with over so many times the contrast take shorter steps, or they would swing."""
 POWERS, REACH = 4, 3.0
-"""Of each angle in a smooth phase, from the zeroth; and the beam's rms radii beyond which they level off."""
+"""How many powers of each angle make a smooth phase, and beyond how many rms radii they level off."""
 SMOOTH_RAD = 0.5
-"""The rms of its longest step."""
+"""The rms of the smooth phase's longest step."""
 
 
 def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: float) -> Fit:
-    """A pass of the engine, and then that step."""
+    """A pass of the engine and then, unless the probe is fixed, the long step on its spectrum's phase."""
     fit, gradient = engine(problem, estimate, step), np.zeros_like(estimate.probe)
     if not problem.fix_probe:
         problem.sweep(estimate, None, Accumulate(gradient))
@@ -44,7 +44,10 @@ def with_pupil_step(engine: Engine, problem: Problem, estimate: Estimate, step: 
 
 
 def turn_noisy_pupil(estimate: Estimate, gradient: np.ndarray, step: float, variance: float) -> None:
-    """`variance` is that of a reading's root. It holds back each pixel's step, but hardly a smooth one."""
+    """The long step for noisy frames, from the probe's gradient: pixel by pixel, and as a polynomial.
+
+    `variance` is that of a reading's root. It holds back each pixel's step, but hardly a smooth one.
+    """
     (by_place, slopes2), mixed = contrast_by_place(estimate), _mixed_share(estimate.probe_tilts_px)
     spectrum, count = fft2(estimate.probe, norm="ortho"), len(estimate.positions_px)
     seen = np.average(by_place, weights=estimate.probe_intensity) + mixed
@@ -56,13 +59,14 @@ def turn_noisy_pupil(estimate: Estimate, gradient: np.ndarray, step: float, vari
 
 
 def _by_pixel(spectrum: np.ndarray, gradient: np.ndarray, seen: float, variance: float) -> np.ndarray:
+    """(modes, H, W): a damped Newton step on the phase of each pixel of the spectrum."""
     intensity, slope = _intensity_and_slope(spectrum, gradient)
     curvature = (intensity + DIM * intensity.max()) * (seen + 1e-9)
     return np.clip(STEP * slope / (curvature + variance / SURE_RAD**2), -MOST_RAD, MOST_RAD)
 
 
 def _smooth(spectrum: np.ndarray, gradient: np.ndarray, seen: np.ndarray, variance: float) -> np.ndarray:
-    """A polynomial, such as a defocus.
+    """(H, W): a Newton step on the spectrum's phase as a polynomial, such as a defocus.
 
     A smooth turn only displaces each ray, by its slope. That shows as far as the object has slopes, which is
     far less than its contrast: `seen` is (2,), of their squares.
@@ -85,7 +89,7 @@ def _smooth(spectrum: np.ndarray, gradient: np.ndarray, seen: np.ndarray, varian
 
 
 def _powers(profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(POWERS, side) of the angle in rms radii of the beam; and how many pixels each displaces a ray by."""
+    """(POWERS, side) twice: the powers of the angle in the beam's rms radii, and how far each moves a ray."""
     side = len(profile)
     turns = np.exp(2j * np.pi * fftfreq(side))
     angles = np.angle(turns * (profile * turns).sum().conjugate())
@@ -109,5 +113,5 @@ def _turn(estimate: Estimate, spectrum: np.ndarray, turn: np.ndarray) -> None:
 
 
 def _mixed_share(tilts_px: np.ndarray) -> float:
-    """Of a pixel's light. A tilt by part of a pixel mixes it with its neighbours', which shows its phase."""
+    """The share of a pixel's light that fractional tilts mix with its neighbours', which shows its phase."""
     return 1 - float(np.mean(np.sinc(tilts_px - tilts_px.round()).prod(axis=1) ** 2)) if tilts_px.size else 0

@@ -22,19 +22,22 @@ from ..model.residuals import SAMPLE_PIXELS, sample
 from ..scan.statistics import typical_intensity
 
 HARMONICS, BINS = 16, 128
-"""Of f along each step, and of the table that holds one period of it."""
+"""The harmonics of f along each step of the raster, and the side of the table that holds a period of f."""
 PATCH_PX, PATCH_STEPS = 384, 12
-"""On a side of the image's middle, where f is measured: whichever is more."""
+"""The side of the patch in the image's middle where f is measured, in pixels or steps: whichever is more."""
 LIT = 0.5
-"""Of the typical light, as at a scan's edge. A near-field beam gives as much to cells far beyond that."""
+"""A cell is used if it has this share of the typical light, as at a scan's edge.
+
+A near-field beam gives as much to cells far beyond that.
+"""
 PARTS = 4
-"""On a side of that. A true period that is a little off the scan's turns from one part to the next."""
+"""The parts on a side of the patch. A true period a little off the scan's turns from one part to the next."""
 SIGNIFICANT = 3
-"""Times a harmonic's variance, which is taken off its power."""
+"""So many times a harmonic's variance is taken off its power."""
 SMOOTHEST = 0.02
-"""Of the cells' mean roughness. It is added to each one's, whose inverse is its weight."""
+"""A cell's weight is the inverse of its roughness plus this share of the cells' mean roughness."""
 ROUNDS = 2
-"""The second mends what is not linear, and sees the faint harmonics that the strong ones hid."""
+"""Rounds of the fit. The second mends what is not linear, and sees faint harmonics that strong ones hid."""
 OF_MISFIT, OF_PATTERN = 0.02, 0.002
 """The misfit may rise by these shares of itself and of f's variance. With more, the frames do know f."""
 
@@ -42,7 +45,9 @@ OF_MISFIT, OF_PATTERN = 0.02, 0.002
 def remove_raster_pattern(
     operator: Operator, estimate: Estimate, is_credible: Callable[[np.ndarray], bool] = lambda probe: True
 ) -> float:
-    """From a thin object, if the scan is a raster. Gives the variance of log f, or zero.
+    """Move f from a thin object into the probe, if the scan is a raster.
+
+    Gives the variance of log f, or zero.
 
     `is_credible` is asked about the probe that has taken the pattern.
     """
@@ -72,17 +77,18 @@ def remove_raster_pattern(
 
 @dataclass(frozen=True)
 class _Cells:
-    """The pixels of the raster's well lit cells. Each array has one row for all."""
+    """The pixels of the raster's well lit cells. Each array is flat, with an element for each pixel."""
 
     values: np.ndarray
     smooth: np.ndarray
-    """The same, blurred until they hold nothing of f."""
+    """The values, blurred until they hold nothing of f."""
     cells: np.ndarray
     parts: np.ndarray
     bins: np.ndarray
 
     @classmethod
     def of(cls, raster: Raster, light: np.ndarray, obj: np.ndarray) -> Self | None:
+        """From the object and its illumination. None if too few cells are well lit."""
         step_px = np.hypot(*raster.steps_px.T).max()
         reach_px = max(PATCH_PX, PATCH_STEPS * step_px) / 2
         first_px, last_px = np.clip([raster.origin_px - reach_px, raster.origin_px + reach_px], 0, obj.shape)
@@ -138,10 +144,12 @@ def _is_free(raster: Raster) -> np.ndarray:
 
 
 def _period_of(harmonics: np.ndarray) -> np.ndarray:
+    """(BINS, BINS): one period of f, from the harmonics of its logarithm."""
     return np.exp(BINS * ifft2(harmonics, norm="ortho"))
 
 
 def _bins(places: np.ndarray) -> np.ndarray:
+    """Flat indices into the table of one period, for (2, ...) places in steps of the raster."""
     return np.ravel_multi_index(np.rint(places * BINS).astype(int), (BINS, BINS), "wrap")
 
 

@@ -23,18 +23,18 @@ from .problem import Problem
 from .state import State
 
 BLOCKS = 16
-"""On a side of the probe's window."""
+"""The blocks of the coarse phase on a side of the probe's window."""
 MOST_BLOCKS = 256
-"""On a side of the object. Beyond that they grow, to a quarter of the window, which saves memory."""
+"""The most blocks on a side of the object. Beyond that they grow, to a quarter window, to save memory."""
 MOST_GAIN = 8.0
-"""Times the pass's own change.
+"""The longest step, over the pass's own change.
 
 Below such frequencies, the rim and the probe decide how fast an error goes.
 """
 FIRST_PASSES = 8
-"""These take the step in any case."""
+"""So many passes take the step whether or not the phase is drifting."""
 UNLIT = 0.02
-"""Of the typical weight. Where the neighbourhood has less, the step fades out."""
+"""Where the neighbourhood has under this share of the typical weight, the step fades out."""
 
 
 def with_smooth_step(

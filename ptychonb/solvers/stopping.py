@@ -11,10 +11,10 @@ Stop = Callable[[State], bool]
 
 
 def after(passes: int) -> Stop:
-    """Those of the start count too."""
+    """Stop after so many passes, those of the start included."""
     return lambda state: len(state.misfits) >= passes
 
 
 def once(has_converged: Stop) -> Stop:
-    """Or after `MOST_PASSES`."""
+    """Stop once the run has converged, or after `MOST_PASSES`."""
     return lambda state: has_converged(state) or len(state.misfits) >= MOST_PASSES

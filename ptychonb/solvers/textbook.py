@@ -11,7 +11,7 @@ from .state import NO_LOSS_YET, State
 
 STEP_RULES = ("fixed", "decay", "backtracking")
 PATIENCE, WORTHWHILE = 10, 1e-3
-"""They end when ten passes gain under 0.1 %: without momentum, each gains little."""
+"""A run ends when ten passes gain under 0.1 %: without momentum, each gains little."""
 WIRTINGER_PASSES, WIRTINGER_STEP = 330, 0.4
 """t0 and mu_max of Candes, Li and Soltanolkotabi, IEEE Trans. Inf. Theory 61, 1985 (2015)."""
 ROUNDING = 1e-6
@@ -36,7 +36,10 @@ class Textbook:
         return step
 
     def accept(self, problem: Problem, state: State, fit: Fit) -> bool:
-        """A pass measures where the last step led, so a step that is accepted costs no extra pass."""
+        """Whether the pass stands.
+
+        It measures where the last step led, so accepting that costs no extra pass.
+        """
         if self.name == "backtracking" and not fit.loss <= state.schedule.last_loss * (1 + ROUNDING):
             return False
         if not (state.estimate.is_finite and math.isfinite(fit.loss)):

@@ -7,9 +7,9 @@ from ...model.estimate import Estimate
 from ..problem import Problem
 
 MOST_FRAME_SCALE = 100
-"""And its inverse is the least. A frame beyond that is lost or broken, not flickering."""
+"""A frame's factor stays between this and its inverse. Beyond that it is lost or broken, not flickering."""
 MOST_GAIN = 10
-"""Likewise, for a pixel."""
+"""A pixel's fitted gain stays between this and its inverse."""
 
 
 def keep_in_bounds(problem: Problem, estimate: Estimate) -> None:
@@ -24,7 +24,7 @@ def keep_in_bounds(problem: Problem, estimate: Estimate) -> None:
 
 @brief_kernel
 def _clip(table: np.ndarray, least: float, most: tuple[float, float]) -> None:
-    """With a limit for even columns, and one for odd ones."""
+    """Clip a 2-D array in place. `most` has one limit for even columns, and one for odd ones."""
     for row in range(table.shape[0]):
         for col in range(table.shape[1]):
             table[row, col] = min(max(table[row, col], least), most[col % 2])

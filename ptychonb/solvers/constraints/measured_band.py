@@ -9,12 +9,13 @@ from ...scan import Scan
 from ..problem import Problem
 
 NARROWEST_RIM = 1 / 16
-"""Of a side. A narrower one hides no frequency from a beam of any width."""
+"""The share of a side from which a masked rim counts. A narrower one hides no frequency from any beam."""
 SEEN = 0.25
 """A frequency is kept if it scatters this share of the beam onto pixels that measure."""
 
 
 def keep_in_measured_band(problem: Problem, estimate: Estimate) -> None:
+    """Take from the probe and the object the frequencies that only the masked rim would show."""
     if (measured := problem.measured_lines) is None:
         return
     if not problem.fix_probe:

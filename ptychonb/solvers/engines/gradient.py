@@ -37,6 +37,7 @@ def gradient_descent(problem: Problem, estimate: Estimate, step: float, plain: b
 
 
 def gradients(problem: Problem, estimate: Estimate, frames: np.ndarray | None = None) -> Gradients:
+    """Sweep over these frames, or all, for the loss's gradients. The estimate does not change."""
     to_object = Accumulate(blank(estimate.object.shape, problem.operator.dtype))
     to_probe = None if problem.fix_probe else Accumulate(blank(estimate.probe.shape, problem.operator.dtype))
     return (

@@ -11,21 +11,24 @@ from ...model.sweep import InPlace
 from ..problem import Problem
 
 PROBE_STEP = 0.75
-"""Of the object's. A whole step for both would correct each residual twice."""
+"""The probe's step over the object's. A whole step for both would correct each residual twice."""
 FRAMES_AT_FULL_STEP = 100
 """Every frame moves the probe, so rPIE shrinks its steps as the root of any more frames."""
 SAVED_STEP = 1.0
-"""What the steps of the probe that are saved up may come to, on all threads together."""
+"""The most that the probe's saved-up steps may add up to, on all threads together."""
 MOST_SAVED_UPDATES = 8
-"""Of the probe, by one thread. Beyond that, passing them between cores costs nothing that shows."""
+"""The most probe updates that one thread saves up. With so many, handing them on costs nothing that shows."""
 FEWEST_UPDATES_PER_PASS = 64
 """Saved updates of all threads together are at most this small a part of a pass, so none is stale."""
 PUPIL_ALPHA = 1e-3
-"""A spectrum's peak alone would leave only zero frequency a say, and a dark window's own peak too much."""
+"""The alpha of a pupil's update in Fourier ptychography.
+
+A spectrum's peak alone would leave only zero frequency a say, and a dark window's own peak too much.
+"""
 THICK_STEPS = (1.5, 2.5)
-"""Of all slices together, for each could explain the whole residual: with absorption, and without it."""
+"""The step of all slices together, with absorption and without it. Each could explain the whole residual."""
 THICK_ALPHA = 0.1
-"""Depth shows in the faint rays that cross the beam, so those get nearly a whole step."""
+"""A thick object's alpha. Depth shows in faint rays that cross the beam, so they get nearly a whole step."""
 
 
 def pie(
@@ -57,7 +60,10 @@ def pie(
 
 
 def _probe_update(operator: Operator, estimate: Estimate, step: float, steady: bool) -> InPlace:
-    """A steady probe takes the mean of two frames' updates, and smaller ones in a long scan."""
+    """How a pass of PIE updates the probe.
+
+    A steady probe takes the mean of two frames' updates, and smaller ones in a long scan.
+    """
     threads, count, averaged, saved = operator.threads.count, len(operator.scan), 1 + steady, 1
     probe_step = PROBE_STEP * step * min(1, averaged / threads)
     if operator.pupil is not None:

@@ -13,11 +13,11 @@ from ..problem import Problem
 from ..state import State
 
 BLUR = 0.3
-"""Of the depth resolution: the distance over which a whole step mixes slices."""
+"""The distance over which a whole step mixes slices, as a share of the depth resolution."""
 LOW, DIP = 0.1, 1
 """The quantile of the phase between atoms. A dip lies below that by so many times its gap to the median."""
 RIM_DAMPING, RIM_POWER = 2.0, 12
-"""At Nyquist's frequency, and how steeply it sets in. What scatters that far folds back into the band."""
+"""The damping at Nyquist's frequency, and how steeply it sets in. Light that far out folds back."""
 
 
 def depth_modes(slices: int) -> np.ndarray:
@@ -27,7 +27,7 @@ def depth_modes(slices: int) -> np.ndarray:
 
 
 def smooth_slices(strength: float, problem: Problem, state: State, step: float) -> None:
-    """log x = (1 + w D^T D)^-1 log x, with D the difference of neighbouring slices."""
+    """Blur the slices along the beam: log x = (1 + w D^T D)^-1 log x, with D the difference of neighbours."""
     slab, slices = problem.operator.slab, state.estimate.slices
     if slab is None or len(slices) == 1:
         return
@@ -54,7 +54,7 @@ def smooth_slices(strength: float, problem: Problem, state: State, step: float) 
 
 
 def fill_dips(problem: Problem, state: State, step: float) -> None:
-    """Matter only advances an electron's phase.
+    """While the steps are large, lift each slice's dips of phase: matter only advances an electron's phase.
 
     A heavy column can settle a whole turn too low, and stay there.
     """

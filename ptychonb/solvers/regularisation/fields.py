@@ -16,17 +16,17 @@ from .depth import depth_modes
 from .tiles import Tile, tiles_of
 
 RINGS = 24
-"""Their radii go as squares: a spectrum changes fastest near zero."""
+"""The rings of a spectrum. Their radii go as squares, for it changes fastest near zero."""
 NARROWEST = 2.5
 """The first ring's radius, in the lowest frequencies of the array. A narrower one would hold too few."""
 OPAQUE = 0.3
-"""Of the typical amplitude. Below it the phase is mostly noise, and its slopes fade out."""
+"""Below this share of the typical amplitude, the phase is mostly noise, and its slopes fade out."""
 UNLIT = 0.01
-"""Of the typical illumination. A tile that has no more anywhere is left alone."""
+"""A tile that nowhere has this share of the typical illumination is left alone."""
 
 
 def fields_of(problem: Problem, estimate: Estimate, light: np.ndarray) -> Iterator["Fields"]:
-    """Of each tile in turn, as the object then is. `light` is its illumination."""
+    """The `Fields` of each lit tile in turn, from the object as it then is. `light` is its illumination."""
     typical_light = typical_intensity(light)
     for tile in tiles_of(light.shape):
         if not (own_light := light[tile.window] * tile.fade).max() < UNLIT * typical_light:
@@ -44,10 +44,11 @@ def _rings_of(slices: int, height: int, width: int) -> tuple[np.ndarray, np.ndar
 
 
 class Fields:
-    """The phase is scaled by the typical amplitude, so that a step in either field is the same step.
+    """The amplitude and the phase of one tile of the object.
 
-    Spectra are (2, S, rows, cols // 2 + 1), of amplitude and phase, in cosines along the beam. Each cosine
-    has its own `RINGS` rings.
+    The phase is scaled by the typical amplitude, so that a step in either field is the same step. Spectra are
+    (2, S, rows, cols // 2 + 1), of amplitude and phase, in cosines along the beam. Each cosine has its own
+    `RINGS` rings.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Fields:
         return self._mixed(self._modes, spectra)
 
     def lit_spectra(self) -> np.ndarray:
-        """Of the fields' departures from their means, where they are lit."""
+        """The spectra of the fields' departures from their means, tapered to where they are lit."""
         fields = np.array([self._amplitude, self._fields_of(self.spectra[1].copy())])
         sums = np.einsum("fsrc,rc->fsr", fields, self._taper).sum(axis=2, dtype=float)
         fields -= (sums / self._taper.sum(dtype=float)).astype(fields.dtype)[..., None, None]
@@ -98,11 +99,11 @@ class Fields:
         return self._spectra_of(fields)
 
     def rms(self, spectra: np.ndarray) -> float:
-        """Of a change where the object is lit, in radians, or as a share of the amplitude."""
+        """The rms of a change, from its spectra, over the lit area: in radians or amplitude shares."""
         return (2 * power(reals(spectra)) / self.area) ** 0.5 / self._scale  # the spectra are halves
 
     def covariance(self, spectra: np.ndarray) -> np.ndarray:
-        """(rings, 2, 2): the mean in each ring, times the number of pixels."""
+        """(rings, 2, 2): the two spectra's mean products in each ring, times the number of pixels."""
         add_covariances(self._rings, self._as_pair(spectra), sums := np.zeros((len(self.counts), 2, 2)))
         return sums * (2 * self._taper.size / np.maximum(self.counts, 1))[:, None, None]
 
@@ -115,7 +116,7 @@ class Fields:
         return total
 
     def subtract(self, spectra: np.ndarray) -> None:
-        """From the object. The spectra are lost."""
+        """Take the change with these spectra off the object. They are overwritten."""
         amplitude, phase = fields = self._fields_of(spectra)
         fields *= self._tile.blend
         phase /= -self._scale
@@ -123,7 +124,7 @@ class Fields:
         self._object *= polar(amplitude / (self._amplitude + 1e-30), phase)
 
     def _as_pair(self, spectra: np.ndarray) -> np.ndarray:
-        """For the kernels, which check no sizes."""
+        """The spectra as two rows of reals, of the exact size: the kernels check none."""
         return reals(spectra).reshape(2, 2 * len(self._rings))
 
     def _spectra_of(self, fields: np.ndarray) -> np.ndarray:

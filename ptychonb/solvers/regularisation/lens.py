@@ -9,15 +9,15 @@ from ..contrast import contrast
 SMOOTH = 0.8
 """A probe that overlaps its fitted aberrations by less has another kind of phase, as from a phase plate."""
 HALO = 0.02
-"""Of the probe's power. More beyond the aperture is no noise, but inelastic scattering or a blur."""
+"""Over this share of the power beyond the aperture is no noise, but inelastic scattering or a blur."""
 STEP = 0.5
-"""Of Newton's: the object is moving too."""
+"""The share of Newton's step that is taken: the object is moving too."""
 MOST_RAD = 0.5
-"""In one step, beyond which the curvature says nothing."""
+"""The largest rms phase of one step. Beyond it the curvature says nothing."""
 
 
 def hold_to_aberrations(aperture: Aperture, estimate: Estimate) -> None:
-    """Take from the probe's phase all that they do not explain, and the light beyond the aperture.
+    """Take from the probe's phase all that aberrations do not explain, and the light beyond the aperture.
 
     That light is free to come back. If it were not, a halo that every frame has would become a lattice in
     the object, with the period of the scan.
@@ -32,7 +32,10 @@ def hold_to_aberrations(aperture: Aperture, estimate: Estimate) -> None:
 
 
 def step_aberrations(aperture: Aperture, estimate: Estimate, gradient: np.ndarray, step: float) -> None:
-    """Plain descent would hardly move them: their phase shows only in what the object scatters."""
+    """A Newton step on the probe's aberrations, from its gradient.
+
+    Plain descent would hardly move them: their phase shows only in what the object scatters.
+    """
     waves = to_lens(estimate.probe)
     intensity, slope = (np.abs(waves) ** 2).sum(axis=0), (waves.conj() * to_lens(gradient)).imag.sum(axis=0)
     curvature = (intensity + 1e-6 * intensity.max()) * (

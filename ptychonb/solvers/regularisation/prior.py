@@ -18,20 +18,22 @@ from ..state import NoiseSpectrum, is_cramped
 from .fields import RINGS, Fields, fields_of
 
 LEAST_TRANSFER = 1e-4
-"""Below it a ring's curvature is not measured, but rounding."""
+"""The floor under a ring's curvature. What is measured below it is rounding."""
 LONE_COUNT_TRANSFER = np.geomspace(1e-4, 1e-2, RINGS)[:, None]
-"""More if single counts show.
+"""A higher floor, for each ring, where single counts show.
 
 The dark field has no curvature until the model lights it, and would fit them.
 """
 DOUBT = 0.5
-"""Of the standard error of a ring's signal: what a ring that shows none is given."""
+"""A ring that shows no signal is given this share of its signal's standard error."""
 SIGNIFICANT, FAINTEST = 4, 0.2
 """A signal counts toward the error from so many standard errors up, and from this share of the noise."""
 
 
 @dataclass(frozen=True)
 class Prior:
+    """The prior of one tile."""
+
     precision: np.ndarray
     """(rings, 2, 2): the inverse of S, in the units of the transfer."""
     variances: np.ndarray
@@ -40,13 +42,13 @@ class Prior:
 
 @dataclass(frozen=True)
 class Priors:
-    """Of all tiles."""
+    """The priors of all tiles, and what they say of the whole image."""
 
     precisions: list[np.ndarray]
     error: float
     """The share of the image's variance that stays uncertain."""
     gain: float
-    """The share of it that is noise now, and that regularising takes out."""
+    """The share of the image's variance that is noise now, and that regularising takes out."""
 
     @classmethod
     def of(cls, tiles: list[Prior]) -> Self:
@@ -58,10 +60,10 @@ class Priors:
 def measure_noise(
     problem: Problem, estimate: Estimate, noise: Noise
 ) -> tuple[NoiseSpectrum, Priors, Gradients]:
-    """Two halves of the frames have gradients that differ by noise alone, and its covariance is v H.
+    """The noise's spectrum, the priors, and the gradients of all frames, which a step can use.
 
-    Neighbours go to different halves, so that what the model still lacks mostly cancels. Also gives the
-    gradients of all frames, which a step can use.
+    Two halves of the frames have gradients that differ by noise alone, and its covariance is v H. Neighbours
+    go to different halves, so that what the model still lacks mostly cancels.
     """
     _, difference, _ = next(halves := _difference_and_sum(problem, estimate))
     covariance, area, variance, slices = np.zeros(()), 0.0, noise.gain / 4, len(estimate.slices)
@@ -85,7 +87,10 @@ def measure_noise(
 
 
 def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[Gradients]:
-    """Of the halves' gradients, in one array. A large object sweeps a half again, to save a copy of that."""
+    """Yield the difference of two halves' gradients, and then their sum in the same array.
+
+    A large object sweeps a half again, to save a copy of its gradient.
+    """
     first, second = even_shares(estimate.positions_px, 2, problem.rng)
     fit, gradient, of_probe = gradients(problem, estimate, first)
     of_first = None if is_cramped(estimate) else gradient.copy()
@@ -105,7 +110,10 @@ def _difference_and_sum(problem: Problem, estimate: Estimate) -> Iterator[Gradie
 
 
 def find_prior(fields: Fields, slopes: np.ndarray, noise: NoiseSpectrum) -> Prior:
-    """In units of its noise, the data's own estimate x - slope / H has a covariance of 1 + signal."""
+    """A tile's prior, from its fields and the loss's slopes.
+
+    In units of its noise, the data's own estimate x - slope / H has a covariance of 1 + signal.
+    """
     root = of_eigenvalues(np.array(noise.transfer), np.sqrt)
     inverse_root = np.linalg.inv(root)
     unit, lit = noise.variance * fields.noise_area, fields.lit_spectra()
@@ -129,7 +137,7 @@ def find_prior(fields: Fields, slopes: np.ndarray, noise: NoiseSpectrum) -> Prio
 def wiener_filter(
     problem: Problem, estimate: Estimate, noise: NoiseSpectrum, priors: Priors, strength: float
 ) -> None:
-    """x -= (H + P)^-1 P x. Descent would take as long to remove the noise as it took to fit it."""
+    """Filter the object: x -= (H + P)^-1 P x. Descent would take as long to remove the noise as to fit it."""
     light = illumination(problem.operator, estimate)
     for fields, precision in zip(fields_of(problem, estimate, light), priors.precisions, strict=True):
         shrinking = np.linalg.solve(np.array(noise.transfer) + strength * precision, strength * precision)
@@ -137,6 +145,6 @@ def wiener_filter(
 
 
 def of_eigenvalues(matrices: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """A function of symmetric matrices."""
+    """(n, k, k) symmetric matrices, with the function applied to their eigenvalues."""
     values, axes = np.linalg.eigh(matrices)
     return (axes * function(values)[:, None]) @ np.swapaxes(axes, 1, 2)

@@ -23,18 +23,18 @@ LOOSE = 4
 The fewer frames hold the object, the more it follows the pupil, and momentum would swing both up.
 """
 MEAN_FRAMES = 800
-"""Give the model's mean frame to a few percent, even in the dark field."""
+"""So many frames give the model's mean frame to a few percent, even in the dark field."""
 
 
 def beam_misfit(statistics: Statistics, estimate: Estimate) -> float:
-    """Of the probe alone to the mean frame, at the best scale. It is large if the probe lacks its tails."""
+    """The probe's own misfit to the mean frame, at the best scale. It is large if the probe lacks tails."""
     is_measured = statistics.pixels[COUNT] > 0
     beam, mean = direct_beam(estimate.probe)[is_measured], np.maximum(statistics.mean_frame[is_measured], 0)
     return float(1 - np.sqrt(beam * mean).sum() ** 2 / (beam.sum(dtype=float) * mean.sum(dtype=float) or 1))
 
 
 def restore_tails(problem: Problem, estimate: Estimate, shares: int = 1) -> None:
-    """spectrum *= sqrt(sum y / sum m), over the frames, in the far field.
+    """Scale a far-field probe's spectrum to the mean frame: spectrum *= sqrt(sum y / sum m), over the frames.
 
     The loss of amplitudes drains the angles that get under a count. The object's steps are the longer there,
     so it would make up for that light, with the scan's own pattern. One of the `shares` can stand for all.
@@ -54,7 +54,10 @@ def restore_tails(problem: Problem, estimate: Estimate, shares: int = 1) -> None
 def regularise_probe(
     problem: Problem, estimate: Estimate, gradient: np.ndarray, step: float, noise: NoiseSpectrum
 ) -> None:
-    """After its plain step. A fading follows the step, as does the data's pull against it."""
+    """After the probe's plain step, take the long step on its phase, and fade what is mere noise.
+
+    A fading is in proportion to the step, as is the data's pull against it.
+    """
     if problem.aperture:
         step_aberrations(problem.aperture, estimate, gradient, step)
     elif problem.operator.scan.geometry.propagation == "far":
@@ -65,7 +68,7 @@ def regularise_probe(
 
 
 def _fade_unlit_places(estimate: Estimate, variance: float, step: float) -> None:
-    """Those of the window where the probe, over a speckle's width, is fainter than its own noise.
+    """Fade the places in the window where the probe, over a speckle's width, is fainter than its own noise.
 
     A weak object hardly fixes the spectrum's phase, whose noise would so spread the probe over the window.
     """
@@ -78,7 +81,7 @@ def _fade_unlit_places(estimate: Estimate, variance: float, step: float) -> None
 
 
 def _fade_unseen_angles(estimate: Estimate, variance: float, step: float) -> None:
-    """Those that are fainter than the mean frame's noise. They would take over the background."""
+    """Fade the angles that are fainter than the mean frame's noise. They would take over the background."""
     spectrum = fft2(estimate.probe, norm="ortho")
     intensity = (np.abs(spectrum) ** 2).sum(axis=0)
     scatter = 2 * np.sqrt(

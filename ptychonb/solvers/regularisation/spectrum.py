@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 NOISY = (0.005, 0.01)
 """The noise's shares of the image's variance between which fading sets in. It costs a little contrast."""
 BLOCKS = 4
-"""In the pupil's radius."""
+"""The blocks, across the pupil's radius, over which the spectrum's power is averaged."""
 LEAST_PITCH_PX = 4
 """The side of the smallest block whose power is a fair mean."""
 POROD = 3
@@ -41,9 +41,9 @@ class Fading:
     engine: Engine
     strength: float | None
     graininess: float
-    """Of the frames: v, and any detail that is as fine."""
+    """The frames' variance from pixel to pixel: v, and any detail that is as fine."""
     is_batch: bool
-    """One step for all frames is shorter than a step for each, by their overlap."""
+    """Whether one step serves all frames. That is shorter than a step for each, by their overlap."""
     has_logged: bool = False
 
     def __call__(self, problem: Problem, estimate: Estimate, step: float) -> Fit:
@@ -61,7 +61,7 @@ class Fading:
         return fit
 
     def _variance(self, statistics: Statistics, estimate: Estimate, fit: Fit) -> float:
-        """For an LED of unit brightness. The residuals bound it too, but they hold the model's errors."""
+        """v, for an LED of unit brightness. The residuals bound it too, but they hold the model's errors."""
         is_lit = statistics.frame_totals > 0
         pixels = statistics.frame_totals[is_lit] / statistics.frame_means[is_lit]
         variances = np.minimum(fit.frame_sums[is_lit, ERROR] / pixels, self.graininess)
@@ -70,7 +70,7 @@ class Fading:
 
 
 def _needed(spectrum: np.ndarray, noise_power: float) -> float:
-    """The strength, from 0 to 1."""
+    """The strength of fading, from 0 to 1, that the noise's share of the image's variance calls for."""
     power = np.abs(spectrum) ** 2
     return float(np.interp(noise_power / (power.sum(dtype=float) - power.max() + 1e-30), NOISY, (0, 1)))
 

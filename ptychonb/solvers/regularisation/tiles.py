@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 SIDE_PX, LONGEST_WHOLE_PX = 768, 1024
-"""Of a tile, and of a side that is not cut."""
+"""A tile's side, and the longest side of an object that is not cut."""
 FADE_PX, BLEND_PX = 48, 64
 """At a cut, the data fade in over the first width. Over the second, a tile takes over from its neighbour."""
 
@@ -17,13 +17,13 @@ FADE_PX, BLEND_PX = 48, 64
 class Tile:
     window: tuple[slice, slice]
     fade: np.ndarray | float
-    """On the data, so that a cut does not show in their spectrum."""
+    """The weights on the data, which keep a cut from showing in their spectrum."""
     blend: np.ndarray | float
-    """On a change. All tiles' add up to one."""
+    """The weights on a change to the object. Those of all tiles add up to one."""
 
 
 def tiles_of(shape: tuple[int, ...]) -> Iterator[Tile]:
-    """All of one size."""
+    """The tiles that cover an object of this shape, all of one size."""
     if max(shape) <= LONGEST_WHOLE_PX:
         yield Tile((slice(None), slice(None)), 1.0, 1.0)
         return

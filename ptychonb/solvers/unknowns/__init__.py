@@ -7,4 +7,4 @@ from ..problem import Problem
 from ..state import State
 
 Unknown = Callable[[Problem, State, Fit, float], None]
-"""Its last argument is the pass's step."""
+"""Updates one unknown in place, from the fit of a pass and its step."""

@@ -14,9 +14,9 @@ from ..state import State
 log = logging.getLogger(__name__)
 
 FIRST_PASS = 2
-"""Before it, the background would soak up what the object has yet to scatter."""
+"""The first pass that fits the background. Earlier, it would soak up what the object has yet to scatter."""
 REGULARISED_PASSES = 5
-"""After so many it is held, or the object would turn it bit by bit into noise of its own."""
+"""After so many regularised passes it is held, or the object would turn it into noise of its own."""
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -27,6 +27,7 @@ def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> Non
 
 
 def add_background_if_needed(problem: Problem, state: State, fit: Fit, step: float) -> None:
+    """Start a background at zero if the large steps have left more misfit than counting explains."""
     schedule, noise = state.schedule, problem.operator.data.statistics.most_noise_misfit
     is_settled = step <= SETTLED_STEP or has_settled(state)  # before that, it would soak up the object
     if is_settled and not state.estimate.background.size and schedule.safe_misfit > noise:

@@ -22,11 +22,14 @@ from ..state import State
 from .curvature import likeliest_curvature, unit_phases, unit_slopes
 
 NODES_PER_RADIUS = 2
-"""Of the grid, in the probe's rms radius. A pass mends all that is finer."""
+"""The nodes of the phase's grid in the probe's rms radius. A pass mends all that is finer."""
 DAMPING = 0.01
-"""Of what a curvature costs under the frames. It keeps the phase smooth beyond them."""
+"""A curvature anywhere costs this share of what it does under the frames, to keep the phase smooth beyond."""
 RETREAT = 0.75
-"""Of a step that raises the loss. The long tails of a beam in focus make it cost several times as much."""
+"""The share that is undone of a step that raises the loss.
+
+The long tails of a beam in focus make a step cost several times as much.
+"""
 
 
 def bend_to_frames(problem: Problem, state: State) -> None:
@@ -59,7 +62,7 @@ def bend_to_frames(problem: Problem, state: State) -> None:
 
 
 def _bend(state: State, phase: np.ndarray, pitch: int, turns: np.ndarray) -> None:
-    """By a phase on the grid, whose (N, 2) slopes under the frames are `turns`."""
+    """Add a phase on the grid to the object, and take its (N, 2) slopes under the frames off the tilts."""
     for each in filter(None, (state.estimate, state.previous)):
         for rows, values in enlarged_rows(phase, pitch, each.field_shape):
             each.slices[0, rows] *= polar(1, values)

@@ -12,17 +12,20 @@ from ...model.moments import centre_and_radii_px, orthogonalised
 from ..state import State
 
 ROUNDS = 8
-"""Of fitting the curvature and the scatters in turn."""
+"""Rounds of fitting the curvature and the scatters in turn."""
 WIDEST = 1.0
 """Radians over a pixel squared: the uncertainty of a curvature of which nothing is known."""
 MEMORY = 4
-"""The frames from which the next one's tilt is foretold."""
+"""A frame's tilt is foretold from so many frames before it."""
 TRENDS = 4
-"""Terms of a polynomial in time. A beam may drift so, and then it follows a raster's slow axis."""
+"""The terms of a polynomial in time that is taken off the tilts.
+
+A beam may drift so, and then it follows a raster's slow axis.
+"""
 CELLS, SAMPLES, LAG_PX = 5, 64, 2
-"""On a side of the lit area; on a side of a cell, at most; and the base of a slope."""
+"""The cells on a side of the lit area, the most samples on a cell's side, and the base of a slope."""
 FULL = 0.6
-"""Of the most light that any cell has. One with less reaches beyond the scan."""
+"""A cell counts if it has this share of the best lit one's light. One with less reaches beyond the scan."""
 
 
 def unit_phases(rows_px: np.ndarray, cols_px: np.ndarray) -> np.ndarray:
@@ -31,13 +34,13 @@ def unit_phases(rows_px: np.ndarray, cols_px: np.ndarray) -> np.ndarray:
 
 
 def unit_slopes(places_px: np.ndarray) -> np.ndarray:
-    """(N, 2, 3): their slopes along rows and columns, at (N, 2) places, from the middle of those."""
+    """(N, 2, 3): the slopes of `unit_phases` along rows and columns, at (N, 2) places about their mean."""
     offsets_px = places_px - places_px.mean(axis=0)
     return np.stack([np.pad(offsets_px, ((0, 0), (axis, 1 - axis))) for axis in range(2)], axis=1)
 
 
 def likeliest_curvature(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """What to add to the object's, and its covariance.
+    """The (3,) curvature to add to the object's, and its (3, 3) covariance.
 
     A beam's turns follow from its last ones, not from the scan's path. And most of an object is level. Each
     of these counts by how well it holds. Both give (rows, 4) tables: `unit_slopes`, and the slope to match.
@@ -55,14 +58,14 @@ def likeliest_curvature(state: State) -> tuple[np.ndarray, np.ndarray]:
 
 
 def curvature_variance(state: State) -> float:
-    """Of the phase over the lit area, by which the object's curvature may be wrong."""
+    """The variance, over the lit area, of the phase by which the object's curvature may be wrong."""
     (curvature, covariance), places_px = likeliest_curvature(state), _lit_places_px(state.estimate)
     phases = unit_phases(*(places_px - places_px.mean(axis=0)).T)
     return float(((covariance + np.outer(curvature, curvature)) * np.cov(phases, bias=True)).sum())
 
 
 def _products(table: np.ndarray, recorded: np.ndarray, factors: np.ndarray, freedoms: float) -> np.ndarray:
-    """(4, 4) of the table's columns, over the scatter of `table @ factors`.
+    """(4, 4): the products of the table's columns, over the scatter of `table @ factors`.
 
     Only what the recorded path accounts for is kept: a refined position shares its error with the tilt.
     """

@@ -10,21 +10,24 @@ from ..problem import Problem
 from ..state import State
 
 FIRST_PASS = 3
-"""Before it, the factors would take the object's absorption for the source's."""
+"""The first pass that fits the factors. Earlier, they would take the object's absorption for the source's."""
 MOST_CHANGE = 1.25
-"""In a pass. The object has to follow."""
+"""The largest ratio by which one pass changes a factor. The object has to follow."""
 EDGE = (0.95, 1.1)
-"""In apertures. Between these, an LED's frame shows how much the pupil's edge passes, more than the LED."""
+"""Between these radii, in apertures, an LED's frame shows the pupil's edge more than the LED's brightness."""
 FULL_STEP = 0.25
 """Under a smaller step of the engine the LEDs slow down too, or they would outrun the spectrum."""
 LEAK = 0.3
-"""Of the LEDs' trend across the array, in a pass. On simulated arrays, 0.1 to 0.3 give the same images."""
+"""The share of the LEDs' trend across the array that a pass takes out.
+
+On simulated arrays, 0.1 to 0.3 give the same images.
+"""
 OUTLIER = 0.5
-"""In log brightness. An LED so far off the trend, as a dead one is, has half a say in it."""
+"""An LED whose log brightness is so far off the trend, as a dead one's is, has half a say in it."""
 
 
 def scale_frames(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    """Half of the way to each frame's best factor, under the loss that the object is fitted by.
+    """Move each frame's factor half of the way to its best, under the loss that the object is fitted by.
 
     The loss of amplitudes misses lone counts. Beside the likelihood, it would go on dimming faint frames.
     """

@@ -11,7 +11,7 @@ from ..problem import Problem
 from ..state import State
 
 FIRST_PASS = 2
-"""Before it, the gain would soak up what the object has yet to scatter."""
+"""The first pass that fits the gain. Earlier, it would soak up what the object has yet to scatter."""
 PRIOR_SHARE, PRIOR_COUNTS = 0.003, 300
 """A pixel's gain stays near one unless it has this share of a bright pixel's light, and so many counts."""
 

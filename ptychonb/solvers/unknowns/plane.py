@@ -19,13 +19,19 @@ from ..problem import Problem
 from ..state import State
 
 FIRST_PX2, MOST_DOUBLINGS = 3.0, 7
-"""Wavelength times distance, in square pixels. The first blurs the finest detail by about a pixel."""
+"""The search's first step, as wavelength x distance in square pixels, and how often it may double.
+
+The first step blurs the finest detail by about a pixel.
+"""
 PIXELS, FEWEST_FRAMES = 2**20, 32
-"""Enough to judge a plane by."""
+"""The readings, and the fewest frames, that are enough to judge a plane by."""
 
 
 def refocus(problem: Problem, state: State, fit: Fit, step: float) -> None:
-    """After passes 2, 4, 8 and so on, take both to the plane that fits best. For a thin object, far field."""
+    """After passes 2, 4, 8 and so on, take the probe and the object to the plane that fits best.
+
+    For a thin object in the far field.
+    """
     passes, estimate = state.schedule.passes + 1, state.estimate
     if passes < 2 or passes.bit_count() > 1 or not is_featureless(estimate):
         return
@@ -50,7 +56,7 @@ def refocus(problem: Problem, state: State, fit: Fit, step: float) -> None:
 
 
 def _nearest_minimum(loss_at: Callable[[float], float], start: float) -> float:
-    """Downhill in ever longer steps, and then to the vertex of a parabola."""
+    """The distance of least loss near `start`: downhill in ever longer steps, then to a parabola's vertex."""
     c, a = sorted((start - FIRST_PX2, start + FIRST_PX2), key=loss_at)
     b = start
     for _ in range(MOST_DOUBLINGS):
@@ -64,7 +70,10 @@ def _nearest_minimum(loss_at: Callable[[float], float], start: float) -> float:
 
 
 def _propagate(estimate: Estimate, distances_px2: np.ndarray) -> None:
-    """By a distance for each axis. The probe goes along its own direction, and so stays in its place."""
+    """Propagate the object and the probe by a distance for each axis.
+
+    The probe goes along its own direction, and so stays in its place.
+    """
     beam = ifftshift(direct_beam(estimate.probe / estimate.probe_norm))
     for axis, distance_px2 in zip((-2, -1), distances_px2, strict=True):
         direction = np.average(fftfreq(beam.shape[axis]), weights=beam.sum(axis=-3 - axis))

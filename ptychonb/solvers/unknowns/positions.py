@@ -16,28 +16,28 @@ from ..problem import Problem
 from ..state import State
 
 MOST_MOVE_PX = 0.5
-"""In a pass. The slope is that of neighbouring pixels, and says nothing further out."""
+"""A frame's longest move in a pass. The slope is that of neighbouring pixels, and says nothing beyond."""
 MOST_GLOBAL_PX = 2
-"""For the whole scan, whose middle shows the way for its rim."""
+"""The longest move in a step of the whole scan, whose middle shows the way for its rim."""
 FIRST_SINGLE_PASS = 2
-"""Before it the object is too rough to place one frame by, but not to place them all."""
+"""The first pass that moves single frames. Earlier, the object can place only the whole scan."""
 DAMPING = 0.01
-"""Of the mean curvature. It holds frames still where the object shows too little to go by."""
+"""The share of the mean curvature that is added to each, to hold frames where the object shows little."""
 CHANCE = 0.75
-"""Of a reading's variance: the most that noise alone gives a slope's square over its curvature.
+"""The most that noise alone gives a slope's square over its curvature, in variances of a reading.
 
 In simulation it gives 0.2 to 0.6, for a detector sees but half of a wave's change, and less in the dark.
 """
 HARMFUL_PX = 0.15
-"""The noise of one step. Steps with more add up to a walk of a pixel, which the object follows."""
+"""The noise in one step that does harm: more adds up to a walk of a pixel, which the object follows."""
 PASSES_PER_JUMP = 8
 """A jump needs some passes to settle before its frame is judged again."""
 STRAY_MISFIT = 3
-"""Times the median. Noise and contrast spread the frames' misfits by less."""
+"""A frame is a stray with so many times the median misfit. Noise and contrast spread the misfits by less."""
 FRAMES_PER_STRAY = 30
-"""Each stray costs 81 trials, so more would take longer than the passes between them."""
+"""One in so many frames may jump. Each costs 81 trials, so more would outlast the passes between jumps."""
 JUMPS_PX = np.array(list(product(np.arange(-8.0, 9, 2), repeat=2)))
-"""Descent covers the pixel between two of them."""
+"""(81, 2) the jumps that a stray tries. Descent covers the pixel between two of them."""
 
 
 def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -53,7 +53,7 @@ def move_positions(problem: Problem, state: State, fit: Fit, step: float) -> Non
 
 
 def _trusted_share(sums: np.ndarray, lit_readings: float) -> float:
-    """Of a step: all but the noise's share of the slopes' power, as far as that noise would do harm."""
+    """The share of a step to take: all but the noise's share of the slopes' power, where that does harm."""
     slopes, curvatures = sums[:, POSITION_SLOPE:POSITION_CURVATURE], sums[:, POSITION_CURVATURE:][:, :2]
     variance, curvature = sums[:, ERROR].sum() / lit_readings + 1e-150, curvatures.mean()
     power = (slopes**2 / (curvatures + DAMPING * curvature + 1e-150)).mean()
@@ -62,7 +62,7 @@ def _trusted_share(sums: np.ndarray, lit_readings: float) -> float:
 
 
 def _affine_moves(positions_px: np.ndarray, step: float, sums: np.ndarray) -> np.ndarray:
-    """(N, 2): by the whole scan's rotation, stretches and shear."""
+    """(N, 2): the frames' moves in a Gauss-Newton step on the whole scan's rotation, stretches and shear."""
     curvatures = sums[:, POSITION_CURVATURE : POSITION_CURVATURE + 2].mean(axis=1) + 1e-150
     offsets_px = positions_px - np.average(positions_px, axis=0, weights=curvatures)
     normal = np.einsum("n,ni,nj->ij", curvatures, offsets_px, offsets_px)
@@ -87,6 +87,7 @@ def jump_strays(problem: Problem, state: State, fit: Fit, step: float) -> None:
 
 
 def _jump(operator: Operator, state: State, strays: np.ndarray) -> None:
+    """Move each of these frames by the one of `JUMPS_PX` at which it fits best."""
     few, trial = restricted(operator, estimate := state.estimate, strays)
     room_px, errors = np.subtract(estimate.object.shape, estimate.probe.shape[1:]), []
     for jump_px in JUMPS_PX:
@@ -99,6 +100,7 @@ def _jump(operator: Operator, state: State, strays: np.ndarray) -> None:
 
 @brief_kernel
 def _move(positions_px: np.ndarray, sums: np.ndarray, step: float, moves_px: np.ndarray) -> None:
+    """A damped Gauss-Newton step for each frame, in place. `moves_px` is (N,) scratch."""
     count, damping = len(sums), 1e-150
     for k in range(count):
         damping += DAMPING * (sums[k, POSITION_CURVATURE] + sums[k, POSITION_CURVATURE + 1]) / count

@@ -20,15 +20,15 @@ from ..state import State
 from .bending import bend_to_frames, settle_curvature
 
 SHAPE = 3
-"""Among the components, after the two of the place and that of the focus."""
+"""The index of the learnt shape among the components, after the two of the place and that of the focus."""
 STEP = 0.5
-"""Of Newton's. The object is answering the same residual."""
+"""The share of Newton's step that is taken: the object is answering the same residual."""
 DAMPING = 0.1
-"""Of the mean curvature. It holds a dark frame's numbers still."""
+"""The share of the mean curvature that is added to each frame's. It holds a dark frame's numbers still."""
 FIRST_PASS = 3
-"""Before it, the numbers would soak up what the rough object lacks."""
+"""The first pass that fits the frames' numbers. Earlier, they would soak up what the rough object lacks."""
 PASSES_PER_BEND = 4
-"""Each takes two sweeps of its own."""
+"""The passes between two steps of `bending`, each of which takes two sweeps of its own."""
 DRIFT_FRAMES = 2
 """The standard deviation of the running mean that tells a drift from jitter."""
 DRIFTING = 0.6
@@ -36,9 +36,12 @@ DRIFTING = 0.6
 JITTER_SHRINKS, ALL_SHRINKS = 0.1, 0.05
 """A pass takes the first share off that rest, or else the second off the whole, in the object's favour."""
 SHRINKING_PASSES = 24
-"""For the tilts. By then the object has its share, and more would press the beam's turns into its phase."""
+"""The tilts shrink only in so many passes.
+
+By then the object has its share, and more would press the beam's turns into its phase.
+"""
 SAMPLE_PIXELS = 2**18
-"""Of the frames that the shape is learnt from."""
+"""The readings in the sample of frames that the shape is learnt from."""
 
 
 def beam_drift_px(statistics: Statistics) -> np.ndarray:
@@ -48,7 +51,10 @@ def beam_drift_px(statistics: Statistics) -> np.ndarray:
 
 
 def begin_variation(estimate: Estimate) -> None:
-    """Of an estimate that has its tilts. The shape starts as a change of size."""
+    """Give an estimate that has its tilts the components, with weights of zero.
+
+    The learnt shape starts as a change of size.
+    """
     probe = estimate.probe[0]
     estimate.probe_weights = np.zeros((len(estimate.positions_px), SHAPE + 1))
     estimate.probe_components = np.zeros((SHAPE + 1, *probe.shape), probe.dtype)
@@ -85,6 +91,7 @@ def _from_centre_px(mode: np.ndarray) -> np.ndarray:
 def _descend(
     numbers: np.ndarray, slopes: np.ndarray, curvatures: np.ndarray, step: float, shrinks: bool
 ) -> None:
+    """A damped Newton step on (N, K) numbers, in place, which leaves each column a mean of zero."""
     step = min(step, 1) ** 0.5
     numbers -= STEP * step * slopes / (curvatures + DAMPING * curvatures.mean(axis=0) + 1e-30)
     numbers -= numbers.mean(axis=0)  # the probe itself has that
@@ -94,7 +101,7 @@ def _descend(
 
 
 def _learn_shape(problem: Problem, estimate: Estimate) -> None:
-    """A step of descent on a few frames, damped while the weights are too small to show the shape."""
+    """Descend on the learnt shape with a few frames, damped while the weights are too small to show it."""
     few, theirs = sample(problem.operator, estimate, SAMPLE_PIXELS)
     gradient, shape = np.zeros_like(estimate.probe_components), estimate.probe_components[SHAPE]
     few.sweep(theirs, Sweep(problem.loss, components=gradient))
@@ -106,7 +113,7 @@ def _learn_shape(problem: Problem, estimate: Estimate) -> None:
 
 
 def _follow_probe(estimate: Estimate) -> None:
-    """The known components: the probe's change with a move of one pixel, and with its focus."""
+    """Renew the known components: the probe's change with a move of one pixel, and with its focus."""
     spectrum = fft2(estimate.probe[0])
     power, frequencies = np.abs(spectrum) ** 2, np.meshgrid(*map(fftfreq, spectrum.shape), indexing="ij")
     down, across = (2 * np.pi * (f - np.average(f, weights=power)) for f in frequencies)
@@ -115,7 +122,7 @@ def _follow_probe(estimate: Estimate) -> None:
 
 
 def _drift(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (N, columns): the running mean, and for each column whether that is most of it."""
+    """The running mean of an (N, K) series, and for each column whether that holds most of its variance."""
     lags = np.arange(-3 * DRIFT_FRAMES, 3 * DRIFT_FRAMES + 1)
     shares = np.exp(-0.5 * (lags / DRIFT_FRAMES) ** 2)
     padded = np.pad(series, ((lags[-1], lags[-1]), (0, 0)), "reflect", reflect_type="odd")
