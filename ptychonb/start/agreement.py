@@ -26,17 +26,18 @@ from ..scan.frames import ArrayFrames
 from .flat import AS_GIVEN, bright_lines, flat_estimate, with_axes
 
 MOST_OF_BEAM = 0.85
-"""Of its width. Its outermost pixels are not worth a wider window."""
+"""The share of the beam's width that the window must hold. The outermost pixels are not worth a wider one."""
 DIM = 1e-3
-"""Of the mean frame's peak. Dimmer pixels vary mostly by noise, and so count for less."""
+"""Pixels with under this share of the mean frame's peak vary mostly by noise, and so count for less."""
 PIXELS_AT_ONCE, FIELDS_IN_SCORE = 2**24, 8
-"""Complex numbers in all the scores that are under way, and the object-sized arrays of each."""
+"""The most complex numbers in all scores that are under way, and the object-sized arrays of each score."""
 
 
 class Agreement:
-    """For an operator on a few frames, and the pattern of their beam. `more` frames are read in turn.
+    """Scores an (H, W) probe, with `axes` as a 2 x 2 matrix on the positions. Higher is better.
 
-    `axes` is a 2 x 2 matrix on the positions.
+    It is made from an operator on a few frames, and the pattern of their beam. `more` frames are read in
+    turn.
     """
 
     def __init__(self, few: Operator, pattern: np.ndarray, more: Iterable[Operator] = ()) -> None:
@@ -49,7 +50,7 @@ class Agreement:
         self._halves = np.array_split(np.random.default_rng(0).permutation(len(self)), 2)
 
     def __len__(self) -> int:
-        """Its frames."""
+        """How many frames it scores by."""
         return len(self._operator.scan)
 
     def __call__(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, whole_pixels: bool = True) -> float:
@@ -57,20 +58,24 @@ class Agreement:
         return self._in_common(self._steps(estimate), estimate)
 
     def map(self, score: Callable[[Item], float], guesses: Sequence[Item]) -> list[float]:
-        """Side by side, for a third of a score is brief steps that threads could not share."""
+        """Each guess's score, one to a thread: a third of a score is steps too brief to share."""
         pixels = FIELDS_IN_SCORE * math.prod(self._operator.scan.layout()[1])
         return self._threads.at_most(PIXELS_AT_ONCE // pixels).map(score, guesses)
 
     def best_of(self, probes: Sequence[np.ndarray], axes: np.ndarray = AS_GIVEN) -> int:
+        """The index of the probe with the highest score."""
         return int(np.argmax(self.map(lambda probe: self(probe, axes), probes)))
 
     def of_axes(self, probes: Sequence[np.ndarray], candidates: Sequence[np.ndarray]) -> np.ndarray:
-        """(candidates, probes)."""
+        """(candidates, probes): the score of each probe under each candidate for the axes."""
         threads = self._threads.at_most(PIXELS_AT_ONCE // (2 * math.prod(self._operator.scan.frames.shape)))
         return np.array(threads.map(lambda probe: self._of_axes(probe, candidates), probes)).T
 
     def _of_axes(self, probe: np.ndarray, candidates: Sequence[np.ndarray]) -> list[float]:
-        """In one sweep: at whole pixels, a frame's part of the step is the same wherever it lies."""
+        """A probe's score under each of the axes, from one sweep.
+
+        At whole pixels, a frame's part of the step is the same wherever it lies.
+        """
         probe, scores = self._cropped(probe), []
         count, height, width = self._operator.scan.frames.shape
         stacked_px = np.outer(range(count), (height, 0.0))
@@ -90,7 +95,7 @@ class Agreement:
         return (phase**3 * object_preconditioner(self._operator, estimate) ** 2).sum(dtype=float)
 
     def _cropped(self, probe: np.ndarray) -> np.ndarray:
-        """The same beam, on coarser pixels."""
+        """The probe on the coarser pixels of the frames that are cut to `beam`."""
         if probe.shape == self._operator.scan.frame_shape:
             return probe
         return fftshift(ifft2(ifftshift(fftshift(fft2(ifftshift(probe)))[self.beam])))
@@ -100,7 +105,7 @@ class Agreement:
         return replace(estimate, positions_px=estimate.positions_px.round()) if whole_pixels else estimate
 
     def _steps(self, estimate: Estimate) -> np.ndarray:
-        """(2, rows, cols), of each half. In one sweep, on a field that has one half below the other."""
+        """(2, rows, cols): each half's step. One sweep gives both, on a field with one below the other."""
         (rows, cols), positions_px = estimate.field_shape, estimate.positions_px.copy()
         positions_px[self._halves[1], 0] += rows
         return self._step(estimate.probe, positions_px, (2 * rows, cols)).reshape(2, rows, cols)
@@ -117,6 +122,7 @@ class Agreement:
 
 
 def _beam_window(pattern: np.ndarray) -> tuple[slice, ...]:
+    """The rows and columns of a far-field frame that hold the beam, in sizes that transform fast."""
     window = []
     for side, lines in zip(pattern.shape, bright_lines(pattern), strict=True):
         size = min(next((each for each in QUICK_SIDES if each > MOST_OF_BEAM * np.ptp(lines)), side), side)
@@ -126,7 +132,7 @@ def _beam_window(pattern: np.ndarray) -> tuple[slice, ...]:
 
 
 def _variations(few: Operator, more: Iterable[Operator], window: tuple[slice, ...]) -> Operator:
-    """Frames that hold each amplitude's departure from the pixel's mean, as a share of that mean."""
+    """An operator on frames of each amplitude's departure from the pixel's mean, as a share of that mean."""
     parts = ((*each.data.readings(window), each.scan.positions_m) for each in itertools.chain([few], more))
     shares, known, positions_m = map(np.concatenate, zip(*parts, strict=True))
     np.sqrt(np.maximum(shares, 0, out=shares), out=shares)

@@ -12,19 +12,23 @@ from .trials import Trials
 STEP_DEG, PASSES = 2.0, 8
 """Three trials lie so far apart, and make so many passes."""
 LONGEST, MOST_ROUNDS = 2.5, 5
-"""A move, in those steps."""
+"""The longest move, in steps of `STEP_DEG`, and the most rounds of three trials."""
 ARRIVED = 0.4
-"""After a shorter move the parabola is trusted. Before, the probe still favours the last angle."""
+"""The parabola is trusted after a move of under so many steps. Before, the probe favours the last angle."""
 NOISE = 0.003
-"""Of the misfit. Trials differ by as much by chance, so a square angle that costs no more is taken."""
+"""Trials' misfits differ by this share by chance, so a square angle that costs no more is taken."""
 LOST = 1.5
-"""Times the misfit before. A probe that has taken up a thick body's tilt is no start for a flat object."""
+"""The search stops if all three trials have over so many times the misfit before.
+
+A probe that has taken up a thick body's tilt is no start for a flat object.
+"""
 
 
 def refined_angle(trials: Trials, probe: np.ndarray, axes: Axes, misfit: float = np.inf) -> Axes:
-    """From axes within some degrees, a probe that suits them, and the misfit of the trial that found it.
+    """The axes, turned to where short reconstructions fit best.
 
-    If no parabola is to be trusted, the best angle that was tried stands.
+    It starts from axes within some degrees, a probe that suits them, and the misfit of the trial that found
+    it. If no parabola is to be trusted, the best angle that was tried stands.
     """
     start = trials.searching if trials.whole.scan.geometry.propagation == "far" else trials.plain
     best, agreed = axes, trials.whole.comm.broadcast

@@ -22,25 +22,31 @@ from .empty_frame import EmptyFrame
 from .line_search import LineSearch
 
 DIM = 0.05
-"""Of a typical bright reading. It is added to reading and model: dimmer pixels are far from linear."""
+"""The share of a typical bright reading that is added to reading and model: dim pixels are not linear."""
 LEAST_TRANSFER = (0.4, 0.04)
 """What is added to H, over its peak, for the amplitude, which picks up phase too, and for the phase."""
 LOWEST_TRANSFER = 1e-4
-"""In the near field, the phase's lowest frequencies must come from here too. They are judged apart."""
+"""What is added to H instead, for the near field's lowest frequencies of phase, which are judged apart."""
 LINEAR = 0.25
-"""Unless a flat object's misfit is larger. They would then make up for an opaque film with false domes."""
+"""Those are left out if a flat object's misfit is larger: they would give an opaque film false domes."""
 NOISE_TRANSFER = 0.5
-"""And this times the squared frequency: objects hold less at high frequencies, and noise does not."""
+"""This times the squared frequency is added to H too: objects hold less at high ones, and noise does not."""
 LEAST_LIGHT = 0.1
-"""Of D's peak. It is more than a gradient step adds, because deconvolving spreads light into the dark."""
+"""The share of D's peak that is added to D.
+
+It is more than a gradient step adds, because deconvolving spreads light into the dark.
+"""
 THICK = 0.2
-"""Of what can be mended. A smooth phase that gains so much goes first: less may be sharp edges, misread."""
+"""A smooth phase goes first if it gains this share of the mendable misfit: less may be edges, misread."""
 WORTHWHILE = 0.01
-"""One that gains less, even last, is noise, and would stay as blobs where the rim is too dim to undo it."""
+"""A smooth phase that gains under this share of the misfit, even last, is noise, and is left out.
+
+It would stay as blobs where the rim is too dim to undo it.
+"""
 LONG_SCAN = 20_000
-"""Frames. The moments take 200 bytes for each, for which the cache makes room."""
+"""With more frames, the cache makes room for the moments, which take 200 bytes for each."""
 RAMP_ROWS = 128
-"""Enough to measure a ramp."""
+"""So many lines of the object are enough to measure a ramp."""
 OPAQUE = 0.5
 """A modulus of x below which its logarithm's correction fades out."""
 BLIND = 1e-6
@@ -60,14 +66,14 @@ def deconvolved_start(operator: Operator, estimate: Estimate, beta: float, rng: 
 
 
 def second_iteration(operator: Operator, estimate: Estimate, beta: float, rng: np.random.Generator) -> Fit:
-    """It mends what the first overshot, which gradient descent with momentum would swing about."""
+    """One more deconvolved iteration, to mend what the first overshot: descent would swing about that."""
     return _deconvolved_iteration(operator, estimate, beta, LineSearch(operator, rng), rng)
 
 
 def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
-    """In the far field, a probe that is aimed a little off leaves a ramp in the object.
+    """Move the ramp of the object's phase into the probe.
 
-    Either may have it.
+    In the far field either may have it, and a probe that is aimed a little off leaves one in the object.
     """
     obj, light = estimate.object, illumination(operator, estimate)
     for axis, (image, weights) in enumerate(((obj, light), (obj.T, light.T))):
@@ -83,7 +89,10 @@ def give_ramp_to_probe(operator: Operator, estimate: Estimate) -> None:
 
 
 def _match_moments(operator: Operator, estimate: Estimate, search: LineSearch, least_gain: float) -> None:
-    """Twice if that gains much, for the moments are not quite linear in the absorption."""
+    """Give the object the smooth factor that the frames' moments show, if that gains `least_gain`.
+
+    Twice if it gains much, for the moments are not quite linear in the absorption.
+    """
     statistics = operator.data.statistics
     for _ in range(2):
         if len(operator.scan) > LONG_SCAN:
@@ -133,7 +142,7 @@ def _deconvolved_iteration(
 
 
 def _resampled(half_spectrum: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From a frame's frequencies to those of the object, linearly."""
+    """A frame's half spectrum, interpolated linearly onto the frequencies of an object of this shape."""
     height, width = half_spectrum.shape
     for at in (fftfreq(shape[0]) * height, np.linspace(0, width - 1, shape[1] // 2 + 1)):
         below = np.floor(at).astype(int)

@@ -16,7 +16,7 @@ _MOST_PIXELS = 2**19  # of the frames that are held at a time
 
 
 class EmptyFrame:
-    """An operator on a few such frames, whose windows lie one below the other."""
+    """An operator on a few frames with no object, whose windows lie one below the other."""
 
     def __init__(self, whole: Operator, probe: np.ndarray) -> None:
         height, width = whole.scan.frame_shape
@@ -41,7 +41,7 @@ class EmptyFrame:
         return windows.reshape(self._frames.shape)[: len(weights)]
 
     def transfer_functions(self, slope: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From a weak object's log amplitude to Re(Z 1) / D, and from its phase to Im(Z 1) / D.
+        """(2, H, W // 2 + 1): from a weak object's log amplitude to Re(Z 1) / D, and phase to Im(Z 1) / D.
 
         If 2 J takes either to the intensity, H is the spectrum of 2 J^T diag(T') J. That is twice the mean
         power spectrum of J^T sqrt(T') noise, which costs a few frames whatever the propagator.

@@ -29,11 +29,14 @@ BEAM_OR_PROBE = (
     "unless it is a frame through vacuum"
 )
 DEFOCUS_STRIDE = 4
-"""Every fourth defocus shows that other axes are better."""
+"""One in so many defoci is enough to show whether other axes are better."""
 MISSED_PX = 0.02
-"""On the detector. The object makes up for a greater miss in stairs, which a raster prints into the image."""
+"""A given probe is aimed at the beam if it misses by so many detector pixels.
+
+The object would make up for such a miss in stairs, which a raster prints into the image.
+"""
 UNDEFLECTED = 0.25
-"""The share of the frames whose mean then stands for the beam: enough to average the object out."""
+"""Under a thick object, this share of the frames stands for the beam: enough to average the object out."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,13 @@ class Knowledge:
     may_have_bias: bool = True
     trial_engine: str = "rpie"
     slices: int = 1
-    """In the operator's slab."""
+    """How many slices fill the operator's slab."""
     pure_phase: bool = False
     is_pinned: bool = False
     """Whether a pinhole's beam is to be just as stated."""
     axes: np.ndarray | None = None
     drift_px: np.ndarray | None = None
-    """(N, 2) of a far-field beam that turns along the scan."""
+    """(N, 2) each frame's shift on the detector, if a far-field beam turns along the scan."""
     is_resampled: bool = False
     """Whether the probe comes from other frames, and so may miss the beam's place in these."""
     is_overfilled: bool = False
@@ -119,6 +122,7 @@ def first_estimate(operator: Operator, known: Knowledge) -> tuple[Estimate, np.n
 
 
 def _axes(trials: Trials, guesses: Sequence[np.ndarray], known: Knowledge) -> np.ndarray:
+    """The 2 x 2 matrix for the positions: as given, searched for, or reversed to suit a given probe."""
     scan = trials.whole.scan
     unasked = known.find_geometry is None and known.beam.semi_angle_rad is not None and has_electrons(scan)
     if unasked and isinstance(guesses, FocalSeries) and _are_axes_right(guesses, trials):
@@ -131,13 +135,14 @@ def _axes(trials: Trials, guesses: Sequence[np.ndarray], known: Knowledge) -> np
 
 
 def _are_axes_right(series: FocalSeries, trials: Trials) -> bool:
-    """A first look, at the defocus that suits the given axes best, its neighbours, and a few others."""
+    """Whether no other axes beat the given ones at their best defocus, its neighbours, and a few others."""
     best = trials.agreement.best_of(series)
     probes = [series[k] for k in range(len(series)) if abs(k - best) == 1 or not (k - best) % DEFOCUS_STRIDE]
     return trials.whole.comm.broadcast(not fit_other_axes_better(trials, probes, has_twin=True))
 
 
 def _searched(series: FocalSeries, trials: Trials, axes: np.ndarray, known: Knowledge) -> np.ndarray:
+    """The (H, W) probe that the search finds, at the entrance of a thick object."""
     if known.beam.semi_angle_rad is not None:  # orders as bright as the beam hide the rim that this states
         trials.scatters_beyond_rim |= spills_over(beam_pattern(trials.whole, trials.bias), series.pattern)
     # A thin trial would put a thick crystal's scattering into the probe, and its lens needs no such trial.
@@ -154,7 +159,10 @@ def randomise(estimate: Estimate, rng: np.random.Generator) -> None:
 
 
 def _beam_alone(trials: Trials) -> np.ndarray | None:
-    """The light beyond its rim may be its own after all, and faint frames could not give that back."""
+    """The mean frame without the light beyond the beam's rim, or None if that light is to stay.
+
+    Faint frames keep it: it may be the beam's own after all, and they could not give it back.
+    """
     pattern = within_rim(beam_pattern(trials.whole, trials.bias))
     return None if pattern is None or trials.is_faint else pattern
 

@@ -14,7 +14,7 @@ Bias = float | np.ndarray
 
 AS_GIVEN = np.eye(2)
 BRIGHT = 0.15
-"""Of a typical bright reading, where the direct beam ends."""
+"""The share of a typical bright reading at which the direct beam ends."""
 WHOLE_PX = 1e-3
 """Positions this near to whole pixels are whole: rounding in a file must not cost the fast path."""
 
@@ -37,7 +37,7 @@ def flat_estimate(
 
 
 def snapped(positions_px: np.ndarray) -> np.ndarray:
-    """Rounded in place, if all are within `WHOLE_PX` of whole pixels."""
+    """The (N, 2) positions, rounded in place if all are within `WHOLE_PX` of whole pixels."""
     if all(np.abs(along - along.round()).max() < WHOLE_PX for along in positions_px.T):
         positions_px.round(out=positions_px)
     return positions_px
@@ -56,4 +56,5 @@ def bright_lines(pattern: np.ndarray) -> list[np.ndarray]:
 
 
 def with_axes(scan: Scan, axes: np.ndarray) -> Scan:
+    """The scan with this 2 x 2 matrix applied to its positions."""
     return scan if np.array_equal(axes, AS_GIVEN) else replace(scan, positions_m=scan.positions_m @ axes.T)

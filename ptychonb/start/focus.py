@@ -14,17 +14,20 @@ Focus = tuple[float, ...]
 """The arguments of `FocalSeries.at`, in steps of its defocus."""
 
 CLIMBING_STEPS = (2, 1, 0.5)
-"""The score's peak is about two steps wide."""
+"""The lengths of the climb's moves, in steps of the series. The score's peak is about two steps wide."""
 WORTHWHILE = 1.02
 """A further term must raise the score by this factor, or noise would lead it astray."""
 USUAL_RADIUS = 1.3
-"""Of a beam, rms, in steps of the scan. Ten frames then light each point."""
+"""A usual beam's rms radius, in steps of the scan. Ten frames then light each point."""
 LIKELY_STEPS = 6
-"""A beam over a third of the window. If no peak is clear, wider ones count for less: few scans have them."""
+"""The defocus, in steps, of a beam over a third of the window.
+
+If no peak is clear, wider ones count for less: few scans have them.
+"""
 
 
 class FocusSearch:
-    """The whole series is scored, and then the surroundings of its peak."""
+    """Making one scores the whole series, and then climbs from its peak to the `best` focus."""
 
     def __init__(self, series: FocalSeries, trials: Trials, axes: np.ndarray) -> None:
         self._series, self._step_m = series, series.distances_m[1] - series.distances_m[0]
@@ -44,8 +47,10 @@ class FocusSearch:
         return f"a probe with a defocus of {format_length(defocus_m)}{astigmatism}"
 
     def rivals(self, step_m: float) -> Iterator[Focus]:
-        """The score's next peak, its mirror image, the best beam with two line foci, and the two beams that
-        suit the scan's step. A thick body acts as a lens, and can hide all of the score's peak.
+        """Other foci to race against the best. A thick body acts as a lens, and can hide the score's peak.
+
+        They are the score's next peak, the highest one's mirror image, the best beam with two line foci, and
+        the two beams that suit the scan's step.
         """
         (near, *_), *others = self._peaks
         usual = float(round(USUAL_RADIUS * step_m / self._series.rms_angle_rad / self._step_m))
@@ -57,7 +62,7 @@ class FocusSearch:
         return (focus for focus in dict.fromkeys(rivals) if focus != self.best)
 
     def best_of_all(self) -> Focus:
-        """Also of beams whose line foci lie far apart."""
+        """The best focus, counting also beams whose line foci lie far apart."""
         foci = [self.best, self._crossed()]
         return foci[int(np.argmax(self._scores(foci)))]
 
@@ -82,14 +87,17 @@ class FocusSearch:
         )
 
     def _scores(self, foci: Sequence[Focus]) -> list[float]:
-        """Each is measured only once."""
+        """The score of each focus, which is measured only once.
+
+        Without a clear peak, wide beams lose some.
+        """
         new = [focus for focus in foci if focus not in self._known]
         self._known.update(zip(new, self._measured(new, self.agreement), strict=True))
         rarity = 0 if self._is_clear else LIKELY_STEPS**-2
         return [self._known[focus] / (1 + rarity * np.square(focus).sum()) for focus in foci]
 
     def _climb_from_best(self, foci: Sequence[Focus]) -> Focus:
-        """Uphill along the defocus, and along each line focus with the other held still."""
+        """The top above the best of these foci: uphill along the defocus, and along each line focus alone."""
         focus = foci[int(np.argmax(self._scores(foci)))]
         lines = np.array([(1, 0, 0), (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1)]) * [[1], *[[0.5]] * 4]
         for step in CLIMBING_STEPS:
@@ -104,7 +112,7 @@ class FocusSearch:
 
 
 def _peaks(line: list[Focus], scores: list[float]) -> list[Focus]:
-    """Highest first."""
+    """The foci at which the scores along the line peak, highest first."""
     padded = np.pad(scores, 1, constant_values=-np.inf)
     peaks = [k for k in range(len(line)) if padded[k] < padded[k + 1] >= padded[k + 2]]
     return [line[k] for k in sorted(peaks or range(len(line)), key=scores.__getitem__, reverse=True)]

@@ -17,9 +17,9 @@ log = logging.getLogger(__name__)
 SAME_PITCH = 1e-4
 """Pitches that differ by a smaller share are the same, but for rounding in a file."""
 MOST_ZOOM = 16
-"""Between the pixels of two runs. With more, they are not of one experiment."""
+"""The largest ratio between the pixels of two runs. With more, they are not of one experiment."""
 COMPARED_MODES = 3
-"""Fainter ones hardly count in the likeness of two probes."""
+"""The modes that `likeness` compares. Fainter ones hardly count."""
 CLEARLY = 0.5
 """An image is a frame if it fits the scan's with this share of the error that it has as a wave."""
 
@@ -72,7 +72,7 @@ def is_on_grid(probe: np.ndarray, pixel_m: np.ndarray, scan: Scan) -> bool:
 
 
 def likeness(probe: np.ndarray, other: np.ndarray, scan: Scan) -> float:
-    """From 0 to 1, of two mixed states (modes, H, W), but for a shift and a far-field tilt."""
+    """How alike two (modes, H, W) probes are, from 0 to 1, but for a shift and a far-field tilt."""
     probe, other = (orthogonal_modes(each.astype(complex))[:COMPARED_MODES] for each in (probe, other))
     spectra = fftshift(fft2(other, norm="ortho"), (1, 2))
     if scan.geometry.propagation == "far":
@@ -97,7 +97,7 @@ def resampled_object(
     shape: tuple[int, ...],
     to_px: np.ndarray,
 ) -> np.ndarray:
-    """(S, rows, cols) on the scan's pixels, with the point `middle_px` at `to_px`.
+    """The object as (S, rows, cols) on the scan's pixels, with its point `middle_px` at `to_px`.
 
     Its rim fills what it lacks.
     """

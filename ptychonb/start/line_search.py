@@ -12,15 +12,15 @@ from ..model.operator import Operator
 from ..model.residuals import of_frames
 
 FRAMES, PIXELS = (8, 24), 2**19
-"""As many frames within these bounds as have so many pixels, from all over the scan."""
+"""The fewest and the most frames that judge, from all over the scan, and the readings to aim for."""
 STRENGTHS = (0.0, 0.5, 1.0, 1.5, 2.25)
-"""The last two are for a strong object, which a linear estimate makes too weak."""
+"""The factors tried on a correction. The last two are for a strong object, which linearity makes too weak."""
 LEAST_PHASE_GAIN = 0.15
-"""Of the amplitude's. A phase that gains less only makes up for what the amplitude has wrong."""
+"""A phase that gains under this share of the amplitude's gain only makes up for what that has wrong."""
 MOST_COUNTING = 1.5
-"""Times the counting misfit: what noise leaves in pixels with about one count."""
+"""Noise leaves up to so many times the counting misfit, in pixels with about one count."""
 LOG_AMPLITUDE = (-4, 2)
-"""Beyond these, from opaque to a strong fringe, a linear estimate means nothing."""
+"""The bounds on a correction, from opaque to a strong fringe. Beyond them a linear estimate means nothing."""
 
 
 class LineSearch:
@@ -32,7 +32,7 @@ class LineSearch:
         self._chosen = chosen[: len(self._operator.scan)].copy()  # frees the rest
 
     def mendable_share(self, estimate: Estimate) -> float:
-        """Of its misfit. Counting noise leaves the rest."""
+        """The share of the estimate's misfit that a correction could mend. Counting noise leaves the rest."""
         misfit = self._operator.sweep(of_frames(estimate, self._chosen)).best_misfit
         noise = MOST_COUNTING * self._operator.data.statistics.counting_misfit
         return self._comm.broadcast(max(1 - noise / (misfit or 1), 0))
@@ -80,7 +80,7 @@ class LineSearch:
         return self._comm.broadcast(1 - fit(amplitude, phase).best_misfit / (none or 1))
 
     def _windows(self, image: np.ndarray, estimate: Estimate) -> np.ndarray:
-        """Theirs, one below the other."""
+        """The chosen frames' windows of an image like the object, one below the other."""
         height, width = estimate.probe.shape[1:]
         corners = np.rint(estimate.positions_px[self._chosen]).astype(int)
         return np.concatenate([image[row : row + height, col : col + width] for row, col in corners])

@@ -9,17 +9,26 @@ from ..parallel.communicator import regions
 from ..scan.measurements import Measurements
 
 MIDDLE_FRAMES, ALIKE = 128, 0.2
-"""So many tell the correlation of neighbours to a third of this, below which they show no sample."""
+"""The frames of the middle, and the correlation of neighbours' deflections below which it shows no sample.
+
+So many frames tell the correlation to a third of that.
+"""
 CELL_FRAMES, MOST_CELLS = 64, 256
-"""A cell's variance of the deflections is then known to an eighth."""
+"""The frames of a cell, which give its deflections' variance to an eighth; and the most cells."""
 BUSY, CHOSEN = 3, 0.75
-"""A cell is busy with so many times the middle's. This quantile is chosen: the top may hold a flaw."""
+"""A cell is busy with `BUSY` times the middle's variance.
+
+The busy cell at the `CHOSEN` quantile is taken, for the top may hold a flaw.
+"""
 FAR_BUSIER, BUSY_SHARE = 40, 0.15
-"""If this share of the cells has so much more, only the beam's tails reach the sample from the middle."""
+"""The middle also counts as empty if `BUSY_SHARE` of the cells have `FAR_BUSIER` times its variance.
+
+Only the beam's tails then reach the sample from there.
+"""
 
 
 def central_frames(data: Measurements) -> np.ndarray:
-    """The frames with light, from that place outwards."""
+    """The indices of the frames with light, from the place for trials outwards."""
     statistics, lit = data.statistics, np.flatnonzero(data.statistics.frame_totals)
     positions_m = data.scan.positions_m[lit]
     order = nearest_first(positions_m, np.median(data.scan.positions_m, axis=0))
@@ -42,6 +51,7 @@ def nearest_first(positions_m: np.ndarray, place_m: np.ndarray) -> np.ndarray:
 
 
 def _is_noise(positions_m: np.ndarray, swings: np.ndarray) -> bool:
+    """Whether the (N, 2) swings of the beam have little in common with those of each nearest frame."""
     apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
     np.fill_diagonal(apart_m, np.inf)
     swings = swings - swings.mean(axis=0)

@@ -12,15 +12,21 @@ from ..scan import Scan
 from .probe_guess import aimed
 
 ALIKE = 0.95
-"""The cosine between the pattern and a pinhole's. Slits and ovals pass, and a lens's flat disc does not."""
+"""The least cosine between the pattern and a pinhole's. Slits and ovals pass, and a lens's disc does not."""
 DIAMETERS_PX = (4, 0.9)
-"""The least, and the most as a share of the window."""
+"""The diameters that are tried: the least in pixels, and the most as a share of the window."""
 INVERSE_FRESNEL_NUMBERS = (0, 0.15, -0.15, 0.3, -0.3, 0.5, -0.5, 0.7, -0.7, 1, -1)
-"""Further off, the beam has spread as a lens's does. Negative ones suit a scan whose axes are mirrored."""
+"""The distances that are tried behind the pinhole, in units of radius^2 / wavelength.
+
+Further off, the beam has spread as a lens's does. Negative ones suit a scan whose axes are mirrored.
+"""
 
 
 def pinhole_diameter_m(scan: Scan, pattern: np.ndarray) -> float | None:
-    """The pattern's transform is the probe's autocorrelation, which is compared with those of discs."""
+    """The diameter of the pinhole whose pattern this is, or None if it is like none.
+
+    The pattern's transform is the probe's autocorrelation, which is compared with those of discs.
+    """
     pixel_m, shape = scan.pixel_size_m, pattern.shape
     rows, cols = (fftfreq(side) * side * d / pixel_m.max() for side, d in zip(shape, pixel_m, strict=True))
     rings, overlaps = (

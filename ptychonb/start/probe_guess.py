@@ -18,11 +18,11 @@ from ..model.operator import Operator
 from ..scan import Scan
 
 NEW_MODE_AMPLITUDE = 0.15
-"""Of the first mode's: enough to grow from, and too little to spoil the start."""
+"""A new mode's amplitude over the first's: enough to grow from, and too little to spoil the start."""
 MOST_DIAMETER = 1.5
-"""In frames. A disc that is wider than their diagonal has a wrong unit."""
+"""The widest disc, in sides of a frame. One that is wider than the diagonal has a wrong unit."""
 DEFOCUS_STEPS = np.arange(-20, 21) / 45
-"""The beam's rms radius, in windows. The agreement's peak is about two such steps wide."""
+"""The series' defoci, as the beam's rms radius in windows. The agreement's peak is about two steps wide."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Beam:
     aperture_m: float | None = None
     semi_angle_rad: float | None = None
     aberrations: Aberrations | None = None
-    """All but the defocus."""
+    """All aberrations but the defocus."""
 
 
 def probe_guesses(operator: Operator, beam: Beam, pattern: np.ndarray) -> Sequence[np.ndarray]:
@@ -98,7 +98,7 @@ class FocalSeries(Sequence[np.ndarray]):
         return series
 
     def at(self, defocus_m: float, upright_m: float = 0, diagonal_m: float = 0) -> np.ndarray:
-        """With an astigmatism, by which rows and a diagonal are further out of focus."""
+        """The (H, W) probe at a defocus, with an astigmatism by which rows and a diagonal are further off."""
         lengths_m = (defocus_m, upright_m, diagonal_m)
         phase = (self._phase + np.einsum("t,trc->rc", lengths_m, self._phases_per_m)).astype(np.float32)
         return fftshift(ifft2(polar(self._amplitude, phase), norm="ortho"))

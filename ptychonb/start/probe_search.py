@@ -21,11 +21,11 @@ from .trials import Trial, Trials
 log = logging.getLogger(__name__)
 
 NOISY, CHECKING_PASSES = 0.5, 2
-"""If less of the frames' variation is signal, so many passes may be enough to check a proposal."""
+"""If under this share of the frames' variation is signal, so many passes may do to check a proposal."""
 ALIKE, STRUCTURE = 0.93, 0.1
-"""It stands if the trial's probe has this share of its power in common with it, and leaves mere noise."""
+"""A proposal stands if the trial's probe shares this much of its power, and leaves less `structure`."""
 TRIAL_PIXELS = 2**19
-"""Small frames see little of the object, so a trial takes more of them, up to twice as many."""
+"""The readings that a trial aims for, with up to twice the frames: small ones see little of the object."""
 ROUND_PASSES = 4
 MOST_ROUNDS = 10
 STILL_GAINING = 0.94
@@ -36,13 +36,13 @@ FOUND, PINHOLE_FOUND = 0.05, 0.002
 A narrow beam's false minima leave far less than a lens's.
 """
 DOUBTFUL = 0.1
-"""With more, it is probably a false minimum."""
+"""With more of the signal unexplained, the probe is probably a false minimum."""
 HOPELESS = 0.2
-"""With still more, the model lacks something, which the trial has put into its probe."""
+"""With more of it unexplained, the model lacks something, which the trial has put into its probe."""
 CLEAR_WIN = 0.6
-"""A rival must leave this share of that. With a wrong model, all leave about as much."""
+"""A rival must leave under this share of what the holder leaves. A wrong model leaves all about as much."""
 RIVAL_ROUNDS = 3
-"""Enough for a right start to pull clear of a wrong one."""
+"""The rounds of a race: enough for a right start to pull clear of a wrong one."""
 LEAST_OVERLAP = 1.5
 """A probe so small that fewer frames light each point fits any of them, so its fit proves nothing."""
 
@@ -52,7 +52,7 @@ class _Candidate:
     name: str
     probe: np.ndarray
     misfit: float = np.inf
-    """Of its trial."""
+    """The misfit of its trial. Infinite if it had none, or if that proves nothing."""
     to_beat: float = np.inf
     """A rival must leave less of the signal unexplained than this."""
     is_found: bool = False
@@ -66,7 +66,7 @@ def find_probe(
     is_tried: bool = True,
     diameter_m: float | None = None,
 ) -> np.ndarray:
-    """(H, W). `diameter_m` is that of a known pinhole.
+    """The (H, W) probe that suits the frames best. `diameter_m` is that of a known pinhole.
 
     The score decides alone if the frames are faint, or unless it `is_tried`.
     """
@@ -120,7 +120,7 @@ def _best_pinhole(
 
 
 def _tried(proposal: _Candidate, trial: Trial, enough: float, is_noisy: bool) -> _Candidate:
-    """With the trial's probe, unless that has taken in noise, or what the model lacks."""
+    """The proposal after its trial, with the trial's probe unless that took in noise or a model's errors."""
     trial.run(CHECKING_PASSES)
     if is_noisy and _confirms(trial, proposal.probe):
         return replace(proposal, misfit=trial.misfit, is_found=True)
@@ -137,6 +137,7 @@ def _tried(proposal: _Candidate, trial: Trial, enough: float, is_noisy: bool) ->
 
 
 def _raced(holder: _Candidate, search: FocusSearch, trials: Trials, axes: np.ndarray) -> _Candidate:
+    """The best of the search's rivals, if it clearly beats the holder; or else the holder."""
     rivals = {focus: trials.searching(search.probe_at(focus), axes) for focus in search.rivals(trials.step_m)}
     leader = min(rivals, key=lambda focus: rivals[focus].run(RIVAL_ROUNDS * ROUND_PASSES))
     rivals[leader].run(ROUND_PASSES)
@@ -149,7 +150,10 @@ def _raced(holder: _Candidate, search: FocusSearch, trials: Trials, axes: np.nda
 
 
 def _confirms(trial: Trial, probe: np.ndarray) -> bool:
-    """More passes would spread noise over the window, and what that leaves would start a race."""
+    """Whether a brief trial has kept the probe, and leaves mere noise.
+
+    More passes would spread noise over the window, and what that leaves would start a race.
+    """
     powers = [(np.abs(each) ** 2).sum() for each in (probe, trial.probe)]
     if abs((probe.conj() * trial.probe).sum()) ** 2 < ALIKE * np.prod(powers):
         return False
@@ -158,7 +162,7 @@ def _confirms(trial: Trial, probe: np.ndarray) -> bool:
 
 
 def _finish(trial: Trial, enough: float) -> float:
-    """Run it on while that pays, and give the share of the signal that it leaves unexplained."""
+    """Run the trial on while that pays, and give the share of the signal that it leaves unexplained."""
     is_dear = trial.readings > 2 * TRIAL_PIXELS  # and then one round may do
     unexplained = trial.residuals().unexplained if is_dear else np.inf
     for _ in range(MOST_ROUNDS):

@@ -12,13 +12,13 @@ from .flat import BRIGHT
 STEEPEST = 4
 """The power of the slope by which the pattern's levels are weighted: only its highest step then counts."""
 SHARP = 0.6
-"""Of the rim's fall over seven pixels, what the middle three hold. A Gaussian's hold less."""
+"""A rim is sharp if the middle three of seven pixels hold this share of its fall. A Gaussian's hold less."""
 LEAST_INSIDE = 1 / 3
-"""Of the bright pixels, those that are not on the rim. Speckle and a narrow peak have fewer."""
+"""The least share of the bright pixels that are not on the rim. Speckle and a narrow peak have fewer."""
 CLEAR, LEAST_BEYOND = 1 / 8, 0.01
-"""So far from the rim, in widths of the beam, must so much of the light lie. A mere blur does no harm."""
+"""How far beyond the rim, in widths of the beam, what share of the light must lie. A blur does no harm."""
 SPILT = 0.1
-"""Of the light: more than a blur or a slightly wrong angle puts outside a stated disc."""
+"""A share of the light that is more than a blur or a slightly wrong angle puts outside a stated disc."""
 
 
 def within_rim(pattern: np.ndarray) -> np.ndarray | None:

@@ -29,7 +29,7 @@ PREPROCESSING = {
 WORTHWHILE = 0.01
 """Go on while a pass lowers the misfit by this fraction."""
 LEAST_REFERENCE = 1e-4
-"""Of the reference's peak intensity. Amplitude correction must not divide by unlit pixels."""
+"""The share of the reference's peak intensity that amplitude correction adds, for unlit pixels."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,10 @@ def spectral_start(
     most: int,
     exactly: bool = False,
 ) -> Iterator[Fit]:
-    """Leave the iterate that fits best, which may be the start; or else, `exactly` the last."""
+    """Make up to `most` power iterations, and yield the fit of each pass.
+
+    The estimate is left with the iterate that fits best, which may be the start; or with `exactly`, the last.
+    """
     reference = deepcopy(estimate) if method.amplitude_correction else None
     reference_rng = deepcopy(rng)  # the same mini-batches
     iterate = _power_iteration(operator, method, rng)
@@ -96,7 +99,7 @@ def spectral_start(
 
 
 def _preprocessing(operator: Operator, method: Spectral) -> Rule:
-    """T(y)."""
+    """The detector's rule that applies T(y)."""
     if callable(method.preprocessing):
         return Rule(detector.WEIGHTS, weights=method.preprocessing)
     kind, data = PREPROCESSING[method.preprocessing], operator.data
@@ -131,7 +134,7 @@ def _power_iteration(
 def _next_iterate(
     operator: Operator, method: Spectral, x: np.ndarray, z: np.ndarray, light: np.ndarray
 ) -> np.ndarray:
-    """From x, z = Z x and the illumination D.
+    """The next object, from the present x, z = Z x and the illumination D.
 
     As published, the iterates drift to the best-lit pixels, so we divide by D. Keeping only the phase then
     makes each iterate a candidate object, and the shift keeps dim pixels from flipping sign.

@@ -24,26 +24,36 @@ from .trials import Trials
 log = logging.getLogger(__name__)
 
 BAND = 0.9
-"""Of Nyquist's frequency. Beyond it, more light has folded back from outside the frame than belongs there."""
+"""The slices' band, as a share of Nyquist's frequency.
+
+Beyond it, more light has folded back from outside the frame than belongs there.
+"""
 BEYOND_BAND = 0.01
-"""But the band is widened until the frames have at most this share of their light outside."""
+"""The band is widened until the frames have at most this share of their light outside it."""
 OFF_AXIS_PX = 0.25
 """A beam nearer to the detector's middle counts as centred: a crystal's scattering moves it by as much."""
 IN_BEAM = 0.8
 """The share of the light that gives the beam's angle, taken for that of an even disc."""
 NEAR_FIELD_ANGLE = 0.5
-"""Of Nyquist's. A near-field frame does not show its angles."""
+"""The beam's assumed angle in the near field, over Nyquist's: those frames do not show their angles."""
 SLICES_PER_RESOLUTION, TRIAL_SLICES_PER_RESOLUTION = 4, 2
-"""More slices change the image by less than its noise. Half as many still place the entrance."""
+"""The slices in a depth resolution, for a run and for a trial.
+
+More change the image by less than its noise. Half as many still place the entrance.
+"""
 TRIAL_SLICES, TRIAL_SPACINGS = 5, (1, 4)
-"""So many depth resolutions apart, they catch a layer that lies up to ten from the first."""
+"""The slices of a trial for thickness, and their spacings in depth resolutions.
+
+They catch a layer that lies up to ten from the first.
+"""
 MOST_SCORES = 8
-"""Of the thin model, over the thickness."""
+"""The most depths, over one thickness, at which the thin model is scored."""
 MOST_STEPS = 6
-"""Of half the depth resolution, away from where that score puts the entrance."""
+"""The most steps, of half the depth resolution, away from where those scores put the entrance."""
 
 
 def slab_of(data: Measurements, thickness_m: float) -> Slab:
+    """The slab of this thickness, with the band, the axis and the depth resolution of the mean frame."""
     scan, pattern = data.scan, data.statistics.mean_frame
     wavelength_m, shape = scan.geometry.wavelength_m, np.array(scan.frame_shape)
     nyquist_rad = wavelength_m / (2 * scan.pixel_size_m)
@@ -78,14 +88,14 @@ def downstream(operator: Operator, probe: np.ndarray, distance_m: float) -> np.n
 
 
 def trial_slabs(operator: Operator) -> list[Slab]:
-    """For trying whether an object is thick."""
+    """The slabs in which to try whether an object is thick."""
     slab = slab_of(operator.data, 0.0)
     unit_m = TRIAL_SLICES * slab.depth_resolution_m
     return [replace(slab, thickness_m=spacing * unit_m, band=math.inf) for spacing in TRIAL_SPACINGS]
 
 
 def in_slices(thin: Estimate, operator: Operator) -> Estimate:
-    """The same waves, from the object between empty slices."""
+    """A thin estimate as `TRIAL_SLICES` that give the same waves: its object between empty slices."""
     assert operator.slab
     slices, middle = np.ones((TRIAL_SLICES, *thin.field_shape), operator.dtype), TRIAL_SLICES // 2
     slices[middle], distance_m = thin.object, -operator.slab.thickness_m * middle / TRIAL_SLICES
@@ -99,7 +109,7 @@ def in_slices(thin: Estimate, operator: Operator) -> Estimate:
 def at_entrance(
     trials: Trials, probe: np.ndarray, axes: np.ndarray, slices: int, pure_phase: bool
 ) -> np.ndarray:
-    """From the (H, W) probe that suits a thin model best."""
+    """The (H, W) probe where it enters the slab, from the one that suits a thin model best."""
     operator, slab = trials.whole, trials.whole.slab
     assert slab
     thickness_m, step_m = slab.thickness_m, slab.depth_resolution_m / 2

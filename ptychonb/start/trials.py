@@ -37,13 +37,16 @@ from .middle import central_frames
 TRIAL_STEP = 0.5
 """A trial is never annealed, and a whole step would leave its probe noisy."""
 THICK_PASSES = 6
-"""By then a slab in the right place has pulled clear of its neighbours."""
+"""The passes of a thick trial. By then a slab in the right place has pulled clear of its neighbours."""
 SCATTERING_PASSES = 2
-"""In which the object takes the light beyond the beam's rim. A free probe would take it back sooner."""
+"""The passes that hold the probe while the object takes the light beyond the beam's rim.
+
+A free probe would take it back sooner.
+"""
 SIGNAL_PIXELS = 2**20
-"""Enough to tell signal from noise."""
+"""So many readings are enough to tell signal from noise."""
 FAINT = 0.1
-"""Of the frames' variation. With less signal, a trial would only fit noise."""
+"""Frames are faint if under this share of their variation is signal. A trial would only fit their noise."""
 MOST_THINNING, THINNING_SIGNAL = 3, 0.2
 """Frames are thinned once for each such share of signal: noisier ones need all their overlap."""
 CLEAR, FAINT_FRAMES = 12, (256, 1024)
@@ -85,7 +88,7 @@ class Trial:
         return overlap_of(self.light, self._state.estimate.probe_intensity)
 
     def run(self, passes: int) -> float:
-        """So many more. Gives the last one's misfit."""
+        """Make so many more passes, and give the last one's misfit."""
         for _ in islice(refine(self._solver, self._problem, self._state), passes):
             pass
         return self.misfit
@@ -96,7 +99,7 @@ class Trial:
 
 class Scored(NamedTuple):
     agreement: Agreement
-    """The one that gave the scores."""
+    """The agreement that gave the scores."""
     scores: np.ndarray
     is_clear: bool
     """Whether the best stands out from the noise."""
@@ -104,21 +107,21 @@ class Scored(NamedTuple):
 
 @dataclass
 class Trials:
-    """Holds a few `central_frames`. `axes` is a 2 x 2 matrix on the positions."""
+    """Makes trials and scores on a few `central_frames`. `axes` is always a 2 x 2 matrix on the positions."""
 
     whole: Operator
     engine: Engine
     bias: Bias = 0.0
-    """Changed only by `with_bias`."""
+    """What the trials' background starts from. It is changed only by `with_bias`."""
     most_frames: int = 64
     drift_px: np.ndarray | None = None
-    """(N, 2) of the beam on the detector, which the frames are moved back by."""
+    """(N, 2) the beam's shifts on the detector, which the frames are moved back by."""
     scatters_beyond_rim: bool = False
-    """Whether the object does. A searching trial then holds its probe at first."""
+    """Whether the object scatters beyond the beam's rim. A searching trial then holds its probe at first."""
     thinning: int = 1
     """One in so many frames is taken, from an area so many times as large."""
     _of_faint: dict[int, Agreement] = field(default_factory=dict, init=False)
-    """By their number of frames. The axes and the focus are scored by the same."""
+    """The agreements for faint frames, by their number of frames. The axes and the focus share them."""
 
     @cached_property
     def _central(self) -> np.ndarray:
@@ -137,6 +140,7 @@ class Trials:
         return self._subset(chosen)
 
     def _subset(self, chosen: np.ndarray) -> Operator:
+        """The operator of these frames with one mode, and with the beam's drift taken out of them."""
         few = self.whole.subset(chosen, modes=1)
         if self.drift_px is None or not self.drift_px.any():
             return few
@@ -156,7 +160,7 @@ class Trials:
         return Agreement(self._operator, beam_pattern(self.whole, self.bias))
 
     def scored(self, scores_by: Callable[[Agreement], ArrayLike]) -> Scored:
-        """Many guesses. Faint frames are scored again, ever more of them, until the best is clear."""
+        """The scores of many guesses. Faint frames are scored again, ever more, until the best is clear."""
         for agreement in self._agreements():
             scores = np.array(scores_by(agreement))
             excess = scores - np.median(scores)
@@ -178,6 +182,7 @@ class Trials:
 
     @cached_property
     def signal_share(self) -> float:
+        """The share of the frames' variation that is signal."""
         count = max(SIGNAL_PIXELS // self.whole.data.statistics.mean_frame.size, FEWEST_IN_SAMPLE)
         return Residuals.of(self._operator.subset(np.arange(len(self._operator.scan))[:count])).signal_share
 
@@ -187,25 +192,29 @@ class Trials:
 
     @property
     def step_m(self) -> float:
-        """The root of the area for each frame, for they fill a disc."""
+        """The scan's step: the root of the area for each of the frames, which fill a disc."""
         positions_m = self._operator.scan.positions_m
         return math.sqrt(2 * math.pi * positions_m.var(axis=0).sum() / len(positions_m))
 
     def with_bias(self, bias: Bias) -> Self:
-        """A copy, for the bias decides which part of the frames an agreement takes for the beam."""
+        """These trials with a bias.
+
+        A copy, for it decides which part of a frame an agreement takes for the beam.
+        """
         return self._with(bias=bias) if np.any(bias) or np.any(self.bias) else self
 
     def with_frames(self, count: int) -> Self:
-        """At least so many."""
+        """These trials on at least so many frames, as far as the scan has them."""
         return self if count <= self.most_frames else self._with(most_frames=count)
 
     def spread_out(self) -> Self:
-        """As many frames from a larger area: on a small one, the object can make up for a wrong probe."""
+        """These trials on as many frames from a larger area: a small one can hide a wrong probe."""
         by_count = len(self._central) / self.most_frames
         thinning = int(min(MOST_THINNING, by_count, self.signal_share / THINNING_SIGNAL))
         return self._with(thinning=thinning) if thinning > 1 else self
 
     def plain(self, probe: np.ndarray, axes: np.ndarray) -> Trial:
+        """A trial from a flat object under this (H, W) probe, with no pass made yet."""
         return Trial(self._operator, self.engine, self._flat(probe, axes))
 
     def short(self, probe: np.ndarray, axes: np.ndarray = AS_GIVEN, passes: int = 10) -> Trial:
@@ -214,7 +223,7 @@ class Trials:
         return trial
 
     def thick_misfit(self, probe: np.ndarray, axes: np.ndarray, slices: int, pure_phase: bool) -> float:
-        """After a short reconstruction in so many slices, under a probe that stays as it is."""
+        """The misfit after a short reconstruction in so many slices, under a probe that stays as it is."""
         estimate = self._flat(probe, axes, slices)
         problem = Problem(self._operator, np.random.default_rng(0), fix_probe=True, pure_phase=pure_phase)
         solver = Solver(

@@ -26,15 +26,18 @@ log = logging.getLogger(__name__)
 WHOLE_PX = 1e-6
 """Directions this near to whole pixels are taken as whole, which spares two FFTs a frame."""
 EDGE = (0.85, 1.1)
-"""In apertures. Between these, the edge of a real pupil may shade a frame."""
+"""Between these radii of its LED, in apertures, the edge of a real pupil may shade a frame."""
 SHADE_PX = 1.5
-"""Wide enough to be shifted between pixels."""
+"""The rms width of a shade on the pupil: enough to be shifted between pixels."""
 PARTLY_BRIGHT = 0.1
-"""Of the brightest frame. The start knows nothing of darker ones, nor of their LEDs' brightness."""
+"""The start knows nothing of frames under this share of the brightest, nor of their LEDs' brightness."""
 
 
 def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
-    """The spectrum of a flat object is one pixel, and a pupil of 1 then gives an image of 1."""
+    """The estimate of a flat object, whose spectrum is one pixel, under a (modes, H, W) pupil.
+
+    A pupil of 1 then gives an image of 1.
+    """
     positions_px, shape = operator.scan.layout()
     if np.abs(positions_px - positions_px.round()).max() < WHOLE_PX:
         positions_px = positions_px.round()
@@ -133,6 +136,7 @@ def _shade_edge(pupil: np.ndarray, data: Measurements) -> None:
 
 
 def _as_probe(operator: Operator, pupil: np.ndarray) -> np.ndarray:
+    """A (modes, H, W) pupil with the operator's modes and type, scaled to the brightest frame."""
     pupil = with_modes(pupil, operator.modes)
     pupil = pupil * np.sqrt(operator.data.statistics.frame_means.max()) / np.abs(pupil).max()
     return np.ascontiguousarray(pupil, operator.dtype)

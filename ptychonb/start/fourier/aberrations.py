@@ -18,19 +18,25 @@ from .numerics import box_mean, minimise
 from .zernike import TERMS, polynomials
 
 FREQUENCIES = 2000
-"""A sample of this many fixes each term to about 0.01 rad."""
+"""How many frequencies are sampled. They fix each term to about 0.01 rad."""
 LOWEST = 0.08
-"""Of the aperture. Below it a sample's phase is seldom weak."""
+"""The lowest frequency that is used, in apertures. Below it a sample's phase is seldom weak."""
 RIDGE = 0.1
-"""Of one frame's weight. It holds the unknowns still where the frames do not tell them apart."""
+"""The fit's ridge, in one frame's weight. It holds the unknowns where the frames do not tell them apart."""
 DEFOCUS_STEP_RAD = 0.4
-"""The minimum is about 1.5 rad wide."""
+"""The step of the search for the defocus term, whose minimum is about 1.5 rad wide."""
 MOST_DEFOCUS_RAD_PER_PX = 0.23
-"""Of the pupil's radius. More would move an oblique frame by over a quarter of the patch."""
+"""The largest defocus term that is tried, for each pixel of the pupil's radius.
+
+More would move an oblique frame by over a quarter of the patch.
+"""
 RADII = np.linspace(0.94, 1.06, 25)
-"""Times an aperture that is nearly known."""
+"""The factors that are tried on an aperture that is nearly known."""
 FIRST_MOVE, MOST_MOVES = 0.06, np.array([3.5, 3.5, 8, 8])
-"""Of an array, in apertures at the pupil's edge. Its turn, its scale and its offset may take so many."""
+"""An array's first move, in apertures at the pupil's edge; and the most of those for each of its numbers.
+
+The numbers are its turn, its scale, and its offset along rows and columns.
+"""
 WORTH_A_TRIAL = 0.98
 """A moved array must leave less than this share of the misfit."""
 SIGNIFICANT = 0.85
@@ -62,7 +68,10 @@ class WeakObjectMisfit:
         return (-sines[self._indices].T[:, :, None] / self._aperture).astype(np.float32)
 
     def move_edges(self, sines: np.ndarray) -> None:
-        """To those of LEDs nearby, whose phases would hardly differ."""
+        """Put the pupil's edges where these LEDs nearby have them.
+
+        The phases stay: they would hardly differ.
+        """
         u = self._u(sines)
         self._radii2 = np.array([((u + q) ** 2).sum(axis=0) for q in (self._q, -self._q)])
 
@@ -81,14 +90,17 @@ class WeakObjectMisfit:
 
 
 def best_aperture(frames: BrightField, sines: np.ndarray, aperture: float, terms: np.ndarray) -> float:
-    """The one nearby that leaves least. The edge of a log spectrum lies further out, where the light ends."""
+    """The aperture nearby that leaves the least misfit.
+
+    The edge of a log spectrum lies further out, where the light ends.
+    """
     misfit = WeakObjectMisfit(frames, sines, aperture)
     shares = np.array([misfit(terms, radius)[0] for radius in RADII])
     return float(aperture * RADII[1:-1][np.convolve(shares, [1, 2, 1], "valid").argmin()])
 
 
 def best_placement(frames: BrightField, sines: np.ndarray, aperture: float, terms: np.ndarray) -> Placement:
-    """The one nearby that leaves least, if that is clearly less than the LEDs leave where they are.
+    """The placement nearby that leaves the least misfit, if that is clearly less than the stated one leaves.
 
     A phase object in focus shows no discs: where the two overlap, a and b cancel.
     """

@@ -14,38 +14,44 @@ from ...scan.scan import led_radii
 from .numerics import box_mean
 
 BRIGHT = 0.3
-"""Of the brightest frames' mean. Dark-field frames have a few percent, and LEDs differ by less than half."""
+"""A frame is bright with this share of the brightest one's mean.
+
+Dark-field frames have a few percent, and LEDs differ by less than half.
+"""
 MOST_FRAMES = 24
-"""More would add time, and little precision."""
+"""The most bright frames that are used. More would add time, and little precision."""
 FEWEST_FRAMES = 3
-"""Any two are explained by an amplitude and a phase, whatever the optics."""
+"""The fewest bright frames that show the optics: any two are explained by an amplitude and a phase."""
 RADIUS_PX = 44
-"""Of the pupil in the patch's spectrum. It resolves the edge to 1 %. On more field, directions vary."""
+"""The pupil's radius that the patch is sized for.
+
+It resolves the edge to 1 %. On more field, directions vary.
+"""
 PATCH_SIDES_PX = (64, 96, 128, 192, 256)
 """Sizes that transform fast."""
 EMPTY = 0.3
-"""Of the best patch's contrast. The middle of the field is used unless it has less."""
+"""The middle of the field is used unless it has under this share of the best patch's contrast."""
 TAPER = 0.15
-"""Of each side. It keeps the patch's borders from drawing a cross on the spectrum."""
+"""The share of each side that fades, so that the patch's borders draw no cross on the spectrum."""
 SHADING = 0.1
-"""Of the side. Slower changes are the pupil's edge shading the field, and are divided out."""
+"""Changes slower than this share of the side are the pupil's edge shading the field, and are divided out."""
 
 
 @dataclass(frozen=True)
 class BrightField:
     indices: np.ndarray
-    """(n,) of the frames in the scan."""
+    """(n,) the frames' indices in the scan."""
     means: np.ndarray
-    """(n,) of their readings."""
+    """(n,) each frame's mean reading on the patch."""
     window: Window
     spectra: np.ndarray
-    """(n, h, w) of each frame's contrast, in FFT order."""
+    """(n, h, w) the spectrum of each frame's contrast, in FFT order."""
     sine_per_px: np.ndarray
-    """Along their rows and columns."""
+    """(2,) the pitch of the spectra along rows and columns, as a sine."""
 
     @classmethod
     def of(cls, data: Measurements) -> Self:
-        """Every rank must call it, and gets the same."""
+        """From a few of the scan's bright frames. Every rank must call it, and gets the same."""
         from scipy import fft
 
         indices, frames = _some_bright_frames(data, MOST_FRAMES)
@@ -75,7 +81,7 @@ class BrightField:
 
 
 def bright_frames(data: Measurements) -> np.ndarray:
-    """The indices of those that hold unscattered light. Dark-field ones may be exposed to look as bright."""
+    """The indices of the frames with unscattered light. Dark-field ones may be exposed to look as bright."""
     means, radii = data.statistics.frame_means, led_radii(data.scan)
     could_be = radii < max(1.5, 1.01 * radii[means > 0].min())
     could_be |= means == means.max()
@@ -83,12 +89,12 @@ def bright_frames(data: Measurements) -> np.ndarray:
 
 
 def patch_window(data: Measurements) -> Window:
-    """That of `BrightField`, without its spectra. Every rank must call it."""
+    """The window that `BrightField` would take, without its spectra. Every rank must call it."""
     return _patch(_some_bright_frames(data, 1)[1], data.scan)
 
 
 def _some_bright_frames(data: Measurements, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Their indices, and (n, H, W) readings without the gain, and with the mean for an invalid one."""
+    """A few bright frames' indices, and (n, H, W) readings without the gain. An invalid one is the mean."""
     few = data.subset(indices := np.random.default_rng(0).permutation(bright_frames(data))[:most])
     frames, valid = few.readings()
     frames /= 1 if few.scan.gain is None else few.scan.gain
@@ -97,6 +103,7 @@ def _some_bright_frames(data: Measurements, most: int) -> tuple[np.ndarray, np.n
 
 
 def _patch(frames: np.ndarray, scan: Scan) -> Window:
+    """The window whose spectrum gives the pupil about `RADIUS_PX`: in the middle, if a sample is there."""
     wanted_px = RADIUS_PX * scan.pixel_size_m * scan.frame_shape / (scan.geometry.numerical_aperture or 1)
     spans = []
     for whole, wanted in zip(scan.frame_shape, wanted_px, strict=True):

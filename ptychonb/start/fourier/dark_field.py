@@ -8,11 +8,14 @@ from ...scan.measurements import Measurements
 from ...scan.scan import led_radii
 
 DARKEST_FRAMES = 9
-"""Enough that one dead LED is outvoted."""
+"""How many of the darkest frames are looked at: enough that one dead LED is outvoted."""
 FLOOR = 0.6
-"""Of a frame's mean. A tenth of the readings lie below 0.1 of it in speckle, and 0.5 in noisy speckle."""
+"""A frame has a floor if its lowest tenth of readings ends above this share of its mean.
+
+In speckle it ends at 0.1, and in noisy speckle at 0.5.
+"""
 LEAST_CORRELATION = 0.01
-"""Of neighbouring pixels in speckle. With less, they say nothing of it."""
+"""If speckle correlates neighbouring pixels by less, they say nothing of it."""
 
 
 def dark_field_bias(data: Measurements) -> float:
@@ -34,7 +37,7 @@ def dark_field_bias(data: Measurements) -> float:
 
 
 def _speckle_correlation(scan: Scan) -> float:
-    """Of the intensities in neighbouring pixels, if the light fills the pupil."""
+    """The correlation of the intensities in neighbouring pixels, if the light fills the pupil."""
     disc = scan.geometry.pupil_disc(scan.frame_shape)
     turns = 2 * np.pi * (np.argwhere(disc) - np.array(disc.shape) // 2) / disc.shape
     return float((np.cos(turns).mean(axis=0) ** 2).mean())

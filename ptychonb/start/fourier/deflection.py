@@ -18,13 +18,13 @@ from ...scan import Scan
 from ...scan.scan import led_radii
 
 REACH = 1.5
-"""In apertures. Few slopes are steep enough to show in LEDs further out."""
+"""LEDs are used up to this radius, in apertures. Few slopes are steep enough to show further out."""
 DARK = 0.3
-"""Of the mean light. Where less passes, the slopes fade out."""
+"""Where under this share of the mean light passes, the slopes fade out."""
 SLOWEST = 0.05
-"""Of the aperture. Lower frequencies are damped: noise and an LED's curved wave would leave clouds there."""
+"""Frequencies below this, in apertures, are damped: noise and an LED's curved wave leave clouds there."""
 MOST_STEPS = 5
-"""The LEDs lie too far apart for one step to have the right length."""
+"""The most corrections in turn. The LEDs lie too far apart for one to have the right length."""
 GAINING, WORTHWHILE = 0.92, 0.8
 """Each step must leave less than the first share of the misfit, and all together less than the second."""
 
@@ -62,13 +62,13 @@ def _missing_slopes(operator: Operator, estimate: Estimate) -> np.ndarray:
 
 
 def _centres(total: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """From their mean, for a ramp would only move the spectrum."""
+    """(2, H, W): each point's centre of mass, less their mean, for a ramp would only move the spectrum."""
     means = moments.sum(axis=(1, 2), keepdims=True) / (total.sum() or 1)
     return (moments - means * total) / np.maximum(total, DARK * abs(total.mean()) or 1)
 
 
 def _with_slopes(spectrum: np.ndarray, slopes: np.ndarray, scan: Scan) -> np.ndarray:
-    """That of the object times exp(i phase), with the periodic phase whose slopes are nearest to these."""
+    """The spectrum of the object times exp(i phase), for the periodic phase with the nearest slopes."""
     cycles = np.array(np.meshgrid(*(fftfreq(side, 1 / side) for side in scan.frame_shape), indexing="ij"))
     pixel = scan.pixel_size_m[:, None, None] / (scan.geometry.numerical_aperture or 1)
     frequencies, fine = cycles * pixel, np.zeros_like(spectrum)

@@ -15,24 +15,27 @@ from .bright_field import BrightField
 
 APERTURES = np.geomspace(0.76, 1 / 0.76, 15)
 SCALES = np.geomspace(0.8, 1 / 0.8, 9)
-"""Times the stated values. Like the next, in steps that move an edge by about its blur in the search."""
+"""The factors that are tried on the stated aperture and scale.
+
+They and the turns go in steps that move an edge by about its blur in the search.
+"""
 TURNS_RAD = np.radians(np.arange(-88, 90, 4))
-"""Half a turn more gives the same discs."""
+"""The array's turns that are tried. Half a turn more gives the same discs."""
 SLIGHT_TURN_RAD = np.radians(13)
 """An array that is turned further has other axes than stated."""
 MOST_OFFSET = 0.5
-"""Of the aperture: more than half of any pitch that gives enough overlap."""
+"""The largest offset that is tried, in apertures: over half of any pitch that gives enough overlap."""
 SEARCH_BLUR, FIT_BLUR = 0.04, 0.025
-"""Of the aperture: the width of the edge that is looked for. A measured pupil's is no sharper."""
+"""The width, in apertures, of the edge that the search and the fit look for. No real pupil's is sharper."""
 LEAST_BLUR_PX = 0.8
-"""A narrower filter would not be sampled."""
+"""The least width of that edge. A narrower filter would not be sampled."""
 TREND = 2.5
-"""Times the blur. The slope over that width is the object's own, and is taken off."""
+"""The slope over so many times the blur is the object's own, and is taken off."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where an array of LEDs is, compared with where it was said to be. They apply in this order."""
+    """Where an array of LEDs is, compared with where it was said to be. The fields apply in their order."""
 
     is_mirrored: bool = False
     """Whether x is reversed."""
@@ -55,17 +58,21 @@ class Placement:
 
     @property
     def axes(self) -> "Placement":
-        """The mirror, and the nearest quarter turn."""
+        """The placement with only this one's mirror, and its nearest quarter turn."""
         return Placement(self.is_mirrored, round(self.rotation_rad / (np.pi / 2)) * np.pi / 2)
 
     @property
     def twin(self) -> "Placement":
-        """Half a turn on. It gives the same frames of the conjugate object, with the opposite defocus."""
+        """The placement half a turn on.
+
+        It gives the same frames of the conjugate object, oppositely defocused.
+        """
         rotation_rad = self.rotation_rad - np.copysign(np.pi, self.rotation_rad)
         return self.with_numbers(np.r_[rotation_rad, self.scale, np.negative(self.offset)])
 
     @property
     def numbers(self) -> np.ndarray:
+        """(4,): the rotation, the scale, and the offset along rows and columns."""
         return np.array([self.rotation_rad, self.scale, *self.offset])
 
     def with_numbers(self, numbers: np.ndarray) -> "Placement":
@@ -88,13 +95,13 @@ class Edges:
         return self._fit(*self._best_of(grid, aperture, APERTURES), slice(None))
 
     def find_offset(self, aperture: float) -> Placement:
-        """Where nothing else is in doubt."""
+        """The placement with only an offset, for an array whose turn, scale and aperture are known."""
         return self._fit(*self._best_of([Placement()], aperture, np.ones(1)), slice(2, 4))[0]
 
     def _best_of(
         self, grid: list[Placement], aperture: float, factors: np.ndarray
     ) -> tuple[Placement, float]:
-        """Each placement is tried at every offset, and with each factor on the aperture."""
+        """The placement and the aperture with the strongest edges, at any offset and any of the factors."""
         sine_per_px, shape = self._frames.sine_per_px, self._radii.shape
         stride = max(int(1.3 * SEARCH_BLUR * aperture / sine_per_px.max()), 1)
         reach_px = (MOST_OFFSET * aperture / sine_per_px / stride).astype(int) * stride
@@ -152,7 +159,7 @@ class Edges:
 
 
 def _interpolated(steps: np.ndarray, radius_index: float, centres_px: np.ndarray) -> np.ndarray:
-    """(n,) of (n, radii, h, w), each frame at its own centre. Cubic, or the peak would keep to pixels."""
+    """(n,) values of (n, radii, h, w) steps, each at its frame's centre. Cubic, or peaks keep to pixels."""
     points = np.c_[np.full(len(steps), radius_index), centres_px]
     first = np.floor(points).astype(int)
     t = (points - first).T[..., None]

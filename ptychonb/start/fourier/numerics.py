@@ -6,11 +6,14 @@ from typing import Literal
 import numpy as np
 
 ENOUGH = 1e-4
-"""Of the gain that the slope promises. A step that gains less is shortened: Armijo's rule."""
+"""A step that gains under this share of what the slope promises is shortened: Armijo's rule."""
 
 
 def box_mean(images: np.ndarray, sides: tuple[int, int], mode: Literal["symmetric", "wrap"]) -> np.ndarray:
-    """Of each pixel's neighbourhood in (..., H, W). The sides are odd, and `mode` is that of `np.pad`."""
+    """The mean of a box around each pixel of (..., H, W).
+
+    The sides are odd, and `mode` is that of `np.pad`.
+    """
     for side in reversed(sides):
         margins = [(0, 0)] * (images.ndim - 1) + [(side // 2 + 1, side // 2)]
         sums = np.pad(images, margins, mode).cumsum(axis=-1, dtype=float)

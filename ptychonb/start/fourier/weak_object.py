@@ -17,12 +17,14 @@ from ...model.sweep import Accumulate, Rule, Sweep
 from .bright_field import bright_frames
 
 PASSED = 0.7
-"""Of the pupil's peak modulus. Where less of the unscattered light passes, a frame is only partly bright."""
+"""A frame is only partly bright if its direct light meets under this share of the pupil's peak modulus."""
 RIDGE = 0.3
-"""Of the peak of |P|^2, times the root of the number of frames. With less, the field's borders, which
-the model takes to be periodic, leave clouds in the phase."""
+"""The ridge on D, in units of the peak of |P|^2 times the root of the number of frames.
+
+With less, the field's borders, which the model takes to be periodic, leave clouds in the phase.
+"""
 MOST_LOG_MODULUS = 1.0
-"""The linear model may overshoot, but a sample does not amplify the light."""
+"""The cap on the object's log modulus. The linear model may overshoot, but a sample amplifies no light."""
 
 
 def deconvolve(operator: Operator, estimate: Estimate, beta: float) -> Fit:

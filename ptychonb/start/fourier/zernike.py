@@ -16,13 +16,13 @@ TERMS = {
     "trefoil y": (3, -3),
     "spherical": (4, 0),
 }
-"""Radial and azimuthal orders. Piston and tilt are no aberrations: at most they move the image."""
+"""Each term's radial and azimuthal order. Piston and tilt are no aberrations: at most they move the image."""
 MEASURED_RADIUS = 0.95
-"""Beyond it a recovered pupil is too dim to have a phase."""
+"""The share of its radius beyond which a recovered pupil is too dim to have a phase."""
 
 
 def polynomials(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """(terms, ...) at points given in units of the pupil's radius. Angles run from x, the columns, to y."""
+    """(terms, ...) values at points in units of the pupil's radius. Angles run from x, the columns, to y."""
     point, square = cols + 1j * rows, rows**2 + cols**2
     values = []
     for n, signed in TERMS.values():
@@ -40,7 +40,10 @@ def polynomials(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
 
 
 def pupil_of(terms: np.ndarray, geometry: Geometry, shape: tuple[int, int]) -> np.ndarray:
-    """(H, W). A pixel on the edge passes about the share of it that lies inside."""
+    """The (H, W) pupil with these terms.
+
+    A pixel on the edge passes about the share of it that lies inside.
+    """
     coordinates = geometry.pupil_coordinates(shape)
     radius_px = (geometry.numerical_aperture or 0) / geometry.pixel_size_m(shape).mean()
     modulus = np.clip((1 - np.hypot(*coordinates)) * radius_px + 0.5, 0, 1)
