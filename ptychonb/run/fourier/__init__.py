@@ -13,13 +13,13 @@ def needs_calibration(options: Options) -> bool:
 
 
 def asks_for(options: Options, name: str) -> bool:
-    """`auto` turns on each part of the model that no flag pins."""
+    """Whether the option of this name is on. `auto` turns on each part of the model that no flag pins."""
     given = getattr(options, name)
     return bool(options.auto if given is None else given)
 
 
 def calibrate(scan: Scan, options: Options) -> Findings:
-    """Every rank must call it, and gets the same. One does the work, which is on a small patch."""
+    """What `find_microscope` finds. Every rank must call it, and one does the work, on a small patch."""
     from .calibration import find_microscope
 
     with options.comm.collective():

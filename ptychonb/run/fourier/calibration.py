@@ -25,16 +25,17 @@ from .trial import Microscope, TrialField
 UNEVEN_PX = 0.3
 """LEDs keep places of their own if they scatter by this, which is twice what an exact array shows."""
 TRIAL_SCATTER = 1.05
-"""What trials differ by chance. Refined LEDs that fit worse have followed the noise."""
+"""The factor by which trials differ by chance. Refined LEDs that fit worse have followed the noise."""
 UNSHADED = 0.95
-"""Of the aperture. Further out, the pupil's edge dims a frame more than its LED does."""
+"""Beyond this radius of its LED, in apertures, the pupil's edge dims a frame more than the LED does."""
 CLEAR_DEFOCUS_RAD = 0.5
-"""The sign of a smaller one is no evidence of which way round the array is."""
+"""The sign of a smaller defocus term is no evidence of which way round the array is."""
 BLIND_DEFOCUS_RAD = np.arange(-6, 6.1, 1.0)
-"""Tried where the bright-field frames are too few to show it. Refinement covers half a step."""
+"""The defocus terms to try if the bright-field frames are too few to show it. Refining covers half a step."""
 
 
 def find_microscope(scan: Scan, options: Options) -> Findings:
+    """The LEDs' directions, the aperture, the pupil and the stray light, as far as the options ask."""
     scan.layout()  # refuses absurd directions before any frame is read
     stray = stray_light(scan) if options.auto and options.background is not False else np.zeros(len(scan))
     scan = without_stray_light(scan, stray)
@@ -74,7 +75,7 @@ def find_microscope(scan: Scan, options: Options) -> Findings:
 
 
 def middle_m(window: Window, scan: Scan) -> np.ndarray:
-    """Of a window on the frames, from their own middle."""
+    """(2,) the offset of a window's middle from that of the frames."""
     middle_px = [
         (span.start + span.stop - side) / 2 for span, side in zip(window, scan.frame_shape, strict=True)
     ]
@@ -89,7 +90,7 @@ def bright_field(scan: Scan, options: Options) -> BrightField:
 
 
 def _weak_object_misfit(frames: BrightField, microscope: Microscope) -> float:
-    """It shows a small offset, which short trials hardly see."""
+    """The bright-field frames' misfit to a weak object. It shows a small offset, which trials hardly see."""
     if len(frames.indices) < FEWEST_FRAMES:
         return 1
     aperture = microscope.geometry.numerical_aperture or 0

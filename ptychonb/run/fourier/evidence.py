@@ -17,25 +17,28 @@ from ...model.residuals import Residuals, restricted
 from ...scan.scan import led_radii
 
 ZONES = {"bright field": (0, 0.95), "near dark field": (1.1, 2.2), "far dark field": (2.2, np.inf)}
-"""In apertures from the axis. Between the first two, the pupil's edge casts a shade that is not modelled."""
+"""Each zone's radii of the LEDs, in apertures.
+
+Between the first two, the pupil's edge casts a shade that is not modelled.
+"""
 FRAMES_PER_ZONE = 9
-"""For a median."""
+"""How many frames of each zone are judged: enough for a median."""
 BORDER = 8
-"""This part of each side is left out: light from beyond the field falls there."""
+"""One part in so many of each side is left out: light from beyond the field falls there."""
 SIGNAL, SCATTERS = 0.05, 8
 """A frame counts if neighbouring pixels correlate by the first, and by the second in standard errors."""
 FADED = 0.05
-"""Of the residuals' power. So much signal drowns in them, and a regularised image rightly leaves it out."""
+"""Signal under this share of the residuals' power drowns, and a regularised image rightly lacks it."""
 
 
 @dataclass(frozen=True)
 class Shares:
-    """Of what a frame varies by."""
+    """How much of a frame's variation the model misses, and how much is noise."""
 
     unexplained: float | None
-    """As far as neighbouring pixels have it in common. None if the frame shows mere noise."""
+    """The share missed of what neighbouring pixels have in common. None if the frame shows mere noise."""
     noise: float
-    """What neither the model nor a neighbouring pixel has."""
+    """The share that neither the model nor a neighbouring pixel has."""
 
     @classmethod
     def of(cls, contrast: np.ndarray, error: np.ndarray) -> Self:
@@ -47,12 +50,12 @@ class Shares:
 
 
 def shares_by_zone(operator: Operator, estimate: Estimate) -> dict[str, list[Shares]]:
-    """Every rank must call it."""
+    """The `Shares` of a few frames in each of the `ZONES`. Every rank must call it."""
     return {zone: [Shares.of(*each) for each in _departures(operator, estimate, zone)] for zone in ZONES}
 
 
 def median_unexplained(zones: dict[str, list[Shares]]) -> dict[str, float]:
-    """In each zone whose frames show more than noise."""
+    """The frames' median unexplained share, in each zone whose frames show more than noise."""
     shares = {
         zone: [frame.unexplained for frame in frames if frame.unexplained is not None]
         for zone, frames in zones.items()
@@ -65,7 +68,7 @@ def unexplained(operator: Operator, estimate: Estimate) -> dict[str, float]:
 
 
 def _departures(operator: Operator, estimate: Estimate, zone: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Of a few of the zone's frames: the amplitude's from its mean, and from the model's."""
+    """For a few of the zone's frames, the amplitudes' departures from their mean, and from the model's."""
     (least, most), radii = ZONES[zone], led_radii(operator.scan)
     frames = np.flatnonzero((operator.data.statistics.frame_totals > 0) & (radii >= least) & (radii < most))
     if not len(frames):

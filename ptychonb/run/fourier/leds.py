@@ -17,19 +17,19 @@ from .trial import Microscope, TrialField, log_misfits
 FIRST_MOVE, FIRST_SINGLE_MOVE, LAST_MOVE, PASSES = 4, 16, 34, 36
 """The passes after which the array moves, and then single LEDs. Before the first, the object is too rough."""
 PASSES_PER_MOVE = 2
-"""The object has to follow."""
+"""The passes between two moves, in which the object follows."""
 OVERSHOOT = 1.3
-"""The object has grown round each window where it was, which hides a part of the way."""
+"""The factor on Newton's step. The object has grown round each window, which hides a part of the way."""
 MOST_MOVE_PX = 1.0
-"""The misfits say nothing further out."""
+"""An LED's longest move, in pixels of the spectrum. The misfits say nothing further out."""
 EDGE = 0.12
-"""Of the aperture. So near to the pupil's edge, a frame's misfit does not tell where its LED is."""
+"""So near to the pupil's edge, in apertures, a frame's misfit does not tell where its LED is."""
 DAMPING = 0.2
-"""Of the frames' median curvature. It holds an LED still whose frame shows little but noise."""
+"""The share of the median curvature that is added to each, to hold an LED whose frame is mostly noise."""
 
 
 def refine_leds(patch: TrialField, start: Microscope) -> tuple[Microscope, Microscope]:
-    """With a rigid array, and with each LED in a place of its own.
+    """The refined microscope twice: with a rigid array, and with each LED in a place of its own.
 
     The pupil stays, or it would grow round the wrong directions too.
     The offset of the LEDs near the axis stays: here another one would only tilt the object's phase.
@@ -80,6 +80,7 @@ def _moves_px(operator: Operator, estimate: Estimate) -> tuple[np.ndarray, np.nd
 
 
 def _within(estimate: Estimate, positions_px: np.ndarray) -> np.ndarray:
+    """The (N, 2) positions, clipped so that their windows lie inside the spectrum."""
     return np.clip(positions_px, 0, np.subtract(estimate.object.shape, estimate.probe.shape[1:]))
 
 

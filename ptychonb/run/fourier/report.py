@@ -54,7 +54,7 @@ def sentences(stated: Scan, found: Microscope, brightness: np.ndarray, stray: np
 
 
 def flags(options: Options, stray: np.ndarray) -> list[str]:
-    """The result holds a direction for each LED, which no shorter flags could."""
+    """The flags that repeat the calibration. They name the result, which holds a direction for each LED."""
     result = shlex.quote(str(options.output or "RESULT.h5"))
     return [
         f"--calibration {result}",

@@ -24,7 +24,7 @@ from ..stages import Run
 Measure = TypeVar("Measure")
 
 PASSES = 8
-"""After these a wrong calibration has stalled, and a right one is ahead."""
+"""The passes of a trial. After these a wrong calibration has stalled, and a right one is ahead."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Microscope:
     sines: np.ndarray
     """(N, 2) the LEDs' directions."""
     placement: Placement
-    """Of the rigid array that is nearest to those."""
+    """The placement of the rigid array that is nearest to those directions."""
     geometry: Geometry
     terms: np.ndarray
     """The pupil's Zernike terms."""
@@ -47,11 +47,11 @@ class TrialField:
     scan: Scan
     options: Options
     power: float = 1.0
-    """To which the readings are raised."""
+    """The power to which the readings are raised."""
 
     @classmethod
     def of(cls, scan: Scan, window: Window, options: Options) -> Self:
-        """Its frames are read once, if the cache's budget holds them."""
+        """The patch in this window. Its frames are read once, if the cache's budget holds them."""
         scan = crop(scan, window)
         if len(scan) * scan.frames.frame_bytes <= options.memory_bytes:
             scan = replace(scan, frames=ArrayFrames(scan.frames.read()))
@@ -62,7 +62,7 @@ class TrialField:
         return cls(scan, Options(**kept, frame_scale=True, background=has_floor, regularise=0, threads=1))
 
     def run(self, microscope: Microscope, passes: int) -> Run:
-        """Not yet begun. The caller closes it."""
+        """A run on the patch under this microscope, not yet begun. The caller closes it."""
         scan = replace(self.scan, positions_m=microscope.sines, geometry=microscope.geometry)
         if self.power != 1:
             scan = replace(
@@ -72,7 +72,7 @@ class TrialField:
         return Run(scan, replace(self.options, probe=pupil, passes=passes), is_aside=True)
 
     def misfit(self, microscope: Microscope) -> float:
-        """The frames' geometric mean, so that the dark ones count as much as the bright."""
+        """The frames' misfit after a trial, as a geometric mean: dark ones count as much as bright."""
         return float(np.exp(self.trial(microscope, log_misfits).mean()))
 
     def trial(
@@ -89,7 +89,7 @@ class TrialField:
 
 
 def log_misfits(operator: Operator, estimate: Estimate) -> np.ndarray:
-    """(N,) of each frame at the brightness that suits it best. Zero for a frame that is not in use."""
+    """(N,) each frame's log misfit at the brightness that suits it best. Zero for one that is not in use."""
     sums, totals = operator.sweep(estimate).frame_sums, operator.data.statistics.frame_totals
     shared = (sums[:, SIGNAL] + totals - sums[:, ERROR]) / 2  # sum sqrt(model data)
     return np.log(np.maximum(1 - shared**2 / (sums[:, SIGNAL] * totals + 1e-300), 1e-7))

@@ -17,21 +17,27 @@ from ..options import Options
 from .evidence import BORDER, ZONES, median_unexplained, shares_by_zone, unexplained
 
 UNEXPLAINED = (0.13, 0.5)
-"""Where an image becomes doubtful, and where poor. In simulation the first goes with 1.5 times the error of a
-calibrated microscope. Measured images that are visibly soft leave 0.3 and more."""
+"""The unexplained shares at which an image becomes doubtful, and poor.
+
+In simulation the first goes with 1.5 times the error of a calibrated microscope. Measured images that are
+visibly soft leave 0.3 and more.
+"""
 INCURABLE = 0.25
-"""In place of the first, once calibration has been tried: sharp measured images leave up to 0.18."""
+"""The share at which a calibrated image becomes doubtful: sharp measured images leave up to 0.18."""
 MOSTLY_NOISE = 0.5
-"""Of what the bright-field frames vary by. In simulation, the image's error is then 15 % or more."""
+"""The noise's share of the bright-field frames' variation at which an image becomes doubtful.
+
+In simulation, its error is then 15 % or more.
+"""
 TRIAL_PASSES = 16
-"""The LEDs' brightness takes that many to settle."""
+"""The passes of a trial for a cause. The LEDs' brightness takes that many to settle."""
 CLEARLY = 0.6
 """Another power of the readings is named if it leaves less than this share of what they leave themselves.
 
 It must also give a sharp image: under misplaced LEDs, one bad trial beats another by chance.
 """
 ABERRATIONS = [*(f"{name.replace(' ', '_')}_rad" for name in TERMS), "defocus_m"]
-"""Their keys in the evidence."""
+"""The aberrations' keys in the evidence."""
 BRIGHTNESS = "Most likely the LEDs differ in brightness: try --frame-scale, or --auto."
 TOO_FEW = "Fewer than three LEDs lie within the aperture, so the data hardly fix the phase of large features."
 FAINT = "Noise makes up {:.0%} of what the bright-field frames show: only more light helps."
@@ -74,7 +80,10 @@ def fourier_doubts(
 
 
 def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
-    """Out of focus, an oblique frame is shifted, and shows what the model puts at the opposite side."""
+    """Advice to pad the frames, if the defocus calls for it.
+
+    Out of focus, an oblique frame is shifted, and shows what the model puts at the opposite side.
+    """
     shifts_px = abs(defocus_m) * np.abs(scan.positions_m).max(axis=0) / scan.geometry.detector_pixel_m
     is_padded = scan.mask is not None and scan.mask[0].all()
     if not is_padded and (shifts_px > np.divide(scan.frame_shape, BORDER)).any():
@@ -83,7 +92,10 @@ def _padding(scan: Scan, defocus_m: float) -> Iterator[str]:
 
 
 def _tried_cause(operator: Operator, window: Window, terms: np.ndarray, options: Options) -> str | None:
-    """By trials, with each LED's brightness fitted, on a small patch of the frames near the axis."""
+    """A sentence on why the model misses so much, or None if no trial shows that.
+
+    The trials fit each LED's brightness, on a small patch of the frames near the axis.
+    """
     from .trial import Microscope, TrialField  # which makes runs, of which this is a part
 
     is_near = led_radii(operator.scan) < ZONES["near dark field"][1]
@@ -114,7 +126,7 @@ def _advice(options: Options) -> str:
 
 
 def _middle(span: slice) -> slice:
-    """Its middle half, but no less than the smallest patch."""
+    """The middle half of a span, but no less than the smallest patch."""
     side = span.stop - span.start
     kept = min(side, max(side // 2, PATCH_SIDES_PX[0]))
     return slice(span.start + (side - kept) // 2, span.start + (side + kept) // 2)

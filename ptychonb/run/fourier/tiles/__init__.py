@@ -35,7 +35,7 @@ from .joining import joined
 log = logging.getLogger(__name__)
 
 _NO_PART_OF_A_TILE = ("threads", "memory", "output", "resume", "descan")
-"""A new option would change the checksum of every stored tile, unless it is left out."""
+"""The options that a tile's checksum leaves out. Any other new one would change that of every stored tile."""
 
 
 def reconstruct_tiles(
@@ -124,7 +124,7 @@ def _reconstruct(
 
 
 def _checksum(tile: Scan, options: Options) -> int:
-    """Of the settings, the optics, the directions and the frames."""
+    """A checksum of a tile's settings, optics, directions and frames."""
     settings = {key: value for key, value in options.as_settings().items() if key not in _NO_PART_OF_A_TILE}
     described = json.dumps([settings, asdict(tile.geometry), tile.positions_m.round(5).tolist()])
     checksum = zlib.crc32(described.encode())
@@ -134,7 +134,7 @@ def _checksum(tile: Scan, options: Options) -> int:
 
 
 def _detector_checksum(tile: Scan) -> int:
-    """Of the gain and the mask."""
+    """A checksum of a tile's gain and mask."""
     gain = np.ones(tile.frame_shape, np.float32) * (1 if tile.gain is None else tile.gain)
     return zlib.crc32(np.where(False if tile.mask is None else tile.mask, 0, gain).astype("<f4").tobytes())
 

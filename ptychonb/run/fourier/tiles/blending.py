@@ -13,9 +13,9 @@ from ....scan.corrections import Window
 from ....start.fourier.numerics import box_mean
 
 SMOOTHING_PX = 7
-"""Finer differences between tiles are noise, which adding them averages."""
+"""The box over which two tiles' phases are compared. Finer differences are noise, which adding averages."""
 REACH = 1.0
-"""In tiles. A seam's step is spread no further, so that steps do not add up across a wide field."""
+"""How far, in tiles, a seam's step is spread: no further, so that steps do not add up across a wide field."""
 
 
 class Blend:
@@ -32,7 +32,7 @@ class Blend:
         return float(np.sqrt(self._squares / (self._shared_light or 1)))
 
     def add(self, tile: np.ndarray, window: Window, share: np.ndarray, earlier: np.ndarray) -> None:
-        """With its gain and phase matched to the tiles that hold the `earlier` share of its pixels."""
+        """Add a tile, matched in gain and phase to those that hold the `earlier` share of its pixels."""
         upsampling = self._upsampling
         there = self._image[*(slice(span.start * upsampling, span.stop * upsampling) for span in window)]
         if (own := (share * earlier * np.abs(tile)).sum()) > 0:
@@ -67,5 +67,5 @@ class Blend:
 
 
 def binned(image: np.ndarray, upsampling: int) -> np.ndarray:
-    """Its means over the camera's pixels."""
+    """A fine image's means over the camera's pixels."""
     return block_sums(image, upsampling) / upsampling**2

@@ -19,9 +19,15 @@ from .cutting import Tiling
 BORDER = 0.25
 """The share of the overlap, next to a tile's border, in which the tile is wrong and gets no weight."""
 LEAST_NOISE = 0.01
-"""Of what a tile's bright-field frames vary by. A smaller share is within its own error."""
+"""The floor under the noise's share of a tile's bright-field frames.
+
+A smaller one is within its own error.
+"""
 DISAGREEMENT_RAD = 0.4
-"""Between tiles, from which the image is doubtful. In simulation, its phase is then 0.25 rad off or more."""
+"""The rms difference of tiles' phases from which the image is doubtful.
+
+In simulation, its phase is then 0.25 rad off or more.
+"""
 
 
 def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
@@ -63,7 +69,7 @@ def joined(scan: Scan, tiling: Tiling, paths: Sequence[Path]) -> Result:
 
 
 def _shares(tiling: Tiling, axis: int, upsampling: int) -> np.ndarray:
-    """(tiles, pixels) along an axis of the image. They add up to one, and fade across each overlap."""
+    """(tiles, pixels): their weights along an axis of the image, which add up to one and fade in overlaps."""
     starts, side, overlap = tiling.starts_px[axis][:, None], tiling.shape[axis], tiling.overlap_px
     x = (np.arange(tiling.frame_shape[axis] * upsampling) + 0.5) / upsampling
     from_start = np.where(starts > 0, x - starts, np.inf)  # the frame's own borders do not count
@@ -97,7 +103,7 @@ def _illumination_phase(tile: np.ndarray, tiling: Tiling, upsampling: int) -> np
 
 
 def _resized(spectrum: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Cut or widened about zero frequency: a tile at the side may have needed another upsampling."""
+    """A centred spectrum, cut or widened to a shape: a side tile may have needed another upsampling."""
     margin = np.maximum(shape - spectrum.shape, 0)
     top, left = margin + np.array(spectrum.shape) // 2 - shape // 2
     return np.pad(spectrum, np.c_[margin, margin])[top : top + shape[0], left : left + shape[1]]
@@ -116,7 +122,10 @@ def _are_empty(verdicts: list[Verdict], lights: np.ndarray) -> np.ndarray:
 
 
 def _worst(verdicts: list[Verdict], is_empty: np.ndarray, paths: Sequence[Path]) -> Verdict:
-    """Empty tiles do not count: their frames have no contrast to be judged against."""
+    """The worst tile's verdict, with a count of the grades.
+
+    Empty tiles have no contrast to be judged against.
+    """
     grades = np.where(is_empty, -1, [GRADES.index(verdict.image) for verdict in verdicts]).tolist()
     names = dict(enumerate(GRADES)) | {-1: "empty"}
     counts = ", ".join(f"{grades.count(k)} {name}" for k, name in names.items() if k in grades)
@@ -128,6 +137,7 @@ def _worst(verdicts: list[Verdict], is_empty: np.ndarray, paths: Sequence[Path])
 
 
 def _with_seams(verdict: Verdict, disagreement_rad: float) -> Verdict:
+    """The verdict with the tiles' disagreement as evidence, and as a doubt if it is large."""
     verdict = replace(verdict, evidence=verdict.evidence | {"disagreement_rad": disagreement_rad})
     if disagreement_rad < DISAGREEMENT_RAD:
         return verdict
