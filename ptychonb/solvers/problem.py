@@ -26,6 +26,12 @@ class Problem:
     """The frames' rows and columns inside a masked rim, to which the object's band is held."""
     leeway: Leeway = EXACT
 
+    @property
+    def focus_aspects(self) -> np.ndarray:
+        """(2,) how much a defocus counts along rows and columns, in square pixels. One for square ones."""
+        pixel_m = self.operator.scan.pixel_size_m
+        return pixel_m.prod() / pixel_m**2
+
     def sweep(
         self,
         estimate: Estimate,

@@ -36,7 +36,7 @@ def refocus(problem: Problem, state: State, fit: Fit, step: float) -> None:
     if passes < 2 or passes.bit_count() > 1 or not is_featureless(estimate):
         return
     frames, here_px2 = sampled_frames(problem.operator, PIXELS, FEWEST_FRAMES), 0.0
-    aspects = problem.operator.scan.pixel_size_m.prod() / problem.operator.scan.pixel_size_m**2
+    aspects = problem.focus_aspects
 
     def go_to(distance_px2: float) -> None:
         nonlocal here_px2

@@ -62,7 +62,7 @@ def begin_variation(estimate: Estimate) -> None:
     estimate.probe_components[SHAPE] = probe * np.minimum(
         radius2 / np.average(radius2, weights=intensity) - 1, 2
     )
-    _follow_probe(estimate)
+    _follow_probe(estimate, np.ones(2))  # a rough start: each update renews them
 
 
 def vary_probe(problem: Problem, state: State, fit: Fit, step: float) -> None:
@@ -81,7 +81,7 @@ def vary_probe(problem: Problem, state: State, fit: Fit, step: float) -> None:
         bend_to_frames(problem, state)
         if not problem.fix_probe:
             settle_curvature(problem, state)
-    _follow_probe(estimate)
+    _follow_probe(estimate, problem.focus_aspects)
 
 
 def _from_centre_px(mode: np.ndarray) -> np.ndarray:
@@ -112,12 +112,13 @@ def _learn_shape(problem: Problem, estimate: Estimate) -> None:
     estimate.probe_weights[:, SHAPE] *= size
 
 
-def _follow_probe(estimate: Estimate) -> None:
+def _follow_probe(estimate: Estimate, focus_aspects: np.ndarray) -> None:
     """Renew the known components: the probe's change with a move of one pixel, and with its focus."""
     spectrum = fft2(estimate.probe[0])
     power, frequencies = np.abs(spectrum) ** 2, np.meshgrid(*map(fftfreq, spectrum.shape), indexing="ij")
     down, across = (2 * np.pi * (f - np.average(f, weights=power)) for f in frequencies)
-    curve = down**2 + across**2 - np.average(down**2 + across**2, weights=power)
+    curve = focus_aspects[0] * down**2 + focus_aspects[1] * across**2
+    curve -= np.average(curve, weights=power)
     estimate.probe_components[:SHAPE] = ifft2(-1j * np.array([down, across, curve]) * spectrum)
 
 
