@@ -87,6 +87,24 @@ def test_a_tile_starts_with_the_curved_waves_unless_they_are_plane(tmp_path, cur
 
 
 @pytest.mark.parametrize(
+    ("shape", "pixel_m"),
+    [((48, 96), (1.5e-6, 1.5e-6)), ((96, 48), (1.5e-6, 1.5e-6)), ((64, 64), (1e-6, 2e-6))],
+)
+def test_an_oblong_tile_loses_the_round_bowl_of_the_waves(tmp_path, shape, pixel_m):
+    scan = simulated(geometry=replace(MICROSCOPE, detector_pixel_m=pixel_m), leds=3, frame_shape=shape).scan
+    tiled(scan, tmp_path, 96, passes=1)
+    tile = Result.load(path := tmp_path / "r_tiles/0_0.h5")
+    down, across = (
+        (np.arange(n) - n / 2) * d for n, d in zip(tile.object.shape, tile.pixel_size_m, strict=True)
+    )
+    bowl = np.exp(1j * np.pi * np.add.outer(down**2, across**2) / (MICROSCOPE.wavelength_m * 0.02))
+    replace(tile, object=bowl.astype(np.complex64), probe=abs(tile.probe).astype(np.complex64)).save(path)
+
+    image = tiled(scan, tmp_path, 96, passes=1, resume=True).object
+    assert np.angle(image * image.sum().conj()).std() < 0.02
+
+
+@pytest.mark.parametrize(
     ("is_blank", "light", "is_good"),
     [(True, (1, 1), True), (True, (0.003, 0.003), False), (False, (1, 0.003), False)],
 )

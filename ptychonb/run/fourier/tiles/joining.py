@@ -89,12 +89,15 @@ def _flattened(result: Result, tiling: Tiling, upsampling: int) -> np.ndarray:
     take_tilt(spectrum, pupil, geometry)
     gain = np.median(np.abs(pupil[geometry.pupil_disc(tiling.shape)]))
     tile = ifft2(ifftshift(spectrum), norm="forward") * gain
-    return (tile * np.exp(-1j * _illumination_phase(tile, tiling, upsampling))).astype(np.complex64)
+    sides_m = np.multiply(tiling.shape, geometry.detector_pixel_m)
+    return (tile * np.exp(-1j * _illumination_phase(tile, sides_m, tiling, upsampling))).astype(np.complex64)
 
 
-def _illumination_phase(tile: np.ndarray, tiling: Tiling, upsampling: int) -> np.ndarray:
-    """The tilt and the paraboloid that best fit the tile's phase, away from its border, in radians."""
-    y, x = np.meshgrid(*(np.linspace(-1, 1, n, dtype=np.float32) for n in tile.shape), indexing="ij")
+def _illumination_phase(tile: np.ndarray, sides_m: np.ndarray, tiling: Tiling, upsampling: int) -> np.ndarray:
+    """The tilt and the round paraboloid that best fit the tile's phase, away from its border, in radians."""
+    ends = sides_m / sides_m.max()
+    axes = (np.linspace(-end, end, n, dtype=np.float32) for end, n in zip(ends, tile.shape, strict=True))
+    y, x = np.meshgrid(*axes, indexing="ij")
     basis, border = np.array([y, x, y**2 + x**2]), round(BORDER * tiling.overlap_px)
     coarse = binned(tile, upsampling)
     inner, middles = slice(border, -border), slice(upsampling // 2, None, upsampling)
