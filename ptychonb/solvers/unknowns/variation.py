@@ -46,7 +46,10 @@ SAMPLE_PIXELS = 2**18
 
 def beam_drift_px(statistics: Statistics) -> np.ndarray:
     """(N, 2) the slow part of the frames' centres of mass, along each axis on which it is most of them."""
-    drift_px, is_drift = _drift(statistics.deflections_px())
+    frames, lit = np.arange(len(statistics.frame_totals)), np.flatnonzero(statistics.frame_totals > 0)
+    # A frame without light has no centre of mass, and would pull its neighbours' toward the mean.
+    bridged_px = [np.interp(frames, lit, along[lit]) for along in statistics.deflections_px().T]
+    drift_px, is_drift = _drift(np.transpose(bridged_px))
     return np.ascontiguousarray(drift_px * is_drift, float)
 
 
