@@ -14,6 +14,7 @@ from .engines import Engine
 from .leeway import with_leeway
 from .problem import Problem
 from .state import State
+from .stopping import Stop
 from .unknowns import Unknown
 
 
@@ -32,7 +33,7 @@ class StepRule(Protocol):
 class Solver:
     engine: Engine
     steps: StepRule
-    is_done: Callable[[State], bool]
+    is_done: Stop
     unknowns: Sequence[Unknown] = ()
     priors: Sequence[Callable[[Problem, State, float], None]] = ()
     """Changes to the estimate after each of the engine's passes, with a strength that follows its step."""

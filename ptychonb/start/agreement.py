@@ -23,7 +23,7 @@ from ..model.preconditioners import object_preconditioner
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..parallel.threads import Item
 from ..scan.frames import ArrayFrames
-from .flat import AS_GIVEN, bright_lines, flat_estimate, with_axes
+from .flat import AS_GIVEN, bright_lines, flat_estimate, stacked_px, with_axes
 
 MOST_OF_BEAM = 0.85
 """The share of the beam's width that the window must hold. The outermost pixels are not worth a wider one."""
@@ -78,8 +78,7 @@ class Agreement:
         """
         probe, scores = self._cropped(probe), []
         count, height, width = self._operator.scan.frames.shape
-        stacked_px = np.outer(range(count), (height, 0.0))
-        parts = self._step(self._flat(probe).probe, stacked_px, (count * height, width))
+        parts = self._step(self._flat(probe).probe, stacked_px(count, height), (count * height, width))
         for estimate in (self._flat(probe, axes) for axes in candidates):
             check_windows_fit(estimate.positions_px, (height, width), estimate.field_shape)
             steps = np.zeros((2, *estimate.field_shape), parts.dtype)

@@ -10,6 +10,7 @@ from ..model.estimate import Estimate
 from ..model.operator import Operator
 from ..model.sweep import Accumulate, Rule, Sweep
 from ..scan.frames import ArrayFrames
+from .flat import stacked_px
 
 _DRAWS = 32  # of noise, which give each frequency's transfer to a fifth
 _MOST_PIXELS = 2**19  # of the frames that are held at a time
@@ -22,7 +23,7 @@ class EmptyFrame:
         height, width = whole.scan.frame_shape
         count = int(np.clip(_MOST_PIXELS // (height * width), 1, _DRAWS))
         self._frames = np.ones((count, height, width), np.float32)  # the operator reads them in place
-        positions_px = np.outer(np.arange(count), (height, 0.0))
+        positions_px = stacked_px(count, height)
         scan = replace(whole.scan, frames=ArrayFrames(self._frames), positions_m=positions_px)
         self._operator = whole.on(scan)
         self._estimate = Estimate(np.ones((count * height, width), whole.dtype), probe, positions_px)

@@ -36,11 +36,16 @@ def flat_estimate(
     return estimate
 
 
-def snapped(positions_px: np.ndarray) -> np.ndarray:
-    """The (N, 2) positions, rounded in place if all are within `WHOLE_PX` of whole pixels."""
-    if all(np.abs(along - along.round()).max() < WHOLE_PX for along in positions_px.T):
+def snapped(positions_px: np.ndarray, within_px: float = WHOLE_PX) -> np.ndarray:
+    """The (N, 2) positions, rounded in place if all are so near to whole pixels."""
+    if all(np.abs(along - along.round()).max() < within_px for along in positions_px.T):
         positions_px.round(out=positions_px)
     return positions_px
+
+
+def stacked_px(count: int, height: int) -> np.ndarray:
+    """(count, 2): the positions of windows of this height that lie one below the other."""
+    return np.outer(np.arange(count), (height, 0.0))
 
 
 def beam_pattern(operator: Operator, bias: Bias) -> np.ndarray:

@@ -10,6 +10,7 @@ from ..model.checks import check_array
 from ..model.estimate import Estimate, Fit
 from ..model.operator import Operator
 from ..model.residuals import of_frames
+from .flat import stacked_px
 
 FRAMES, PIXELS = (8, 24), 2**19
 """The fewest and the most frames that judge, from all over the scan, and the readings to aim for."""
@@ -48,8 +49,8 @@ class LineSearch:
         check_array("logarithm", logarithm, estimate.object.shape, estimate.object.dtype)
         before, change = (self._windows(image, estimate) for image in (estimate.object, logarithm))
         positions_px = estimate.positions_px[self._chosen]
-        stacked_px = np.outer(np.arange(len(positions_px)), (estimate.probe.shape[1], 0.0))
-        stacked_px += np.clip(positions_px - np.rint(positions_px), -0.499, 0.499)  # which round to the same
+        windows_px = stacked_px(len(positions_px), estimate.probe.shape[1])
+        windows_px += np.clip(positions_px - np.rint(positions_px), -0.499, 0.499)  # which round to the same
 
         obj = np.empty_like(before)
 
@@ -57,7 +58,7 @@ class LineSearch:
         def fit(amplitude: float, phase: float) -> Fit:
             times_exp(before.ravel(), change.ravel(), amplitude, phase, obj.ravel())
             return self._operator.sweep(
-                replace(of_frames(estimate, self._chosen), object=obj, positions_px=stacked_px)
+                replace(of_frames(estimate, self._chosen), object=obj, positions_px=windows_px)
             )
 
         def misfit(amplitude: float, phase: float) -> float:

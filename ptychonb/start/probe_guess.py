@@ -74,8 +74,8 @@ class FocalSeries(Sequence[np.ndarray]):
         terms = np.array([down**2 + across**2, down**2 - across**2, 2 * down * across])
         self.pattern = amplitude**2
         self._amplitude = ifftshift(amplitude).astype(np.float32)
-        self._phases_per_m = ifftshift(-np.pi * scan.geometry.wavelength_m * terms, (1, 2))
         wavelength_m = scan.geometry.wavelength_m
+        self._phases_per_m = ifftshift(-np.pi * wavelength_m * terms, (1, 2))
         self._phase = ifftshift(
             phase_of(aberrations or {}, wavelength_m * (down + 1j * across), wavelength_m)
         )

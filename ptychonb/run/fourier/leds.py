@@ -4,6 +4,7 @@ A spectrum is rough from pixel to pixel, so its slope says nothing of where a wi
 misfit is measured instead, with its window a pixel to either side.
 """
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +41,7 @@ def refine_leds(patch: TrialField, start: Microscope) -> tuple[Microscope, Micro
     central = radii <= max(start.geometry.numerical_aperture or 0, radii.min())
     # These would move to wherever the edge makes them as bright as they are.
     is_on_edge = np.abs(radii / start.geometry.numerical_aperture - 1) < EDGE
-    try:
+    with closing(run):
         estimate = run.state.estimate
         zero_px = estimate.positions_px - sines / sine_per_px
         for count, _ in enumerate(run.passes, 1):
@@ -59,8 +60,6 @@ def refine_leds(patch: TrialField, start: Microscope) -> tuple[Microscope, Micro
             estimate.positions_px[...] = _within(estimate, zero_px + sines / sine_per_px)
         rigid = replace(start, sines=placement.applied_to(stated), placement=placement)
         return rigid, replace(rigid, sines=sines)
-    finally:
-        run.close()
 
 
 def _moves_px(operator: Operator, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:

@@ -79,13 +79,10 @@ class TrialField:
         self, microscope: Microscope, measure: Callable[[Operator, Estimate], Measure], passes: int = PASSES
     ) -> Measure:
         """What `measure` makes of a finished run."""
-        run = self.run(microscope, passes)
-        try:
+        with closing(self.run(microscope, passes)) as run:
             for _ in run.passes:
                 pass
             return measure(run.operator, run.state.estimate)
-        finally:
-            run.close()
 
 
 def log_misfits(operator: Operator, estimate: Estimate) -> np.ndarray:

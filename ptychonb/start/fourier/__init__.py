@@ -13,6 +13,7 @@ from ...scan.measurements import Measurements
 from ...scan.scan import led_radii
 from ...scan.statistics import typical_intensity
 from ...solvers.unknowns.frame_scale import is_on_edge
+from ..flat import snapped
 from ..probe_guess import Beam, with_modes
 from .aberrations import find_aberrations
 from .bright_field import BrightField
@@ -39,11 +40,9 @@ def flat_spectrum(operator: Operator, pupil: np.ndarray) -> Estimate:
     A pupil of 1 then gives an image of 1.
     """
     positions_px, shape = operator.scan.layout()
-    if np.abs(positions_px - positions_px.round()).max() < WHOLE_PX:
-        positions_px = positions_px.round()
     spectrum = np.zeros(shape, operator.dtype)
     spectrum[shape[0] // 2, shape[1] // 2] = np.sqrt(pupil[0].size)
-    return Estimate(spectrum, _as_probe(operator, pupil), positions_px)
+    return Estimate(spectrum, _as_probe(operator, pupil), snapped(positions_px, WHOLE_PX))
 
 
 def bright_field_start(

@@ -113,13 +113,10 @@ def _reconstruct(
         return
     options = replace(options, output=None, resume=False)
     own = _own_findings(tile, options, found) if needs_calibration(options) else None
-    run = Run(tile, options, cancelled, is_aside=True, findings=own, may_be_curved=True)
-    try:
+    with closing(Run(tile, options, cancelled, is_aside=True, findings=own, may_be_curved=True)) as run:
         for _ in run.passes:
             pass
         result, verdict = run.result(), asdict(judge(run.operator, run.state, run.options))
-    finally:
-        run.close()
     replace(result, verdict=verdict, progress=result.progress | checksums).save(path)
 
 
