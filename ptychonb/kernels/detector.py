@@ -56,6 +56,8 @@ class Detector(NamedTuple):
     """(H, W) in place of that, if it is not empty. Readings from there up are invalid."""
     offset: float
     """c in the rules above."""
+    is_pedestal: bool
+    """Whether the background has no noise, so that POISSON takes it off both m and y."""
     floor: float
     """Added to the model, so that nothing is divided by zero."""
     wave_scale: float
@@ -168,7 +170,7 @@ def _to_factors(
             for mode in range(1, len(waves)):
                 other = load(waves, (mode, row - first, col))
                 intensity += dot(other, other)
-            m = weight * intensity + detector.floor
+            light = m = weight * intensity + detector.floor
             background = zero
             if sums_pixels and detector.background.size:
                 background = where(weight > 0, load(detector.background, (row, col)))
@@ -181,7 +183,12 @@ def _to_factors(
             if rule == AMPLITUDE:
                 pass
             elif rule == POISSON:
-                factor, loss = _poisson(m, reading, root, detector.offset)
+                if detector.is_pedestal:
+                    reading = reading - background
+                    root = sqrt(maximum(reading, 0.0) / light)
+                else:
+                    light = m
+                factor, loss = _poisson(light, reading, root, detector.offset)
                 deviance += loss
                 scale_slope += factor * weight * intensity
             elif rule == RELATIVE:
@@ -193,7 +200,7 @@ def _to_factors(
             else:
                 factor = _preprocessed(rule, maximum(y - background, 0.0), level, detector.beta)
             if sums_pixels:
-                stiffness = 0.5 / (m + detector.offset if rule == POISSON else m)
+                stiffness = 0.5 / (light + detector.offset if rule == POISSON else m)
                 add_to(sums.pixels, (BACKGROUND_SLOPE, row, col), where(weight > 0, factor))
                 add_to(sums.pixels, (BACKGROUND_CURVATURE, row, col), where(weight > 0, stiffness))
                 add_to(sums.pixels, (EXPECTED, row, col), m)

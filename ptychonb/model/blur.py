@@ -40,7 +40,7 @@ def covariance_per_count(readings: np.ndarray, usual: np.ndarray, valid: np.ndar
             products[these] += sign * np.einsum("nrc,nrc->rc", departures[:, *these], departures[:, *those])
     products /= 2 * len(readings)
     order = np.argsort(level[is_dark])
-    light, products = level[is_dark][order], products[is_dark][order]
+    light, products = np.maximum(level[is_dark][order], 1e-9), products[is_dark][order]  # after a dark
     third = np.searchsorted(np.cumsum(light), light.sum() / 3)
     (dim, dim_share), (lit, lit_share) = (
         (np.average(light[part], weights=light[part]), products[part].sum() / light[part].sum())

@@ -49,6 +49,7 @@ class Readout:
             ceiling=ceiling(stored),
             ceilings=self._ceilings if rule.weights is None else self._ceilings[:0],
             offset=float(rule.offset),
+            is_pedestal=bool(rule.is_pedestal),
             floor=MODEL_FLOOR * statistics.mean_reading,
             wave_scale=self._propagator.wave_scale,
             beta=float(rule.beta),

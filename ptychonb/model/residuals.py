@@ -28,6 +28,8 @@ THRESHOLD_OFFSET = 3
 
 The threshold biases the dim ones, which an offset this large keeps quiet.
 """
+QUIET = 0.5
+"""A pedestal varies by less than this share of what as much light would, and of what the beam does."""
 LEVELS = 12
 """How many levels of the model's intensity the noise is measured at. Each is half the last."""
 FEWEST_READINGS = 50
@@ -40,6 +42,8 @@ class Noise:
 
     gain: float = 1.0
     offset: float = COUNT_OFFSET
+    is_pedestal: bool = False
+    """Whether the background is a camera's pedestal, with no noise, and so no part of that intensity."""
 
 
 @dataclass(frozen=True)
@@ -164,25 +168,35 @@ class Residuals:
         common, weight = slopes.prod(axis=0), powers.prod(axis=0).sum() or 1
         return float(np.sqrt(max(common.sum() - 2 * np.sqrt((common**2).sum()), 0) / weight))
 
+    def noise_over(self, background: np.ndarray) -> Noise | None:
+        """The noise, if the model's (H, W) background is a pedestal, which varies far less than light."""
+        light = np.maximum(self.model - background.astype(np.float32), 0)
+        if not light.any():
+            return None
+        noise = self._noise_of(light, bright := typical_intensity(light), 0)
+        is_pedestal = noise.offset < QUIET * min(np.median(background[self.valid.any(axis=0)]), bright)
+        return replace(noise, is_pedestal=True) if is_pedestal else None
+
     def noise(self, threshold: float = 0.0) -> Noise:
         """The noise that fits the residuals' variance at each intensity. All that the model misses counts."""
-        model, squares = self.model / self.bright, ((self.readings - self.model) / self.bright) ** 2
+        return self._noise_of(self.model, self.bright, threshold)
+
+    def _noise_of(self, light: np.ndarray, bright: float, threshold: float) -> Noise:
+        model, squares = light / bright, ((self.readings - self.model) / bright) ** 2
         octaves = np.log2(np.maximum(model, 1e-30)) + (LEVELS - 2)
         levels = np.clip(octaves, 0, LEVELS - 1, out=octaves).astype(np.intp).ravel()
         counts, *sums = (np.bincount(levels, x.ravel()) for x in (self.valid, model, squares))
         used = counts >= min(FEWEST_READINGS, counts.max())
         intensity, variance = (each[used] / counts[used] for each in sums)
         offsets = np.append(2.0 ** -np.arange(0, LEVELS + 2, 0.5), 0)
-        offsets = np.maximum(offsets, min(THRESHOLD_OFFSET * threshold / self.bright, 1))
+        offsets = np.maximum(offsets, min(THRESHOLD_OFFSET * threshold / bright, 1))
         logs = np.log((variance + 1e-30) / (intensity + offsets[:, None] + 1e-30))
         trust = np.sqrt(counts[used] * intensity) + 1e-30  # by the light, which the image comes from
         means = np.average(logs, axis=1, weights=trust)
         best = np.argmin(((logs - means[:, None]) ** 2 * trust).sum(axis=1))
         gain = float(np.exp(means[best]))
         blurred = 1 + BLURRED_NOISE * self.blur_share
-        return Noise(
-            blurred * gain * self.bright, (float(offsets[best]) + COUNT_OFFSET * min(gain, 1)) * self.bright
-        )
+        return Noise(blurred * gain * bright, (float(offsets[best]) + COUNT_OFFSET * min(gain, 1)) * bright)
 
 
 def of_frames(estimate: Estimate, frames: np.ndarray) -> Estimate:

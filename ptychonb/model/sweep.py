@@ -27,6 +27,8 @@ class Rule:
     """(N,) what the preprocessing compares each frame with. By default its mean."""
     offset: float = COUNT_OFFSET
     """What POISSON and RELATIVE add to both reading and model, so that dim pixels have less say. Positive."""
+    is_pedestal: bool = False
+    """With POISSON: whether the background is a camera's pedestal, which adds nothing to the variance."""
     weights: Callable[[np.ndarray], np.ndarray] | None = None
     """With WEIGHTS: gives the factors from a frame's valid readings. Without it, the readings are those."""
     waves: np.ndarray | None = None

@@ -78,7 +78,7 @@ FEWEST_FRAMES = 16
 def refine_until_noise_shows(
     problem: Problem, solver: Solver, state: State, options: Options
 ) -> Iterator[None]:
-    """Or is known not to."""
+    """The engine's passes, until a look finds noise in the image, or finds for good that it has none."""
     operator = problem.operator
 
     def is_late(state: State) -> bool:
@@ -95,7 +95,8 @@ def refine_until_noise_shows(
         yield from refine(replace(solver, is_done=is_due), problem, state)
         if not solver.is_done(state):
             _look_at_noise(problem, state, options, 0.0 if state.schedule.is_noisy else NOISY)
-            if state.schedule.regularised is None and not is_late(state):  # the engine may yet fit it
+            may_yet_fit_it = not is_late(state) or (_is_veiled(problem, state) and not options.passes)
+            if state.schedule.regularised is None and may_yet_fit_it:
                 state.schedule.noise, passes = None, state.schedule.passes
                 state.schedule.next_look = passes + min(passes + 1, EARLY_LOOKS)
 
@@ -113,7 +114,7 @@ def regularised_passes(
         return is_done(state) or state.schedule.noise is not noise
 
     while (noise := state.schedule.noise) and not is_done(state):
-        noisy = replace(problem, loss=Rule(POISSON, offset=noise.offset)) if noise.offset else problem
+        noisy = replace(problem, loss=_likelihood(noise)) if noise.offset else problem
         yield from refine(Solver(engine, Steady(), partial(is_stale, noise), unknowns), noisy, state)
 
 
@@ -147,6 +148,11 @@ def _may_regularise(operator: Operator, options: Options) -> bool:
     )
 
 
+def _is_veiled(problem: Problem, state: State) -> bool:
+    """Whether a background lies over a dark field."""
+    return problem.operator.scan.geometry.propagation == "far" and state.estimate.background.size > 0
+
+
 def _may_have_tails(problem: Problem, state: State, options: Options) -> bool:
     """Whether the faint light that all frames share is the probe's."""
     return options.is_thin_and_far(problem.operator.scan) and not state.estimate.background.size
@@ -174,9 +180,17 @@ def _with_noise(problem: Problem, estimate: Estimate, options: Options) -> tuple
     """The problem with the loss that suits the residuals, their noise, and their structure."""
     operator = problem.operator
     residuals, threshold = Residuals.of(*sample(operator, estimate)), operator.data.statistics.threshold
-    noise, structure = operator.comm.broadcast((residuals.noise(threshold), residuals.structure))
-    loss = Rule(POISSON, offset=noise.offset) if options.noise == "auto" else problem.loss
+    may_be_pedestal = options.noise == "auto" and estimate.background.size > 0 and not threshold
+    noise = (residuals.noise_over(estimate.background) if may_be_pedestal else None) or residuals.noise(
+        threshold
+    )
+    noise, structure = operator.comm.broadcast((noise, residuals.structure))
+    loss = _likelihood(noise) if options.noise == "auto" else problem.loss
     return replace(problem, loss=loss), noise, structure
+
+
+def _likelihood(noise: Noise | NoiseSpectrum) -> Rule:
+    return Rule(POISSON, offset=noise.offset, is_pedestal=noise.is_pedestal)
 
 
 def _look_at_noise(problem: Problem, state: State, options: Options, least: float) -> None:
@@ -200,9 +214,8 @@ def _look_at_noise(problem: Problem, state: State, options: Options, least: floa
     gain = prior.gain * (GROWING if state.estimate.background.size and has_settled(state) else 1)
     # The model's errors were counted as noise, in a variance that enters these shares squared.
     is_noisy = max(gain, prior.error) * (1 - 2 * max(structure, 0)) ** 2 > least
-    propagation = problem.operator.scan.geometry.propagation
-    is_noisy |= propagation == "far" and state.estimate.background.size > 0 and structure < ONLY_NOISE
-    is_sparse = _is_sparse(state, state.misfits[-1], SPARSE[propagation])
+    is_noisy |= _is_veiled(problem, state) and structure < ONLY_NOISE
+    is_sparse = _is_sparse(state, state.misfits[-1], SPARSE[problem.operator.scan.geometry.propagation])
     if is_noisy or is_wanted or (is_sparse and options.noise != "amplitude"):
         log.info(
             "noise shows in the image, so the last passes are regularised (--regularise 0 prevents that)"

@@ -38,6 +38,8 @@ class NoiseSpectrum:
     """The share of the image's variance that noise leaves uncertain, at best."""
     overlap: float = 4.0
     """How many frames light a typical point."""
+    is_pedestal: bool = False
+    """Whether the Poisson rule takes the background for one."""
 
 
 @dataclass

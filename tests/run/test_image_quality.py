@@ -106,6 +106,19 @@ def test_a_background_puts_no_grain_into_a_bright_image():
     assert case.error(reconstruct(veiled, threads=1)) < 1.5 * clean
 
 
+@pytest.mark.parametrize(("pattern", "cost"), [(0, 1.3), (0.2, 2)])
+def test_a_cameras_pedestal_costs_a_faint_scan_little(pattern, cost):
+    rng = np.random.default_rng(0)
+    case = kinds.plain(rng, 200, photons=3e3)
+    frames = case.scan.frames.read() + rng.normal(0, 0.1, case.scan.frames.shape)
+    raised = 20 * (frames + rng.normal(10, pattern, frames.shape[1:]))
+    clean, result = (
+        reconstruct(each.scan, threads=1) for each in (case, case.with_frames(raised.astype("u2")))
+    )
+    assert case.error(result) < cost * case.error(clean)
+    assert np.median(result.background) == pytest.approx(200, rel=0.01)
+
+
 def test_bright_data_are_not_regularised_unless_that_is_asked_for():
     case = draw(kinds.plain)
     default, none, asked = (reconstruct(case.scan, regularise=value, threads=1) for value in (None, 0, 1e4))

@@ -11,7 +11,7 @@ from reference import assert_close, dense_s, operator_of, problem
 from ptychonb import Geometry, InputError, Result, optics, reconstruct
 from ptychonb.kernels import detector
 from ptychonb.metrics import error_against_truth
-from ptychonb.model.sweep import COUNT_OFFSET, Accumulate, Rule, Sweep
+from ptychonb.model.sweep import Accumulate, Rule, Sweep
 from ptychonb.simulation import simulate
 from ptychonb.simulation.scans import FAR_FIELD, NEAR_FIELD
 
@@ -26,24 +26,30 @@ def error(result, truth):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize("rule", [detector.AMPLITUDE, detector.POISSON])
+@pytest.mark.parametrize(
+    "rule",
+    [Rule(detector.AMPLITUDE), Rule(detector.POISSON), Rule(detector.POISSON, offset=3, is_pedestal=True)],
+    ids=["amplitude", "poisson", "pedestal"],
+)
 def test_the_gradients_with_a_background_are_those_of_the_loss(rule):
     scan, estimate = problem(mask=np.eye(7, 10))
     estimate.background = np.random.default_rng(0).uniform(1, 3, scan.frame_shape)
     s, y, clear = dense_s(scan, estimate), scan.frames.read().astype(float), ~scan.mask
     waves = (s @ estimate.object.ravel()).reshape(y.shape)
-    m, c = abs(waves) ** 2 + estimate.background, COUNT_OFFSET
-    if rule == detector.POISSON:
+    m, c, total = abs(waves) ** 2 + estimate.background, rule.offset, (clear * y).sum()
+    if rule.is_pedestal:
+        m, y = m - estimate.background, np.maximum(y - estimate.background, (detector.LEAST_SHIFTED - 1) * c)
+    if rule.kind == detector.POISSON:
         slope, loss = (1 - (y + c) / (m + c)) / 2, ((y + c) * np.log((y + c) / (m + c)) + m - y) / 2
-        slope = np.maximum(slope, -np.sqrt(y / m))
+        slope = np.maximum(slope, -np.sqrt(y.clip(0) / m))
     else:
         slope, loss = 1 - np.sqrt(y / m), (np.sqrt(m) - np.sqrt(y)) ** 2
 
     gradient = np.zeros_like(estimate.object)
-    fit = operator_of(scan, threads=2).sweep(estimate, Sweep(Rule(rule), Accumulate(gradient)))
+    fit = operator_of(scan, threads=2).sweep(estimate, Sweep(rule, Accumulate(gradient)))
     assert_close(gradient, s.conj().T @ (clear * slope * waves).ravel())
     assert_close(fit.pixel_sums[0], (clear * slope).sum(axis=0))
-    assert fit.loss == pytest.approx((clear * loss).sum() / (clear * y).sum(), rel=0.01)
+    assert fit.loss == pytest.approx((clear * loss).sum() / total, rel=0.01)
 
 
 def test_position_errors_of_two_pixels_come_back_to_a_tenth():

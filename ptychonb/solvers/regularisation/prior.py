@@ -71,14 +71,19 @@ def measure_noise(
     for fields in fields_of(problem, estimate, light):
         covariance, area = covariance + fields.covariance(fields.slopes(difference)), area + fields.noise_area
     _, total, _ = whole = next(halves)  # in the difference's place
-    in_the_dark = noise.offset + (estimate.background.mean() if estimate.background.size else 0)
+    is_veiled = estimate.background.size and not noise.is_pedestal
+    in_the_dark = noise.offset + (estimate.background.mean() if is_veiled else 0)
     least = np.maximum(LONE_COUNT_TRANSFER * min(COUNT_OFFSET * noise.gain / in_the_dark, 1), LEAST_TRANSFER)
     transfer = of_eigenvalues(
         covariance / (variance * area), lambda h: np.clip(h, np.tile(least, (slices, 1)), slices)
     )
     offset = problem.loss.offset if problem.loss.kind == POISSON else 0.0
     spectrum = NoiseSpectrum(
-        variance, offset, transfer.tolist(), overlap=overlap_of(light, estimate.probe_intensity)
+        variance,
+        offset,
+        transfer.tolist(),
+        overlap=overlap_of(light, estimate.probe_intensity),
+        is_pedestal=noise.is_pedestal,
     )
     priors = Priors.of(
         [find_prior(each, each.slopes(total), spectrum) for each in fields_of(problem, estimate, light)]

@@ -63,7 +63,7 @@ def regularise_probe(
     elif problem.operator.scan.geometry.propagation == "far":
         turn_noisy_pupil(estimate, gradient, step * noise.overlap / (noise.overlap + LOOSE), noise.variance)
         _fade_unlit_places(estimate, noise.variance, step)
-        if estimate.background.size:
+        if estimate.background.size and not noise.is_pedestal:
             _fade_unseen_angles(estimate, noise.variance, step)
 
 

@@ -16,13 +16,16 @@ log = logging.getLogger(__name__)
 FIRST_PASS = 2
 """The first pass that fits the background. Earlier, it would soak up what the object has yet to scatter."""
 REGULARISED_PASSES = 5
-"""After so many regularised passes it is held, or the object would turn it into noise of its own."""
+"""After so many regularised passes it is held, or the object would turn its noise into detail.
+
+A pedestal has none, and stays free: the object would make up for any error in it.
+"""
 
 
 def fit_background(problem: Problem, state: State, fit: Fit, step: float) -> None:
     schedule, background = state.schedule, state.estimate.background
-    is_time = schedule.passes >= FIRST_PASS and (schedule.regularised or 0) < REGULARISED_PASSES
-    if is_time and background.size and fit.pixel_sums.size:
+    is_held = (schedule.regularised or 0) >= REGULARISED_PASSES and not problem.loss.is_pedestal
+    if schedule.passes >= FIRST_PASS and not is_held and background.size and fit.pixel_sums.size:
         _descend(background, fit.pixel_sums)
 
 
